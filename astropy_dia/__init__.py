@@ -1,0 +1,70 @@
+"""Difference image analysis for the Astropy ecosystem, after Bramich et al. (2013)."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .core.basis import BasisSet
+    from .errors import AlignmentError, DIAError, DIAWarning, FitError, InputError
+    from .fitter import DIAFitter, subtract
+    from .flags import PixelFlag, SourceFlag
+    from .images.alignment import align
+    from .images.noise_model import NoiseModel
+    from .images.reading import read_image
+    from .measure.export import to_regions
+    from .plotting import plot_light_curves
+    from .result import DIAResult
+    from .series.curves import light_curves
+    from .series.reference import build_reference
+
+__all__ = [
+    "AlignmentError",
+    "BasisSet",
+    "DIAError",
+    "DIAFitter",
+    "DIAResult",
+    "DIAWarning",
+    "FitError",
+    "InputError",
+    "NoiseModel",
+    "PixelFlag",
+    "SourceFlag",
+    "align",
+    "build_reference",
+    "light_curves",
+    "plot_light_curves",
+    "read_image",
+    "subtract",
+    "to_regions",
+]
+
+# Names load on first use, so that the command's help needs neither NumPy nor Astropy.
+_HOMES = {
+    "core.basis": ["BasisSet"],
+    "errors": ["AlignmentError", "DIAError", "DIAWarning", "FitError", "InputError"],
+    "fitter": ["DIAFitter", "subtract"],
+    "flags": ["PixelFlag", "SourceFlag"],
+    "images.alignment": ["align"],
+    "images.noise_model": ["NoiseModel"],
+    "images.reading": ["read_image"],
+    "measure.export": ["to_regions"],
+    "plotting": ["plot_light_curves"],
+    "result": ["DIAResult"],
+    "series.curves": ["light_curves"],
+    "series.reference": ["build_reference"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    if name == "datasets":
+        return import_module(f"{__name__}.datasets")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__", "datasets"]

@@ -1,0 +1,1 @@
+"""Bases, varying convolution and least squares, on plain arrays."""

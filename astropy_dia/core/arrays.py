@@ -1,0 +1,131 @@
+"""Small array tools: robust statistics, blocks, cut-outs and mask growth."""
+
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy import ndimage
+
+Array = NDArray[Any]
+
+#: Pixels are chosen, weighed and rejected in square blocks of this side.
+BLOCK = 8
+FWHM_PER_SIGMA = 2.354820045
+MAD_TO_SIGMA = 1.482602218
+
+
+def robust_rms(values: Array) -> float:
+    """The standard deviation about zero, from the median absolute value."""
+    return MAD_TO_SIGMA * float(np.median(np.abs(values))) if values.size else 0.0
+
+
+def robust_std(values: Array) -> float:
+    return robust_rms(values - np.median(values)) if values.size else 0.0
+
+
+def clipped_rms(values: Array) -> float:
+    """As `robust_rms`, but more precise, and valid for values rounded to whole numbers."""
+    values = np.abs(values).astype(float)
+    if not values.size:
+        return 0.0
+    inside = values[values <= 3.5 * max(robust_rms(values), float(np.quantile(values, 0.68)))]
+    return 1.003 * float(np.sqrt(np.mean(inside**2)))
+
+
+def thinned(image: Array, count: int = 40_000) -> Array:
+    """A view of about ``count`` evenly spread pixels."""
+    step = max(1, int(np.sqrt(image.size / count))) | 1
+    return image[::step, ::step]
+
+
+def pad_to_blocks(image: Array, mode: Any = "constant") -> Array:
+    extra = [(0, -side % BLOCK) for side in image.shape]
+    return np.pad(image, extra, mode) if any(after for _, after in extra) else image
+
+
+def block_reduce(image: Array, operation: np.ufunc, mode: Any = "edge") -> Array:
+    """Reduce each block to one value. Rows go first: they are several times faster."""
+    image = pad_to_blocks(image, mode)
+    rows = operation.reduce(image.reshape(-1, BLOCK, image.shape[1]), axis=1)
+    result = rows[:, ::BLOCK].copy()
+    for column in range(1, BLOCK):
+        operation(result, rows[:, column::BLOCK], out=result)
+    return result
+
+
+def block_view(image: Array) -> Array:
+    """The image indexed as [block row, block column, row, column]."""
+    image = pad_to_blocks(image)
+    return image.reshape(-1, BLOCK, image.shape[1] // BLOCK, BLOCK).swapaxes(1, 2)
+
+
+def cutouts(image: Array, x: Array, y: Array, radius: int, fill: Any = 0) -> Array:
+    """Squares centred on whole-pixel positions, holding ``fill`` beyond the image."""
+    side, (height, width) = 2 * radius + 1, image.shape
+    inside = (x >= radius) & (y >= radius) & (x < width - radius) & (y < height - radius)
+    result = np.empty((len(x), side, side), image.dtype)
+    if inside.any():
+        windows = sliding_window_view(image, (side, side))
+        result[inside] = windows[y[inside] - radius, x[inside] - radius]
+    if not inside.all():
+        steps = np.arange(-radius, radius + 1)
+        rows, columns = y[~inside, None, None] + steps[:, None], x[~inside, None, None] + steps
+        valid = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+        values = image[rows.clip(0, height - 1), columns.clip(0, width - 1)]
+        result[~inside] = np.where(valid, values, fill)
+    return result
+
+
+def nearest(values: Array) -> Array:
+    return np.rint(values).astype(np.intp)
+
+
+def where(mask: Array) -> tuple[Array, Array]:
+    """Rows and columns of the true pixels; several times faster than `numpy.nonzero`."""
+    return np.divmod(np.flatnonzero(mask), mask.shape[1])
+
+
+def distances(radius: int) -> Array:
+    """Each pixel's distance from the centre of a square of this radius."""
+    steps = np.arange(-radius, radius + 1)
+    return np.hypot(steps, steps[:, None])
+
+
+def disc(radius: float) -> Array:
+    """The paper's circle: pixels within ``radius + 0.5`` of the centre."""
+    return distances(int(radius + 0.49)) <= radius + 0.5
+
+
+def grow(mask: Array, footprint: Array) -> Array:
+    """Dilate a mask, by the method that is cheapest for the number of true pixels."""
+    radius = footprint.shape[0] // 2
+    rows, columns = where(mask)
+    padded = np.zeros(np.add(mask.shape, 2 * radius), bool)
+    if len(rows) * footprint.sum() < 2 * mask.size:
+        down, across = where(footprint)
+        padded[rows[:, None] + down, columns[:, None] + across] = True
+    elif footprint.all():
+        return ndimage.maximum_filter(mask, footprint.shape)
+    else:
+        for row, column in zip(*where(footprint), strict=True):
+            padded[row : row + mask.shape[0], column : column + mask.shape[1]] |= mask
+    return padded[radius : radius + mask.shape[0], radius : radius + mask.shape[1]]
+
+
+def pad_kernel(kernels: Array, radius: int) -> Array:
+    """Centre odd-sized kernels in squares of a radius no smaller than their own."""
+    extra = [(radius - side // 2,) * 2 for side in kernels.shape[-2:]]
+    return np.pad(kernels, [(0, 0)] * (kernels.ndim - 2) + extra)
+
+
+def crop_kernel(kernels: Array, radius: int) -> Array:
+    cut = max(kernels.shape[-1] // 2 - radius, 0)
+    return kernels[..., cut : kernels.shape[-2] - cut, cut : kernels.shape[-1] - cut]
+
+
+def enclosing_radius(weights: Array, fraction: float) -> int:
+    """The radius of the smallest centred square that holds this fraction of the weights."""
+    steps = np.abs(np.arange(len(weights)) - len(weights) // 2)
+    total = np.cumsum(np.bincount(np.maximum(steps, steps[:, None]).ravel(), weights.ravel()))
+    return int(np.searchsorted(total, fraction * total[-1]))

@@ -1,0 +1,80 @@
+"""Smoothness penalties, and their strengths from the Bayesian evidence."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array, distances
+from .solver import Cholesky
+
+
+def ring_roughness(kernels: Array) -> Array:
+    """For each ring of the kernel, the matrix that gives its summed squared Laplacian.
+
+    This is the penalty of Becker et al. (2012), split so that a sharp core and smooth wings
+    can each take their own strength.
+    """
+    padded = np.pad(kernels, ((0, 0), (2, 2), (2, 2)))
+    laplacian = padded[:, 2:, 1:-1] + padded[:, :-2, 1:-1] - 4 * padded[:, 1:-1, 1:-1]
+    laplacian += padded[:, 1:-1, 2:] + padded[:, 1:-1, :-2]
+    radius = laplacian.shape[-1] // 2
+    rings = np.floor(np.log(np.clip(distances(radius), 1.5, max(radius - 2, 1.5))) / np.log(1.45))
+    columns = [laplacian[:, rings == ring] for ring in np.unique(rings)]
+    return np.array([part @ part.T for part in columns if part.any()])
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A Gaussian prior on the coefficients, with a free strength for each part.
+
+    ``rings`` act on the coefficients at ``ring_index``. Each of ``groups`` lists coefficients
+    that share one precision. The rest are free.
+    """
+
+    rings: Array
+    ring_index: Array
+    groups: tuple[Array, ...] = ()
+
+    def ring_matrix(self, strengths: Array) -> Array:
+        return np.tensordot(strengths[: len(self.rings)], self.rings, 1)
+
+    def matrix(self, strengths: Array, size: int) -> Array:
+        penalty = np.zeros((size, size))
+        penalty[np.ix_(self.ring_index, self.ring_index)] = self.ring_matrix(strengths)
+        for group, strength in zip(self.groups, strengths[len(self.rings) :], strict=True):
+            penalty[group, group] = strength
+        return penalty
+
+
+def best_strengths(
+    matrix: Array, vector: Array, prior: Prior, start: Array, steps: int
+) -> tuple[Array, Array]:
+    """Raise the evidence by Fellner-Schall updates; give the strengths and each part's freedom.
+
+    A part's freedom is the number of parameters that the data determine there. The update
+    makes its penalty equal to that number.
+    """
+    strengths, count = start.copy(), len(prior.rings)
+    rings = prior.rings.reshape(count, -1)
+    block = np.ix_(prior.ring_index, prior.ring_index)
+    freedom = np.zeros_like(strengths)
+    for _ in range(steps):
+        posterior = Cholesky(matrix + prior.matrix(strengths, len(vector))).inverse()
+        solution = posterior @ vector
+        explained = Cholesky(prior.ring_matrix(strengths)).inverse() - posterior[block]
+        kernel = solution[prior.ring_index]
+        freedom[:count] = strengths[:count] * (rings @ explained.ravel())
+        sizes = list(rings @ np.outer(kernel, kernel).ravel())
+        for index, group in enumerate(prior.groups, count):
+            freedom[index] = len(group) - strengths[index] * posterior[group, group].sum()
+            sizes.append(solution[group] @ solution[group])
+        change = np.maximum(freedom, 1e-6) / np.maximum(strengths * sizes, 1e-6)
+        strengths *= np.clip(change, 1e-3, 1e2)
+        # A kernel is no rougher far out than near in, give or take a trail or a ghost.
+        strengths[:count] = np.minimum(strengths[:count], 1e3 * _inner_limit(strengths[:count]))
+    return strengths, freedom
+
+
+def _inner_limit(strengths: Array) -> Array:
+    """The strength of the next ring inwards; for the centre, of the next outwards."""
+    return np.r_[strengths[min(1, len(strengths) - 1)], strengths[:-1]]

@@ -1,0 +1,142 @@
+"""Spatial polynomials, and the order of the model's coefficients (section 2.1)."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .arrays import Array
+
+Shape = tuple[int, ...]
+
+
+def term_count(degree: int) -> int:
+    return (degree + 1) * (degree + 2) // 2
+
+
+@cache
+def exponents(degree: int) -> Array:
+    """The powers (m, n) of eta and xi: (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), ..."""
+    return np.array([(total - n, n) for total in range(degree + 1) for n in range(total + 1)])
+
+
+def degree_of(count: int) -> int:
+    """The degree of a polynomial with ``count`` terms."""
+    return round((np.sqrt(8 * count + 1) - 3) / 2)
+
+
+def product_terms(degree: int) -> Array:
+    """For two terms of this degree, the index of their product among the terms of twice it."""
+    powers = exponents(degree)[:, None] + exponents(degree)
+    total = powers.sum(-1)
+    return total * (total + 1) // 2 + powers[..., 1]
+
+
+def _powers(position: Array | float, length: int, degree: int) -> Array:
+    """Powers of the normalised coordinate of equations 4 and 5, along a new last axis."""
+    normalized = (np.asarray(position, float) - (length - 1) / 2) / length
+    return np.vander(normalized.ravel(), degree + 1, True).reshape(*normalized.shape, degree + 1)
+
+
+def terms_at(x: Array | float, y: Array | float, shape: Shape, degree: int) -> Array:
+    """All terms at the given pixel positions, along a new last axis."""
+    m, n = exponents(degree).T
+    return _powers(x, shape[1], degree)[..., m] * _powers(y, shape[0], degree)[..., n]
+
+
+def evaluate(coefficients: Array, x: Array | float, y: Array | float, shape: Shape) -> Array:
+    """Polynomials, with their terms along the first axis, at scattered positions."""
+    return np.tensordot(terms_at(x, y, shape, degree_of(len(coefficients))), coefficients, 1)
+
+
+def factors(coefficients: Array, shape: Shape, dtype: DTypeLike = float) -> tuple[Array, Array]:
+    """Two thin matrices whose product is the polynomial on the whole pixel grid."""
+    degree = degree_of(len(coefficients))
+    m, n = exponents(degree).T
+    table = np.zeros((degree + 1, degree + 1))
+    table[n, m] = coefficients
+    down = _powers(np.arange(shape[0]), shape[0], degree) @ table
+    across = _powers(np.arange(shape[1]), shape[1], degree).T
+    return down.astype(dtype), np.ascontiguousarray(across, dtype)
+
+
+def surface(coefficients: Array, shape: Shape, dtype: DTypeLike = float) -> Array:
+    return np.dot(*factors(coefficients, shape, dtype))
+
+
+def moments(image: Array, degree: int) -> Array:
+    """The sum of the image times each term; the transpose of `surface`."""
+    down, across = (_powers(np.arange(length), length, degree) for length in image.shape)
+    m, n = exponents(degree).T
+    return (down.T @ (image @ across.astype(image.dtype)))[n, m]
+
+
+def add(first: Array, second: Array) -> Array:
+    """The sum of two polynomials of any degrees."""
+    total = np.zeros(max(len(first), len(second)))
+    total[: len(first)] += first
+    total[: len(second)] += second
+    return total
+
+
+def grid(shape: Shape, count: int) -> tuple[Array, Array]:
+    """x and y of the centres of ``count`` by ``count`` equal cells."""
+    steps = (np.arange(count) + 0.5) / count
+    x, y = np.meshgrid(steps * shape[1] - 0.5, steps * shape[0] - 0.5)
+    return x.ravel(), y.ravel()
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Section 2.4's map from the index z to (q, m, n): function by function, background last."""
+
+    degrees: tuple[int, ...]
+    background_degree: int
+
+    @property
+    def kernel_degree(self) -> int:
+        return max(self.degrees)
+
+    @property
+    def degree(self) -> int:
+        return max(self.kernel_degree, self.background_degree)
+
+    @cached_property
+    def active(self) -> Array:
+        """Which entries of the table of (function, term) are free parameters."""
+        degrees = np.array([*self.degrees, self.background_degree])
+        return exponents(self.degree).sum(1) <= degrees[:, None]
+
+    @cached_property
+    def functions(self) -> Array:
+        return np.nonzero(self.active)[0]
+
+    @cached_property
+    def terms(self) -> Array:
+        return np.nonzero(self.active)[1]
+
+    @property
+    def orders(self) -> Array:
+        return exponents(self.degree).sum(1)[self.terms]
+
+    @property
+    def size(self) -> int:
+        return sum(map(term_count, (*self.degrees, self.background_degree)))
+
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        """The kernel's coefficients as (function, term), and the background's."""
+        table = np.zeros(self.active.shape)
+        table[self.active] = vector
+        return (
+            table[:-1, : term_count(self.kernel_degree)],
+            table[-1, : term_count(self.background_degree)],
+        )
+
+    def join(self, kernel: Array, background: Array) -> Array:
+        """The inverse of `split`. Terms that this layout lacks are dropped, new ones are zero."""
+        table = np.zeros(self.active.shape)
+        width = table.shape[1]
+        table[:-1, : kernel.shape[1]] = kernel[:, :width]
+        table[-1, : len(background)] = background[:width]
+        return table[self.active]

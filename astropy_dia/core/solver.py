@@ -1,0 +1,89 @@
+"""Solving the normal equations (equation 19)."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..errors import FitError
+from .arrays import Array
+from .design import Design
+from .polynomials import Layout
+
+
+class Cholesky:
+    """A factored symmetric matrix, scaled to a unit diagonal for accuracy."""
+
+    def __init__(self, matrix: Array) -> None:
+        diagonal = np.diag(matrix)
+        self.scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+        # Rounding can leave a singular matrix slightly indefinite; add the least ridge that serves.
+        for ridge in (0, 1e-13, 1e-11, 1e-9, 1e-7, 1e-5, 1e-3):
+            scaled = matrix * self.scale
+            scaled *= self.scale[:, None]
+            scaled.flat[:: len(scaled) + 1] += ridge
+            self.factor, failed = lapack.dpotrf(scaled.T, lower=True, overwrite_a=True)
+            if not failed and np.isfinite(np.diag(self.factor)).all():
+                return
+        raise FitError(
+            "The images do not constrain the model. Use a smaller basis or lower degrees, "
+            "or fit more of the field."
+        )
+
+    def solve(self, vectors: Array) -> Array:
+        scale = self.scale if vectors.ndim == 1 else self.scale[:, None]
+        return scale * lapack.dpotrs(self.factor, scale * vectors, lower=True)[0]
+
+    def inverse(self) -> Array:
+        root = lapack.dtrtri(self.factor, lower=True)[0] * self.scale
+        return root.T @ root
+
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(np.diag(self.factor) / self.scale).sum())
+
+
+def solve(
+    design: Design,
+    layout: Layout,
+    *,
+    data: Array,
+    weights: Array,
+    penalty: Array | None,
+    preconditioner: Cholesky,
+    start: Array,
+    prediction: Array,
+    tolerance: float,
+) -> tuple[Array, Array]:
+    """Minimise equation 18 plus a penalty by conjugate gradients; give coefficients and model.
+
+    The operator is exact, so an approximate preconditioner costs steps and not accuracy. The
+    search stops when a step would lower chi-squared by less than ``tolerance`` times its
+    mean per pixel. ``prediction`` is the model of ``start``.
+    """
+
+    def penalised(vector: Array) -> Array:
+        return np.zeros_like(vector) if penalty is None else penalty @ vector
+
+    count = max(np.count_nonzero(weights), 1)
+    rounding = (2 * np.finfo(data.dtype).eps) ** 2 * _dot(weights * data, data)
+    coefficients, residual = start.copy(), data - prediction
+    direction, previous = np.zeros_like(start), np.inf
+    for step in range(300):
+        weighted = weights * residual
+        gradient = design.project(layout, weighted) - penalised(coefficients)
+        descent = preconditioner.solve(gradient)
+        gain = gradient @ descent
+        if gain <= max(tolerance * _dot(weighted, residual) / count, rounding) and (step or not gain):
+            break
+        direction = descent + gain / previous * direction
+        change = design.predict(layout, direction)
+        curvature = _dot(weights * change, change) + direction @ penalised(direction)
+        if not curvature > 0:
+            break
+        length = float(gradient @ direction / curvature)
+        coefficients += length * direction
+        residual -= length * change
+        previous = gain
+    return coefficients, data - residual
+
+
+def _dot(first: Array, second: Array) -> float:
+    return float(np.einsum("ij,ij->i", first, second).sum(dtype=float))

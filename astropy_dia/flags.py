@@ -1,0 +1,55 @@
+"""The meaning of each flag bit. Stored files depend on these values."""
+
+from enum import IntFlag
+
+
+class PixelFlag(IntFlag):
+    """Bits of `DIAResult.flags`. All but ``REJECTED`` also set the mask.
+
+    Examples
+    --------
+    >>> from astropy_dia import PixelFlag
+    >>> PixelFlag(5).name
+    'BAD_TARGET|SATURATED'
+    """
+
+    #: Masked, not finite or zero-filled in the target.
+    BAD_TARGET = 1
+    #: Masked, not finite, zero-filled or not covered in the reference.
+    BAD_REFERENCE = 2
+    #: Saturated in either image.
+    SATURATED = 4
+    #: The kernel reaches beyond the edge of the convolved image.
+    EDGE = 8
+    #: The kernel carries enough of a bad pixel here to matter against the noise.
+    NEAR_BAD = 16
+    #: An outlier, left out of the fit. It may be the supernova.
+    REJECTED = 32
+
+
+class SourceFlag(IntFlag):
+    """Bits of the ``flags`` column of photometry, candidates and light curves.
+
+    Examples
+    --------
+    >>> from astropy_dia import SourceFlag
+    >>> SourceFlag.DIPOLE in SourceFlag(5)
+    True
+    """
+
+    #: Masked pixels lie under the source or beside it.
+    MASKED = 1
+    #: Nothing could be measured: off the image, mostly masked, or the frame failed.
+    NO_DATA = 2
+    #: A lobe of the other sign lies beside it, as from motion or misalignment.
+    DIPOLE = 4
+    #: Sharper than a star: a cosmic ray or a hot pixel.
+    SPIKE = 8
+    #: Part of a long, thin feature such as a satellite trail.
+    TRAIL = 16
+    #: No larger than what other bright stars leave in this subtraction.
+    STAR_RESIDUAL = 32
+    #: Not shaped like the PSF, for none of the reasons above.
+    POOR_FIT = 64
+    #: The subtraction of this frame as a whole was poor.
+    POOR_FRAME = 128

@@ -1,0 +1,1 @@
+"""Reading images, and what must be known of them: noise, defects, stars, alignment."""

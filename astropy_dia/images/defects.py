@@ -1,0 +1,101 @@
+"""Finding saturation and zero-filled areas, and bridging thin defects."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.arrays import BLOCK, Array, block_reduce, cutouts, grow, thinned, where
+
+
+def zero_filled(data: Array) -> Array | None:
+    """Areas of exact zeros in an image that otherwise has noise or sky."""
+    zero = data == 0
+    if np.count_nonzero(zero) < min(25, *data.shape):
+        return None
+    square = np.ones((5, 5), bool)
+    areas = grow(ndimage.minimum_filter(zero, 5), square)
+    areas |= zero.all(0) | zero.all(1)[:, None]
+    if not areas.any() or areas.all():
+        return areas if areas.any() else None
+    # A drawn image fades into its zeros, and a photon-starved one has zeros everywhere.
+    rim = np.abs(data[grow(areas, square[1:-1, 1:-1]) & ~areas].astype(float))
+    elsewhere = np.abs(data[~areas][:: max(1, data.size // 100_000)].astype(float))
+    abrupt = np.nanmedian(rim) > max(0.2 * np.nanmedian(elsewhere), 1e-6 * np.nanmax(elsewhere))
+    return areas if abrupt and np.mean(elsewhere == 0) < 0.2 else None
+
+
+def despiked(data: Array) -> Array:
+    """Lower each pixel to its neighbours along both axes: hot pixels and columns vanish."""
+    result = data.copy()
+    inner = result[1:-1]
+    np.minimum(inner, np.maximum(data[:-2], data[2:]), out=inner)
+    inner = result[:, 1:-1]
+    np.minimum(inner, np.maximum(data[:, :-2], data[:, 2:]), out=inner)
+    return result
+
+
+def saturation_level(data: Array, peaks: Array, stated: float | None) -> float:
+    """The level from which pixels are saturated, or infinity.
+
+    ``data`` is counted from the sky, and ``peaks`` holds each block's despiked maximum. A
+    saturated star has a flat top, which says more than a header does.
+    """
+    highest = float(peaks.max())
+    order = np.argsort(-peaks[peaks > 0.7 * highest], kind="stable")[:60]
+    rows, columns = (index[order] for index in where(peaks > 0.7 * highest))
+    stamps = cutouts(data, BLOCK * columns + BLOCK // 2, BLOCK * rows + BLOCK // 2, 12)
+    tops = peaks[rows, columns]
+    relative = stamps / tops[:, None, None]
+    summit = np.count_nonzero((relative > 0.96) & (relative < 1.1), axis=(1, 2))
+    body = np.count_nonzero(relative > 0.5, axis=(1, 2))
+    equal = np.count_nonzero(relative == 1, axis=(1, 2))
+    # A Gaussian's summit is 6% of its body; hard clipping leaves pixels that are exactly equal.
+    flat = ((summit >= 6) & (summit > 0.22 * body)) | ((equal >= 3) & (tops == data.max()))
+    is_top = stamps.max((1, 2)) < 1.1 * tops
+    contrast = np.quantile(stamps, 0.1, axis=(1, 2)) < 0.5 * tops if len(tops) else flat
+    flat &= is_top & contrast & (tops > 0.85 * highest)
+    noise = float(np.median(np.abs(thinned(data, 4000))))
+    if flat.any() and highest > 30 * noise and _piles_up(data, tops[flat], equal[flat]):
+        found = 0.97 * float(np.median(tops[flat]))
+        return min(found, stated) if stated and stated > 0.6 * found else found
+    return stated if stated and stated > 0 and highest < 1.5 * stated else np.inf
+
+
+def _piles_up(data: Array, tops: Array, equal: Array) -> bool:
+    """Whether pixels gather at one level, which the flat tops of defocused stars do not."""
+    level = np.median(tops)
+    values = data[data > 0.6 * level]
+    summit = np.count_nonzero(values > 0.95 * level)
+    return bool((equal >= 3).any() or summit > 0.35 * len(values))
+
+
+def bridge(data: Array, missing: Array, bad: Array) -> tuple[Array, Array, Array]:
+    """Interpolate, in place, across missing pixels that have two good ones on either side.
+
+    Gives their rows and columns, and how far each value may be off.
+    """
+    many = np.count_nonzero(missing) > 0.02 * missing.size
+    rows, columns = where(missing & grow(~bad, np.ones((3, 3), bool)) if many else missing)
+    values, doubts, counts = np.zeros((3, len(rows)))
+    steps = np.array([[-2], [-1], [1], [2]])
+    for y, x in np.broadcast_arrays(rows + steps, columns), np.broadcast_arrays(rows, columns + steps):
+        inside = (y >= 0) & (y < data.shape[0]) & (x >= 0) & (x < data.shape[1])
+        y, x = y * inside, x * inside
+        usable = (inside & ~bad[y, x]).all(0)
+        near, far = data[y[1:3], x[1:3]].mean(0), data[y[::3], x[::3]].mean(0)
+        values += usable * (near + (near - far) / 3)
+        doubts += usable * np.abs(near - far) / 4
+        counts += usable
+    done = counts > 0
+    rows, columns = rows[done], columns[done]
+    data[rows, columns] = values[done] / counts[done]
+    return rows, columns, doubts[done] / counts[done]
+
+
+def fill_holes(data: Array, holes: Array) -> None:
+    """Set holes, in place, to the mean level of the nearest good blocks."""
+    weight = block_reduce((~holes).astype(np.float32), np.add)
+    total = block_reduce(np.where(holes, 0, data), np.add)
+    source = ndimage.distance_transform_edt(weight == 0, return_distances=False, return_indices=True)
+    level = ndimage.uniform_filter((total / np.maximum(weight, 1))[tuple(source)], 3)
+    rows, columns = where(holes)
+    data[rows, columns] = level[rows // BLOCK, columns // BLOCK]

@@ -1,0 +1,203 @@
+"""An image's noise: from the caller, the uncertainty, the header or the pixels, in that order."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty
+
+from ..core.arrays import Array, clipped_rms, robust_std, thinned
+from . import headers
+
+#: A stated noise within this factor of what the pixels show is believed.
+CREDIBLE = 1.25
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Variance as ``base + slope * signal``, with the signal counted from the sky.
+
+    Both may be maps. ``source`` says where they came from, and ``doubt`` why a source of
+    higher rank was passed over.
+    """
+
+    base: Any
+    slope: Any
+    source: str
+    doubt: str = ""
+
+    @property
+    def typical(self) -> float:
+        """The variance of the sky."""
+        return float(np.median(thinned(self.base, 4000)) if np.ndim(self.base) else self.base)
+
+    @property
+    def typical_slope(self) -> float:
+        return float(np.median(thinned(self.slope, 4000)) if np.ndim(self.slope) else self.slope)
+
+    def variance(self, signal: Array) -> Array:
+        return np.maximum(self.base + self.slope * signal, 0.1 * self.base)
+
+    def select(self, take: Any) -> "Noise":
+        """The same noise on some of the pixels; ``take`` picks them from a map."""
+        base, slope = (take(term) if np.ndim(term) else term for term in (self.base, self.slope))
+        return replace(self, base=base, slope=slope)
+
+    def scaled(self, factor: Any) -> "Noise":
+        return replace(self, base=self.base * factor, slope=self.slope * factor)
+
+
+@dataclass(frozen=True)
+class PixelNoise:
+    """What an image's own pixels say of its sky noise. Stars and correlation widen the range."""
+
+    lowest: float
+    best: float
+    highest: float
+    signal: float
+
+    def allows(self, variance: float) -> bool:
+        return self.lowest / CREDIBLE <= np.sqrt(max(variance, 0)) <= self.highest * CREDIBLE
+
+
+def measure_noise(data: Array, bad: Array) -> PixelNoise:
+    """Measure second differences, which smooth signal hardly reaches, over 1, 2 and 3 pixels."""
+    step = max(1, int(np.sqrt(data.size / 20_000))) | 1
+    height, width = data.shape
+    sigmas, signal = [], 0.0
+    for lag in (1, 2, 3):
+        views = [
+            (slice(3 + i, height - 3 + i, step), slice(3 + j, width - 3 + j, step))
+            for i in (-lag, 0, lag)
+            for j in (-lag, 0, lag)
+        ]
+        good = ~np.any([bad[view] for view in views], axis=0)
+        if not good.any():
+            good = ~good
+        values = np.array([data[view][good] for view in views], float)
+        level = values.mean(0)
+        dark = level <= np.quantile(level, 0.6)
+        sigmas.append(clipped_rms(np.outer([1, -2, 1], [1, -2, 1]).ravel() @ values[:, dark] / 6))
+        signal = float(np.median(level[dark]))
+    # Correlated noise levels off with the lag; the signal of crowded stars keeps rising.
+    best = sigmas[1] if sigmas[2] < 1.25 * sigmas[1] and sigmas[1] > 1.1 * sigmas[0] else sigmas[0]
+    return PixelNoise(min(sigmas), best, max(sigmas), signal)
+
+
+def stated_variance(image: CCDData, unit: float, dtype: Any) -> Array | None:
+    """The image's uncertainty as a variance, in steps of ``unit``."""
+    uncertainty = image.uncertainty
+    if uncertainty is None:
+        return None
+    power = {StdDevUncertainty: 1, InverseVariance: -2}
+    exponent = next((p for cls, p in power.items() if isinstance(uncertainty, cls)), 2)
+    factor = (uncertainty.unit or image.unit**exponent).to(image.unit**exponent) / unit**exponent
+    with np.errstate(all="ignore"):
+        return ((uncertainty.array * np.float64(factor)) ** (2 / exponent)).astype(dtype)
+
+
+def infer_noise(
+    image: CCDData, data: Array, bad: Array, variance: Array | None, sky: float, unit: float
+) -> Noise:
+    """The first credible account of the noise. ``data`` is ``(image - sky) / unit``."""
+    pixels = measure_noise(data, bad)
+    noiseless = pixels.lowest < 1e-6 * float(data.max())
+    from_header = _from_header(image, pixels, sky, unit, noiseless)
+    if variance is None:
+        return from_header
+    resampled = "resampled" in str(image.meta.get(headers.ALIGNMENT_KEY, ""))
+    stated, fault = _from_map(data, bad, variance)
+    if not fault:
+        at_sky = stated.typical + stated.typical_slope * pixels.signal
+        if noiseless or resampled or pixels.allows(at_sky):
+            return stated
+        fault = f"is {np.sqrt(max(at_sky, 0)) / pixels.best:.2g} times the scatter of its sky"
+        if from_header.source == "pixels" and _is_weight_map(data, bad, variance):
+            rescaled = stated.scaled(pixels.best**2 / stated.typical)
+            return replace(rescaled, doubt=f"uncertainty {fault}, so it was rescaled")
+    doubt = f"uncertainty {fault}, so the noise was taken from the {from_header.source}"
+    return replace(from_header, doubt=doubt)
+
+
+def _from_map(data: Array, bad: Array, variance: Array) -> tuple[Noise, str]:
+    """Take out of a variance map the part that follows the data's own noise (Appendix B)."""
+    valid = np.isfinite(variance) & (variance > 0)
+    left, right = (..., slice(None, -1)), (..., slice(1, None))
+    pairs = thinned(valid[left] & valid[right] & ~bad[left] & ~bad[right])
+    if pairs.sum() < 0.1 * np.count_nonzero(~thinned(bad[left])) or not pairs.any():
+        return Noise(0.0, 0.0, "uncertainty"), "is mostly zero or not finite"
+    first, second = thinned(variance[left])[pairs], thinned(variance[right])[pairs]
+    change, rise = second - first, thinned(data[right])[pairs] - thinned(data[left])[pairs]
+    quiet = (rise != 0) & (np.abs(rise) <= np.quantile(np.abs(rise), 0.8))
+    ratios = change[quiet] / rise[quiet]
+    slope = float(np.median(ratios)) if len(ratios) else 0.0
+    if not robust_std(ratios) < slope:
+        slope = _slope_of_bright_steps(change, rise, quiet)
+    base = variance - slope * data
+    valid &= base > 0
+    if not valid.any():
+        return Noise(0.0, 0.0, "uncertainty"), "does not follow the pixels"
+    base[~valid | bad] = np.median(thinned(base[valid][None], 4000))
+    rough = np.median(np.abs(change - slope * rise) / (first + second)) > 0.15
+    fault = "jumps from pixel to pixel, as the scatter of a few frames does" if rough else ""
+    return Noise(base, slope, "uncertainty"), fault
+
+
+def _slope_of_bright_steps(change: Array, rise: Array, quiet: Array) -> float:
+    """The slope where an uneven flat hides it from single pairs but not from their mean."""
+    if quiet.sum() < 100:
+        return 0.0
+    products = change[quiet] * rise[quiet]
+    significant = products.mean() > 5 * products.std() / np.sqrt(len(products))
+    symmetric = np.mean(products > 0) > 0.55
+    return float(products.mean() / np.mean(rise[quiet] ** 2)) if significant and symmetric else 0.0
+
+
+def _is_weight_map(data: Array, bad: Array, variance: Array) -> bool:
+    """Whether the variance is no higher on the brightest pixels than on the rest."""
+    good = ~thinned(bad) & np.isfinite(thinned(variance))
+    values, variances = thinned(data)[good], thinned(variance)[good]
+    bright = values >= np.quantile(values, 0.998)
+    return bool(np.median(variances[bright]) < 1.2 * np.median(variances))
+
+
+def _from_header(
+    image: CCDData, pixels: PixelNoise, sky: float, unit: float, noiseless: bool
+) -> Noise:
+    measured = pixels.best**2
+    read_noise = headers.positive(image.meta, headers.READ_NOISE_KEYS)
+    gains = _gains(image)
+    for gain in gains:
+        slope = 1 / (gain * unit)
+        base = ((read_noise or 0) * slope) ** 2 + max(sky, 0) / unit * slope
+        if base > 0 and (noiseless or pixels.allows(base + slope * pixels.signal)):
+            return Noise(base, slope, "header")
+    # A sky noise under two electrons means that the image is no longer in the header's units.
+    gains = [gain for gain in gains if 2 < gain * unit * pixels.best < 3000]
+    if not gains:
+        return Noise(measured, 0.0, "pixels")
+    slope = 1 / (gains[0] * unit)
+    expected = ((read_noise or 0) * slope) ** 2 + max(sky / unit + pixels.signal, 0) * slope
+    sky_removed = abs(sky / unit) < 5 * pixels.highest
+    if sky_removed or (read_noise is None and expected < measured < 4 * expected):
+        return Noise(measured, slope, "header and pixels")
+    doubt = (
+        f"header's gain and read noise predict {np.sqrt(expected / measured):.2g} times the "
+        "scatter of its sky, so the noise was taken from the pixels"
+    )
+    return Noise(measured, slope * min(measured / max(expected, 1e-300), 1), "pixels", doubt)
+
+
+def _gains(image: CCDData) -> list[float]:
+    """Possible numbers of electrons for one unit of the image, the likeliest first."""
+    stated = [headers.as_number(value) for _, value in headers.lookup(image.meta, headers.GAIN_KEYS)]
+    gains = [gain for gain in stated if gain and gain > 0]
+    if image.unit == u.electron:
+        # ccdproc converts to electrons and leaves GAIN in the header as it was.
+        return [1.0, *gains]
+    if image.unit in (u.electron / u.s, u.adu / u.s):
+        seconds = headers.positive(image.meta, headers.EXPOSURE_KEYS)
+        counts = [1.0] if image.unit == u.electron / u.s else gains
+        return [seconds * count for count in counts] if seconds else []
+    return gains

@@ -1,0 +1,49 @@
+"""Checks of arguments, and the limits on a problem's size."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+from .errors import InputError
+
+MAX_RADIUS = 100
+MAX_FUNCTIONS = 3000
+MAX_PARAMETERS = 12_000
+MAX_DEGREE = 8
+MAX_PIXELS = 500_000_000
+MIN_SIDE = 8
+
+
+def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    number = isinstance(value, Real) and not isinstance(value, bool)
+    if number and low <= value <= high and (isinstance(value, Integral) or value == int(value)):
+        return int(value)
+    raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}.")
+
+
+def positive_number(name: str, value: Any, *, zero: bool = False) -> float:
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and (number > 0 or (zero and number == 0)):
+            return number
+    kind = "zero or a positive number" if zero else "a positive number"
+    raise InputError(f"{name} must be {kind}, not {value!r}.")
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if isinstance(value, str) and value in choices:
+        return value
+    raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def check_image_size(name: str, shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > MAX_PIXELS:
+        raise InputError(
+            f"{name} has {math.prod(shape):,} pixels, over the limit of {MAX_PIXELS:,}. "
+            "Cut it into tiles, for instance with astropy.nddata.Cutout2D."
+        )
