@@ -42,6 +42,14 @@ class Blocks:
         height, width = self.grid_shape
         return self.rows * CELLS // height * CELLS + self.columns * CELLS // width
 
+    def index_of(self, subset: "Blocks") -> Array:
+        table = np.zeros(self.grid_shape, np.intp)
+        table[self.rows, self.columns] = np.arange(len(self))
+        return table[subset.rows, subset.columns]
+
+    def centres(self) -> tuple[Array, Array]:
+        return BLOCK * self.columns + (BLOCK - 1) / 2, BLOCK * self.rows + (BLOCK - 1) / 2
+
     def coordinates(self) -> tuple[Array, Array]:
         """x and y, broadcastable to (block, row, column)."""
         steps = np.arange(BLOCK)

@@ -63,7 +63,7 @@ def _cell_moments(design: SampleDesign, layout: Layout, weights: Array, starts: 
     information = (weights * design.images[..., 0].astype(float) ** 2).sum(1)
     share = weights.sum(1, dtype=float)
     information = information + 0.05 * share * information.sum() / max(share.sum(), 1e-300) + 1e-300
-    x, y = (BLOCK * index + (BLOCK - 1) / 2 for index in (design.blocks.columns, design.blocks.rows))
+    x, y = design.blocks.centres()
     # Four points give each block the spread of its pixels, which a small image needs.
     spread = BLOCK / np.sqrt(12) * np.array([[1, 1, -1, -1], [1, -1, 1, -1]])
     terms = polynomials.terms_at(

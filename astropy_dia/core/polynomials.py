@@ -65,9 +65,15 @@ def surface(coefficients: Array, shape: Shape, dtype: DTypeLike = float) -> Arra
     return np.dot(*factors(coefficients, shape, dtype))
 
 
-def moments(image: Array, degree: int) -> Array:
-    """The sum of the image times each term; the transpose of `surface`."""
-    down, across = (_powers(np.arange(length), length, degree) for length in image.shape)
+def moments(
+    image: Array, degree: int, shape: Shape | None = None, centres: list[Array] | None = None
+) -> Array:
+    """The sum of the image times each term; the transpose of `surface`.
+
+    A binned image gives the ``shape`` of the full one, and the y and x of its own ``centres``.
+    """
+    centres = centres or [np.arange(length) for length in image.shape]
+    down, across = (_powers(c, n, degree) for c, n in zip(centres, shape or image.shape, strict=True))
     m, n = exponents(degree).T
     return (down.T @ (image @ across.astype(image.dtype)))[n, m]
 

@@ -1,0 +1,1 @@
+"""From two images on one grid to their difference: pixel choice, model choice, iteration."""

@@ -1,0 +1,102 @@
+"""Corrections that the whole difference image supplies: its background and its noise."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..core import polynomials
+from ..core.arrays import BLOCK, Array, block_reduce, clipped_rms, robust_std
+from .weights import Weighing
+
+HIGHEST_BACKGROUND_DEGREE = 6
+_CELL = 64
+
+
+def leftover_background(
+    difference: Array, variance: Array, unusable: Array, degree: int, may_rise: bool
+) -> Array:
+    """A polynomial through the means of all quiet blocks, of a higher degree if that pays.
+
+    A sample that is good for the kernel holds too little sky to fix the background as well.
+    """
+    shape = difference.shape
+    whole = ~block_reduce(unusable, np.logical_or)
+    whole[shape[0] // BLOCK :], whole[:, shape[1] // BLOCK :] = False, False
+    means = block_reduce(difference, np.add).astype(float) / BLOCK**2
+    errors = np.sqrt(block_reduce(variance, np.add), dtype=float) / BLOCK**2
+    count = polynomials.term_count(degree)
+    if whole.sum() < 20 * count:
+        return np.zeros(count)
+    pulls = means / errors
+    scatter = max(robust_std(pulls[whole][:: max(1, whole.size // 20_000)]), 1e-6)
+    quiet = whole & ~ndimage.maximum_filter(whole & (np.abs(pulls) > 4.5 * scatter), 3)
+    weights = quiet / (errors * scatter) ** 2
+    highest = degree
+    while may_rise and highest < HIGHEST_BACKGROUND_DEGREE:
+        if quiet.sum() < 100 * polynomials.term_count(highest + 1):
+            break
+        highest += 1
+    centres = [BLOCK * np.arange(side) + (BLOCK - 1) / 2 for side in whole.shape]
+    matrix = polynomials.moments(weights, 2 * highest, shape, centres)[polynomials.product_terms(highest)]
+    vector = polynomials.moments(weights * means, highest, shape, centres)
+    fits = [
+        np.linalg.lstsq(matrix[:n, :n], vector[:n], rcond=1e-13)[0]
+        for n in map(polynomials.term_count, range(degree, highest + 1))
+    ]
+    # The Bayesian information criterion.
+    return max(fits, key=lambda fit: fit @ vector[: len(fit)] - len(fit) * np.log(quiet.sum() + 1))
+
+
+def missing_slope(weighing: Weighing, known: bool) -> float:
+    """The photon noise per unit of signal that the stated noise lacks; negative if it has too much.
+
+    The residuals' variance rises with the signal from photon noise, and with its square from
+    errors of the model. A ``known`` gain is changed only if it is far off.
+    """
+    rows = []
+    for group in weighing.groups:
+        signal, variance = weighing.prediction.ravel()[group], weighing.variance.ravel()[group]
+        pulls = (weighing.data.ravel()[group] - signal) / np.sqrt(variance)
+        typical = np.median(variance)
+        rows.append((np.median(signal), typical, typical * clipped_rms(pulls) ** 2, len(group)))
+    signal, stated, measured, counts = np.array(rows, float).T
+    signal = np.maximum(signal - signal[-1], 0)
+    if len(rows) < 4 or not measured.min() > 0 or not signal[0] > 0:
+        return 0.0
+    stated *= measured[-1] / stated[-1]
+    errors = measured * np.sqrt(4 / counts + 0.05**2)
+    columns = np.column_stack([signal, signal**2]) / errors[:, None]
+    norms = np.linalg.norm(columns, axis=0)
+    rise = (measured - measured[-1]) / errors
+    slope, curvature = np.linalg.lstsq(columns / norms, rise, rcond=None)[0] / norms
+    slope = max(slope if curvature > 0 else columns[:, 0] @ rise / norms[0] ** 2, 0)
+    present = columns[:, 0] @ ((stated - stated[-1]) / errors) / norms[0] ** 2
+    error = np.sqrt(np.linalg.pinv((columns / norms).T @ (columns / norms))[0, 0]) / norms[0]
+    far_off = not present / 2.5 < slope < 2.5 * present
+    if abs(slope - present) < 3 * error or (known and not far_off):
+        return 0.0
+    return float(slope - present)
+
+
+def noise_pattern(pulls: Array, unusable: Array) -> Array | None:
+    """How the residuals' scatter changes across the field, if it clearly does, about its median."""
+    rows, columns = (side // _CELL for side in pulls.shape)
+    if min(rows, columns) < 3:
+        return None
+
+    height, width = (side // count for side, count in zip(pulls.shape, (rows, columns), strict=True))
+    shape = rows, height, columns, width
+    values, bad = (
+        image[: rows * height, : columns * width].reshape(shape)[:, ::3, :, ::3].swapaxes(1, 2).reshape(rows, columns, -1)
+        for image in (pulls, unusable)
+    )
+    counts = (~bad).sum(2)
+    ordered = np.sort(np.where(bad, np.inf, np.abs(values)), axis=2)
+    scatter = np.take_along_axis(ordered, counts[..., None] // 2, 2)[..., 0]
+    measured = counts > 100
+    if measured.sum() < 6 or not np.median(scatter[measured]) > 0:
+        return None
+    scatter = np.where(measured, scatter / np.median(scatter[measured]), 1)
+    scatter = ndimage.median_filter(scatter, 3, mode="nearest").clip(0.3, 10)
+    if np.mean(np.abs(np.log(scatter)) > 0.12) < 0.03:
+        return None
+    return ndimage.zoom(scatter.astype(pulls.dtype), np.divide(pulls.shape, scatter.shape), order=1, mode="nearest", grid_mode=True)

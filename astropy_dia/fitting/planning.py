@@ -1,0 +1,183 @@
+"""The order of work: search for what was left automatic, then fit what was asked for."""
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.blocks import Blocks
+from ..core.convolution import convolve_kernels
+from ..core.design import Design, ImageDesign, SampleDesign
+from ..core.evidence import ring_roughness
+from ..core.normal import cell_matrix
+from ..core.polynomials import Layout
+from ..core.pyramid import Pyramid
+from . import pixels
+from .iteration import iterate, remove_noise_bias
+from .model import Model
+from .pair import Pair
+from .search import Search, search
+from .settings import Settings, check_parameter_count
+from .weights import Weighing
+
+#: The most basis-image values to hold; a larger fit of all pixels runs on FFTs.
+STORED_VALUES = 3e7
+
+
+def fit_model(pair: Pair, allowed: Array | None, settings: Settings) -> Model:
+    if settings.basis is None:
+        return _fit_automatic_basis(pair, allowed, settings)
+    return _fit_given_basis(pair, allowed, settings, settings.basis.kernels)
+
+
+def automatic_basis(pair: Pair, pixel_count: int, detail: float = 1.0) -> Pyramid:
+    """Tents that reach the wings of the broader PSF and resolve what the sharper one can show."""
+    sharper, broader = pair.seeing.sharper, pair.seeing.broader
+    broader = float(np.hypot(broader, len(pair.fixed_blur) // 2 * 0.6))
+    offset = float(np.abs(pair.seeing.offset).max()) + pair.seeing.distortion
+    extent = min(max(4 * broader * detail, 12) + offset, min(pair.shape) / 4, 60)
+    reach = float(np.clip(3.1 * broader / sharper, 3.6, 5.2)) * detail
+    reach = min(reach, max(1.5, np.sqrt(pixel_count / 150)))
+    reaches: list[float] = []
+    while not reaches or (reaches[-1] + 1) * 2 ** (len(reaches) - 1) < extent:
+        spacing = 2 ** len(reaches)
+        needless = 2 * spacing < sharper / 2.5
+        wanted = 1.5 if needless else reach + max(offset - 0.7, 0) / spacing
+        reaches.append(min(wanted, max(extent / spacing, 1.5) + 0.3))
+    return Pyramid(tuple(reaches))
+
+
+class _Bench:
+    """The padded images and the sample of blocks that one basis is fitted on."""
+
+    def __init__(self, pair: Pair, usable: Array, radius: int, budget: int) -> None:
+        self.pair, self.usable = pair, usable
+        self.padded, self.variance = pair.padded_source(radius), pair.source_variance(radius)
+        self.sample, self.chances = pixels.informative_blocks(pair, usable, budget)
+
+    def weighing(self, blocks: Blocks) -> Weighing:
+        return Weighing(self.pair, blocks, self.usable, self.variance)
+
+    def search(self, design: SampleDesign, settings: Settings, richness: int = 1) -> Search:
+        weighing = self.weighing(design.blocks)
+        weighing.distrust(self.padded)
+        return search(design, weighing, settings, richness)
+
+
+def _fit_automatic_basis(pair: Pair, allowed: Array | None, settings: Settings) -> Model:
+    usable = pixels.usable_pixels(pair, allowed, None)
+    count = int(np.count_nonzero(usable))
+    pixels.check_pixel_count(count, 40)
+    pyramid = automatic_basis(pair, count)
+    bench = _Bench(pair, usable, pyramid.radius, pixels.BUDGET)
+    design = SampleDesign.build(bench.sample, bench.padded, pyramid.kernels, pyramid.basis_images)
+    model = bench.search(design, settings).model
+    plain = settings.regularization is not None or settings.max_iterations == 1
+    if plain or settings.pixels == "all":
+        if settings.regularization is not None:
+            pixels.check_pixel_count(count, model.layout.size)
+        return _refit(bench, model, model.design, model.layout, model.penalty, settings)
+    remove_noise_bias(model, tolerant=True)
+    return model
+
+
+def _fit_given_basis(pair: Pair, allowed: Array | None, settings: Settings, kernels: Array) -> Model:
+    if pair.source_blur.size > 1:
+        kernels = convolve_kernels(kernels, pair.source_blur)
+    usable = pixels.usable_pixels(pair, allowed, np.abs(kernels).max(0) > 1e-14)
+    count = int(np.count_nonzero(usable))
+    pixels.check_pixel_count(count, _layout(settings, len(kernels), Layout((0,), 0)).size)
+    bench = _Bench(pair, usable, kernels.shape[-1] // 2, pixels.BUDGET)
+    design = SampleDesign.build(bench.sample, bench.padded, kernels)
+    rejects = settings.sigma_clip is not None and settings.max_iterations > 1
+    if settings.degrees_given and settings.regularization is not None and not rejects:
+        layout = _layout(settings, len(kernels), Layout((0,), 0))
+        return _refit(bench, None, design, layout, None, settings)
+
+    found = bench.search(design, settings)
+    layout = _layout(settings, len(kernels), found.model.layout)
+    while count < 5 * layout.size and settings.shape_degree is None and layout.kernel_degree:
+        lower = max(layout.kernel_degree - 1, 0)
+        simpler = _layout(settings, len(kernels), Layout((lower, lower), layout.background_degree))
+        if simpler == layout:
+            break
+        layout = simpler
+    check_parameter_count(layout.size)
+    pixels.check_pixel_count(count, layout.size)
+    pilot = found.model
+    table, background = pilot.layout.split(pilot.coefficients)
+    pilot.layout = Layout((pilot.layout.kernel_degree,) * len(kernels), pilot.layout.background_degree)
+    pilot.design, pilot.coefficients = design, pilot.layout.join(found.mix @ table, background)
+    # The kernel may vary by as much as its own size, and scale as a whole at no cost.
+    away = np.eye(len(kernels))
+    away[:, 0] -= found.mix[:, 0]
+    penalty = _per_term(layout, found.roughness, 0.1 * away.T @ found.roughness @ away)
+    return _refit(bench, pilot, design, layout, penalty, settings)
+
+
+def _layout(settings: Settings, count: int, found: Layout) -> Layout:
+    """The caller's degrees, with those of the search where they are automatic."""
+    scale, shape = settings.scale_degree, settings.shape_degree
+    if scale is None:
+        full = isinstance(shape, tuple) and len(shape) == count
+        scale = shape[0] if isinstance(shape, tuple) and full else found.degrees[0]
+    if shape is None:
+        shape = max((scale, *found.degrees[1:]))  # section 2.3's caveat
+    degrees = shape[len(shape) - count + 1 :] if isinstance(shape, tuple) else (shape,) * (count - 1)
+    background = settings.background_degree
+    if background is None:
+        background = max(found.background_degree, scale)
+    return Layout((scale, *degrees), background)
+
+
+def _per_term(layout: Layout, constant: Array, varying: Array) -> Array:
+    """A penalty that acts on each polynomial term's kernel alone."""
+    penalty = np.zeros((layout.size, layout.size))
+    for term in np.unique(layout.terms):
+        index = np.flatnonzero((layout.terms == term) & (layout.functions < len(layout.degrees)))
+        functions = layout.functions[index]
+        penalty[np.ix_(index, index)] = (varying if term else constant)[np.ix_(functions, functions)]
+    return penalty
+
+
+def _refit(
+    bench: _Bench,
+    pilot: Model | None,
+    sample: SampleDesign,
+    layout: Layout,
+    penalty: Array | None,
+    settings: Settings,
+) -> Model:
+    """The paper's iteration, on the pixels asked for, starting from the pilot's outliers."""
+    design: Design = sample
+    chances = None
+    if settings.pixels == "all" and not (bench.chances == 1).all():
+        blocks = pixels.all_blocks(bench.usable)
+        if len(blocks) * sample.images[0].size <= STORED_VALUES:
+            design = sample = SampleDesign.build(blocks, bench.padded, sample.kernels)
+        else:
+            design, chances = ImageDesign(blocks, bench.padded, sample.kernels), bench.chances
+    weighing = bench.weighing(design.blocks)
+    model = Model(sample, layout, np.zeros(layout.size), weighing, penalty)
+    if pilot is not None:
+        model.coefficients = layout.join(*pilot.layout.split(pilot.coefficients))
+        if settings.max_iterations > 1:
+            weighing.carry_source_noise(pilot.kernel, 0.05)
+            weighing.update(design.predict(pilot.layout, pilot.coefficients), settings.sigma_clip)
+    if settings.regularization is not None:
+        model.penalty = _fixed_penalty(model, bench, settings.regularization)
+    tolerant = settings.basis is None and settings.regularization is None
+    iterate(model, design, chances, settings, tolerant)
+    if settings.regularization is None and settings.max_iterations > 1:
+        remove_noise_bias(model, tolerant)
+    return model
+
+
+def _fixed_penalty(model: Model, bench: _Bench, strength: float) -> Array | None:
+    """Even smoothness, which at a strength of one weighs as much as the data do."""
+    if not strength:
+        return None
+    design, count = model.design, len(model.layout.degrees)
+    weights = bench.weighing(design.blocks).weights(tolerant=False)
+    information = np.diag(cell_matrix(design, Layout((0,) * count, 0), weights))[:count]
+    roughness = ring_roughness(design.kernels).sum(0)
+    roughness *= strength * np.median(information / np.diag(roughness))
+    return _per_term(model.layout, roughness, roughness / 12)

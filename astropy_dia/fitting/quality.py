@@ -1,0 +1,126 @@
+"""Figures of merit, and the warnings that they call for."""
+
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array, cutouts, disc, nearest, robust_std, thinned
+from ..flags import PixelFlag
+from ..images.noise import CREDIBLE
+from .model import Model
+from .pair import Pair
+from .rendering import Rendering
+from .settings import Settings
+
+#: Stars that leave more than these fractions, in shape and in flux, mark a poor subtraction.
+POOR_RESIDUAL = 0.05
+POOR_SCATTER = 0.05
+POOR_SCALE_ERROR = 0.05
+
+
+def figures(model: Model, rendering: Rendering) -> dict[str, Any]:
+    weighing = model.weighing
+    masked = (rendering.flags & ~np.uint8(PixelFlag.REJECTED)) != 0
+    good = ~thinned(masked)
+    pulls = thinned(rendering.difference)[good] / thinned(rendering.sigma)[good]
+    return {
+        "robust_std": robust_std(pulls),
+        "reduced_chi2": float(np.mean(np.minimum(pulls**2, 25))) if good.any() else np.nan,
+        "noise_ratio": float(rendering.noise_ratio),
+        **_on_stars(weighing.pair, rendering, masked),
+        "masked_fraction": np.count_nonzero(masked) / masked.size,
+        "rejected_fraction": 1 - np.count_nonzero(weighing.kept) / np.count_nonzero(weighing.usable),
+        "pixels_fitted": int(np.count_nonzero(weighing.kept)),
+    }
+
+
+def _on_stars(pair: Pair, rendering: Rendering, masked: Array) -> dict[str, float]:
+    """What the brightest stars leave beyond their noise, as fractions of themselves."""
+    stars = pair.seeing.stars[:60]
+    aperture = disc(1.5 * pair.seeing.broader)
+    x, y = nearest(stars.points + pair.seeing.offset * (pair.convolve == "reference")).T
+    residual, sigma, data, bad = (
+        cutouts(image, x, y, len(aperture) // 2, 1)[:, aperture].astype(float)
+        for image in (rendering.difference, rendering.sigma, pair.data, masked)
+    )
+    signal = data - residual
+    signal -= np.quantile(signal, 0.1, axis=1, keepdims=True) if len(x) else 0
+    noise = np.sum(sigma**2, axis=1)
+    power = np.sum(signal**2, axis=1)
+    good = ~bad.any(1) & (power > 10 * noise)
+    if not good.any():
+        return {"star_residual": 0.0, "star_scatter": 0.0}
+    good &= power / noise >= np.quantile((power / noise)[good], 0.5, method="lower")
+    leftover = (np.sum(residual**2, axis=1) - noise)[good] / power[good]
+    fluxes = signal.sum(1)[good]
+    changes = np.abs(residual.sum(1)[good] / fluxes)
+    # The lower median, so that one variable among two stars does not speak for both.
+    scatter = 1.48 * np.quantile(changes, 0.5, method="lower")
+    expected = 2 * np.median(noise[good] / fluxes**2)
+    return {
+        "star_residual": float(np.sqrt(max(np.quantile(leftover, 0.5, method="lower"), 0))),
+        "star_scatter": float(np.sqrt(max(scatter**2 - expected, 0))),
+    }
+
+
+def noise_warnings(pair: Pair, rendering: Rendering, resampled: bool) -> list[str]:
+    frames = {"target": pair.target, "reference": pair.reference}
+    messages = [f"The {name}'s {f.noise.doubt}." for name, f in frames.items() if f.noise.doubt]
+    stated = all(f.noise.source in ("caller", "uncertainty", "header") for f in frames.values())
+    ratio = rendering.noise_factor
+    if stated and not resampled and not 1 / CREDIBLE < ratio < CREDIBLE:
+        cause = "the gain, read noise or uncertainty is wrong"
+        cause += ", or the images share their noise" if ratio < 1 else ", or the sky is not smooth"
+        messages.append(
+            f"The residuals scatter by {ratio:.2f} times the stated noise: {cause}. "
+            "The uncertainty was rescaled to match them."
+        )
+    return messages
+
+
+def poor_fit_warning(
+    model: Model, quality: dict[str, Any], settings: Settings
+) -> str | None:
+    symptoms = [
+        (not quality["scale"] > 0, "the scale factor is not positive"),
+        (
+            quality["star_residual"] > POOR_RESIDUAL,
+            f"stars leave residuals of {quality['star_residual']:.0%} of their profile",
+        ),
+        (
+            quality["star_scatter"] > POOR_SCATTER,
+            f"the stars' fluxes disagree by {quality['star_scatter']:.0%}",
+        ),
+        (
+            quality["scale_error"] > POOR_SCALE_ERROR * abs(quality["scale"]),
+            f"the scale factor is uncertain by {quality['scale_error'] / abs(quality['scale']):.0%}",
+        ),
+        (quality["rejected_fraction"] > 0.4, f"{quality['rejected_fraction']:.0%} of the pixels were rejected"),
+        (quality["noise_gain"] > 3, f"the kernel amplifies noise {quality['noise_gain']:.1f} times"),
+        (quality["masked_fraction"] > 0.98, "nearly every pixel is masked"),
+    ]
+    found = [text for present, text in symptoms if present]
+    if not found:
+        return None
+    return f"Poor subtraction: {', and '.join(found)}. {_likely_cause(model, quality, settings)}"
+
+
+def _likely_cause(model: Model, quality: dict[str, Any], settings: Settings) -> str:
+    pair, seeing = model.weighing.pair, model.weighing.pair.seeing
+    widths = seeing.reference_fwhm, seeing.target_fwhm
+    source, fixed = widths if pair.convolve == "reference" else widths[::-1]
+    if seeing.distortion > 0.7:
+        return "The images seem rotated or scaled against each other; use align() first."
+    if source > 1.1 * fixed:
+        return f"The {pair.convolve} is the blurrier image; use convolve='auto'."
+    if settings.basis is not None and settings.basis.radius < 1.5 * seeing.broader:
+        return "The kernel is probably too small for the seeing; use a wider basis, or 'auto'."
+    if settings.scale_degree is not None or settings.shape_degree is not None:
+        return "The PSF or the transparency may vary more than the degrees allow; try 'auto'."
+    if quality["scale_error"] > POOR_SCALE_ERROR * abs(quality["scale"]):
+        return "There are too few bright sources; use a larger field or deeper images."
+    if quality["star_scatter"] > POOR_SCATTER:
+        return "Likely causes are different filters, a non-linear detector or patchy cloud."
+    if seeing.sharper < 2:
+        return "The images are undersampled; try a larger preblur."
+    return "The PSF changes faster than a polynomial can follow; subtract smaller tiles."

@@ -1,0 +1,235 @@
+"""Choosing the model from the data.
+
+A constant kernel is fitted first, with the smoothness of each ring set by the Bayesian
+evidence. That kernel becomes the first basis function, so that the scale factor can vary
+without changing the shape. The others are the directions that the data constrain best, in
+order, and only the leading ones may vary across the image. The evidence then sets how much.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from ..core.arrays import Array
+from ..core.design import SampleDesign
+from ..core.evidence import Prior, best_strengths, ring_roughness
+from ..core.normal import cell_matrix
+from ..core.polynomials import Layout, term_count
+from ..core.solver import Cholesky, solve
+from .model import Model
+from .pair import Pair
+from .settings import Settings
+from .weights import Weighing
+
+#: How many functions may vary at the first, second and higher orders.
+VARYING = (70, 40, 20)
+#: Functions are grouped by rank, and each group has its own strength at each order.
+TIERS = (1, 6, 21)
+HIGHEST_DEGREE = 3
+
+
+@dataclass
+class Search:
+    """The chosen model, and how its functions and smoothness relate to the starting basis."""
+
+    model: Model
+    mix: Array
+    roughness: Array
+
+
+def search(design: SampleDesign, weighing: Weighing, settings: Settings, richness: int = 1) -> Search:
+    clip = settings.sigma_clip
+    limits = _Limits.of(weighing.pair, weighing, settings)
+    rings = ring_roughness(design.kernels)
+    layout = Layout((0,) * len(design.kernels), limits.background)
+    model = Model(design, layout, np.zeros(layout.size), weighing)
+    prior = Prior(rings, np.arange(len(design.kernels)))
+    strengths = np.full(len(rings), 100 / weighing.pair.ratio**2)
+    for evidence_steps in (3, 5):
+        matrix, strengths, _ = _advance(model, prior, strengths, evidence_steps, tolerance=100)
+        if evidence_steps == 3:
+            weighing.carry_source_noise(model.kernel, 0.1)
+        weighing.update(weighing.prediction, clip)
+
+    roughness = prior.ring_matrix(strengths)
+    mix, merits = _ranked_functions(model, matrix, roughness)
+    start = model.layout.split(model.coefficients)
+    layout = limits.layout(merits, richness)
+    model = Model(design.mixed(mix), layout, np.zeros(layout.size), weighing)
+    model.coefficients = _restart(layout, *start)
+    rings = mix.T @ rings @ mix
+    prior = _prior(layout, rings)
+    strengths = np.r_[strengths, np.ones(len(prior.groups))]
+
+    for evidence_steps in (0, 3):
+        matrix, strengths, freedom = _advance(model, prior, strengths, evidence_steps, tolerance=10)
+        if evidence_steps:
+            weighing.carry_source_noise(model.kernel, 0.1)
+        weighing.update(weighing.prediction, clip)
+    for _ in range(2):
+        before = model.weights
+        matrix, strengths, freedom = _advance(model, prior, strengths, 2, tolerance=3)
+        weighing.update(weighing.prediction, clip)
+        if _settled(before, model.weights):
+            break
+    _simplify(model, matrix, prior, freedom, limits)
+    _solve(model, weighing.weights(tolerant=True), model.predict(), tolerance=1)
+    model.iterations += 2
+    return Search(model, mix, roughness)
+
+
+def _restart(layout: Layout, kernel: Array, background: Array) -> Array:
+    """The constant kernel, which is now the first function alone."""
+    table = np.zeros_like(kernel)
+    table[0] = kernel[0]
+    return layout.join(table, background)
+
+
+def _settled(before: Array, after: Array) -> bool:
+    return bool(np.abs(after - before).sum() < 0.1 * after.sum())
+
+
+def _advance(
+    model: Model, prior: Prior, strengths: Array, evidence_steps: int, tolerance: float
+) -> tuple[Array, Array, Array]:
+    """One round: new weights, new strengths of the prior, new coefficients."""
+    weighing, layout = model.weighing, model.layout
+    weights = weighing.weights(tolerant=True)
+    matrix = cell_matrix(model.design, layout, weights)
+    # Anchored on the present solution, the approximate matrix errs only on the small step.
+    gradient = model.design.project(layout, weights * (weighing.data - weighing.prediction))
+    vector = matrix @ model.coefficients + gradient
+    strengths, freedom = best_strengths(matrix, vector, prior, strengths, evidence_steps)
+    model.penalty = prior.matrix(strengths, layout.size)
+    model.factor = Cholesky(matrix + model.penalty)
+    _solve(model, weights, weighing.prediction, tolerance)
+    return matrix, strengths, freedom
+
+
+def _solve(model: Model, weights: Array, prediction: Array, tolerance: float) -> None:
+    model.weights = weights
+    model.iterations += 1
+    model.coefficients, model.weighing.prediction = solve(
+        model.design,
+        model.layout,
+        data=model.weighing.data,
+        weights=weights,
+        penalty=model.penalty,
+        preconditioner=model.factor,
+        start=model.coefficients,
+        prediction=prediction,
+        tolerance=tolerance,
+    )
+
+
+def _ranked_functions(model: Model, matrix: Array, roughness: Array) -> tuple[Array, Array]:
+    """The fitted kernel, then zero-sum functions by falling expected signal-to-noise squared."""
+    count = len(roughness)
+    mix = np.zeros((count, count))
+    mix[:, 0] = model.coefficients[:count] / (model.coefficients[0] or 1)
+    mix[0, 0] = 1
+    if count == 1:
+        return mix, np.empty(0)
+    inner = roughness[1:, 1:] * (1 + 1e-10 * np.eye(count - 1))
+    merits, vectors = linalg.eigh(matrix[1:count, 1:count], inner, check_finite=False)
+    vectors *= np.sign(vectors[np.abs(vectors).argmax(0), np.arange(count - 1)])
+    mix[1:, 1:] = vectors[:, ::-1]
+    return mix, merits[::-1]
+
+
+def _prior(layout: Layout, rings: Array) -> Prior:
+    shape = (layout.functions > 0) & (layout.functions < len(layout.degrees))
+    tiers = np.searchsorted(TIERS, layout.functions, side="right")
+    groups = [
+        np.flatnonzero(shape & (layout.orders == order) & (tiers == tier))
+        for order in range(1, layout.kernel_degree + 1)
+        for tier in range(1, len(TIERS) + 1)
+    ]
+    constant = np.flatnonzero(layout.terms == 0)[:-1]
+    return Prior(rings, constant, tuple(group for group in groups if len(group)))
+
+
+@dataclass(frozen=True)
+class _Limits:
+    """The highest degrees to try; those that the caller fixed are not lowered."""
+
+    scale: int
+    shape: int
+    background: int
+    settings: Settings
+
+    @classmethod
+    def of(cls, pair: Pair, weighing: Weighing, settings: Settings) -> "_Limits":
+        stars = pair.seeing.stars
+        used = weighing.blocks.put(weighing.usable)
+        rows, columns = (c.clip(0, n - 1).astype(int) for c, n in zip((stars.y, stars.x), pair.shape))
+        sources = np.count_nonzero(used[rows, columns] & (stars.snr > 15))
+        if not len(stars):  # a texture without stars constrains the kernel everywhere
+            sources = len(weighing.blocks) // 10
+
+        def afforded(count: float) -> int:
+            return max(d for d in range(HIGHEST_DEGREE + 1) if d == 0 or term_count(d) <= count)
+
+        scale, shape = settings.scale_degree, settings.shape_degree
+        background = settings.background_degree
+        scale = afforded(sources / 4) if scale is None else scale
+        shape = afforded(sources / 1.3) if shape is None else int(np.max(shape, initial=0))
+        if background is None:
+            background = max(scale, afforded(len(weighing.blocks) / 15))
+        return cls(scale, shape, background, settings)
+
+    def layout(self, merits: Array, richness: int) -> Layout:
+        degrees = np.zeros(len(merits), int)
+        for order in range(1, self.shape + 1):
+            count = richness * VARYING[min(order, len(VARYING)) - 1]
+            degrees[: max(min(count, np.count_nonzero(merits > 3)), 5)] = order
+        return Layout((self.scale, *degrees.tolist()), self.background)
+
+
+def _simplify(model: Model, matrix: Array, prior: Prior, freedom: Array, limits: _Limits) -> None:
+    """Drop the highest orders that the data do not ask for."""
+    layout, given = model.layout, limits.settings
+    assert model.penalty is not None
+    shape = limits.shape
+    orders = np.array([layout.orders[group[0]] for group in prior.groups], int)
+    while given.shape_degree is None and shape and freedom[len(prior.rings) :][orders == shape].sum() < 3:
+        shape -= 1
+
+    def needed(function: int, degree: int, least: int) -> int:
+        """Wald's test of one order after another, each given that the higher ones are zero."""
+        index = np.flatnonzero(layout.functions == function)
+        precision = np.linalg.pinv(model.factor.solve(np.eye(layout.size)[:, index])[index], hermitian=True)
+        pulled = precision @ model.coefficients[index]
+        explained = [
+            pulled[:count] @ np.linalg.pinv(precision[:count, :count], hermitian=True) @ pulled[:count]
+            for count in map(term_count, range(degree + 1))
+        ]
+        while degree > least:
+            gain = (explained[degree] - explained[degree - 1]) / correlation(model)
+            if gain > 7 + 2 * (degree + 1):
+                break
+            degree -= 1
+        return degree
+
+    scale, background = limits.scale, limits.background
+    if given.scale_degree is None:
+        scale = needed(0, scale, 0)
+    if given.background_degree is None:
+        background = needed(len(layout.degrees), background, scale)
+    simpler = Layout((scale, *np.minimum(layout.degrees[1:], shape).tolist()), background)
+    kept = np.flatnonzero(layout.join(*simpler.split(np.ones(simpler.size))))
+    model.penalty = model.penalty[np.ix_(kept, kept)]
+    model.factor = Cholesky(matrix[np.ix_(kept, kept)] + model.penalty)
+    model.relayout(simpler)
+
+
+def correlation(model: Model) -> float:
+    """How much more a sum of many residuals varies than independent pixels would.
+
+    The kernel lowers the source's noise in each pixel, but not in a star's total flux.
+    """
+    pair, kernel = model.weighing.pair, model.kernel.central()
+    fixed, source = pair.fixed.sigma**2, pair.source.sigma**2
+    pixel = fixed * np.sum(pair.fixed_blur**2) + source * np.sum(kernel**2)
+    return max(1.0, float((fixed + source * kernel.sum() ** 2) / pixel))

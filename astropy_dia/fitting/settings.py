@@ -1,0 +1,119 @@
+"""The fitter's options, checked once."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ..core.basis import BasisSet
+from ..core.polynomials import term_count
+from ..errors import InputError
+from ..validation import (
+    MAX_DEGREE,
+    MAX_PARAMETERS,
+    is_auto,
+    one_of,
+    positive_number,
+    whole_number,
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each option that may be "auto" is None when it is."""
+
+    basis: BasisSet | None
+    scale_degree: int | None
+    shape_degree: int | tuple[int, ...] | None
+    background_degree: int | None
+    convolve: str | None
+    regularization: float | None
+    preblur: tuple[float, float] | None
+    pixels: str
+    sigma_clip: float | None
+    max_iterations: int
+    threads: int | None
+
+    @classmethod
+    def parse(cls, **options: Any) -> "Settings":
+        basis = options["basis"]
+        if not (is_auto(basis) or isinstance(basis, BasisSet)):
+            raise InputError(f"basis must be 'auto' or a BasisSet, not {type(basis).__name__}.")
+        automatic = {
+            "basis": lambda name, value: value,
+            "scale_degree": _degree,
+            "shape_degree": lambda name, value: _shape_degree(value, basis),
+            "background_degree": _degree,
+            "convolve": lambda name, value: one_of(name, value, ("auto", "reference", "target")),
+            "regularization": lambda name, value: positive_number(name, value, zero=True),
+            "preblur": _preblur,
+        }
+        parsed: dict[str, Any] = {
+            name: None if is_auto(options[name]) else parse(name, options[name])
+            for name, parse in automatic.items()
+        }
+        clip, threads = options["sigma_clip"], options["threads"]
+        settings = cls(
+            **parsed,
+            pixels=one_of("pixels", options["pixels"], ("auto", "all")),
+            sigma_clip=None if clip is None else positive_number("sigma_clip", clip),
+            max_iterations=whole_number("max_iterations", options["max_iterations"], 1, 100),
+            threads=None if threads is None else whole_number("threads", threads, 1, 1024),
+        )
+        if settings.basis is not None:
+            degrees = np.resize(settings.shape_degree or 0, len(settings.basis))
+            check_parameter_count(sum(map(term_count, degrees)))
+        return settings
+
+    @property
+    def degrees_given(self) -> bool:
+        return None not in (self.scale_degree, self.shape_degree, self.background_degree)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The options as the caller gave them, in plain types. Threads change no result."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        del values["threads"]
+        values["basis"] = self.basis and repr(self.basis)
+        return {
+            name: "auto" if value is None and name != "sigma_clip" else _plain(value)
+            for name, value in values.items()
+        }
+
+
+def check_parameter_count(count: int) -> None:
+    if count > MAX_PARAMETERS:
+        raise InputError(
+            f"The model would have {count} parameters, over the limit of {MAX_PARAMETERS}. "
+            "Lower shape_degree, or bin the kernel's wings with BasisSet.mixed."
+        )
+
+
+def _plain(value: Any) -> Any:
+    return list(value) if isinstance(value, tuple) else value
+
+
+def _degree(name: str, value: Any) -> int:
+    return whole_number(name, value, 0, MAX_DEGREE)
+
+
+def _shape_degree(value: Any, basis: Any) -> int | tuple[int, ...]:
+    if np.ndim(value) == 0:
+        return _degree("shape_degree", value)
+    if is_auto(basis):
+        raise InputError("One shape_degree for each function needs a basis. Give a BasisSet too.")
+    if len(value) not in (len(basis), len(basis) - 1):
+        raise InputError(
+            f"shape_degree lists {len(value)} degrees for {len(basis)} basis functions. "
+            "List one for each, or one for each after the first, which takes scale_degree."
+        )
+    return tuple(_degree("shape_degree", degree) for degree in value)
+
+
+def _preblur(name: str, value: Any) -> tuple[float, float]:
+    widths = np.ravel(0 if value is None else value).tolist()
+    if len(widths) not in (1, 2):
+        raise InputError("preblur must be 'auto', a FWHM, or a pair (target, reference) of them.")
+    target, reference = (positive_number(name, w, zero=True) for w in (widths[0], widths[-1]))
+    if max(target, reference) > 20:
+        raise InputError(f"preblur is a FWHM in pixels, of at most 20, not {value!r}.")
+    return target, reference

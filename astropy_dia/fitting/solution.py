@@ -1,0 +1,135 @@
+"""The fitted model in the images' own units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..core import polynomials
+from ..core.arrays import Array
+from ..core.basis import BasisSet
+from ..core.convolution import VaryingKernel
+from ..core.design import SampleDesign
+from ..core.normal import exact_matrix
+from ..core.polynomials import Layout, Shape
+from ..core.solver import Cholesky
+from ..core.threads import use_threads
+from .model import Model
+from .search import correlation
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The kernel and background that take the ``convolved`` image to the other one.
+
+    The other image was first blurred by ``fixed_blur``, and the basis by ``source_blur``.
+    """
+
+    convolved: str
+    shape: Shape
+    basis: BasisSet
+    layout: Layout
+    coefficients: Array
+    fixed_blur: Array
+    source_blur: Array
+    #: Of the polynomial of the kernel's sum, allowing for correlated noise.
+    sum_covariance: Array
+    compute_covariance: Callable[[], Array]
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.compute_covariance()
+
+    @cached_property
+    def kernel(self) -> VaryingKernel:
+        table = self.layout.split(self.coefficients)[0]
+        return VaryingKernel.from_basis(self.basis.kernels, table, self.shape).blurred(self.source_blur)
+
+    @property
+    def kernel_sum(self) -> Array:
+        """The polynomial of equation 17."""
+        return self.coefficients[self.layout.functions == 0]
+
+    @property
+    def background(self) -> Array:
+        return self.layout.split(self.coefficients)[1]
+
+    def scale_at(self, x: Array | float, y: Array | float) -> Array:
+        total = polynomials.evaluate(self.kernel_sum, x, y, self.shape)
+        return total if self.convolved == "reference" else 1 / total
+
+    def scale_error_at(self, x: Array | float, y: Array | float) -> Array:
+        """As a fraction of the scale factor."""
+        terms = polynomials.terms_at(x, y, self.shape, self.layout.degrees[0])
+        variance = np.sum(terms @ self.sum_covariance * terms, axis=-1)
+        return np.sqrt(np.maximum(variance, 0)) / np.abs(terms @ self.kernel_sum)
+
+    def matching_at(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """The stacks of kernels that the target and the reference pass through into the difference."""
+        kernels = self.kernel.at(x, y)
+        blurs = np.broadcast_to(self.fixed_blur, (len(x), *self.fixed_blur.shape))
+        if self.convolved == "reference":
+            return blurs, kernels
+        scale = self.scale_at(x, y)[:, None, None]
+        return kernels * scale, blurs * scale
+
+
+def in_image_units(
+    model: Model, basis: BasisSet | None, background: Array, noise_factor: float, tolerant: bool
+) -> Solution:
+    """``background`` replaces the model's own, and may be of a higher degree."""
+    pair, fitted = model.weighing.pair, model.layout
+    layout = Layout(fitted.degrees, polynomials.degree_of(len(background)))
+    sky = pair.source.sky - pair.kept_sky * pair.source.unit
+    units = _Units(layout, pair.fixed.unit, pair.fixed.unit / pair.source.unit, sky)
+    coefficients = units(layout.join(fitted.split(model.coefficients)[0], background))
+    coefficients[-len(background)] += pair.fixed.sky
+
+    # Tolerant weights already follow the residuals; the paper's follow the stated noise.
+    variance = 1.0 if tolerant else noise_factor**2
+    count = polynomials.term_count(layout.degrees[0])
+    sum_covariance = model.factor.solve(np.eye(fitted.size, count))[:count] * units.kernel**2
+    covariance = partial(_covariance, model.design, model.weights, model.penalty, units, variance)
+    return Solution(
+        convolved=pair.convolve,
+        shape=pair.shape,
+        basis=basis or BasisSet._trusted(model.design.kernels, "automatic"),
+        layout=layout,
+        coefficients=coefficients,
+        fixed_blur=pair.fixed_blur,
+        source_blur=pair.source_blur,
+        sum_covariance=sum_covariance * variance * correlation(model),
+        compute_covariance=covariance,
+    )
+
+
+@dataclass(frozen=True)
+class _Units:
+    """The linear map from the frames' coefficients to the images', along the first axis."""
+
+    layout: Layout
+    background: float
+    kernel: float
+    source_sky: float
+
+    def __call__(self, values: Array) -> Array:
+        start = self.layout.size - polynomials.term_count(self.layout.background_degree)
+        result = np.concatenate([values[:start] * self.kernel, values[start:] * self.background])
+        if self.source_sky:
+            # The sky was taken off the source; the kernel would have scaled it.
+            count = polynomials.term_count(self.layout.degrees[0])
+            result[start : start + count] -= self.source_sky * result[:count]
+        return result
+
+
+def _covariance(
+    design: SampleDesign, weights: Array, penalty: Array | None, units: _Units, variance: float
+) -> Array:
+    """The inverse of equation 20's matrix, with the penalty added."""
+    with use_threads():
+        matrix = exact_matrix(design, units.layout, weights)
+        if penalty is not None:
+            matrix[: len(penalty), : len(penalty)] += penalty
+        covariance = units(units(Cholesky(matrix).inverse() * variance).T)
+    return (covariance + covariance.T) / 2

@@ -1,0 +1,191 @@
+"""One subtraction from start to finish, and the record of it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy.nddata import CCDData
+
+from ..core import polynomials
+from ..core.arrays import FWHM_PER_SIGMA, Array, distances
+from ..errors import FitError
+from ..flags import PixelFlag
+from ..images import headers
+from ..images.frame import Frame
+from ..images.stamps import pixels_to_fit
+from . import quality
+from .model import Model
+from .pair import Pair, in_one_unit, make_pair
+from .planning import fit_model
+from .rendering import Rendering, render
+from .settings import Settings
+from .solution import Solution, in_image_units
+
+
+@dataclass(frozen=True)
+class Subtraction:
+    """Everything that a result holds, on the target's grid and in the images' own units.
+
+    ``target`` and ``reference`` have their bad pixels filled, and their sigmas are those
+    before any convolution.
+    """
+
+    difference: Array
+    sigma: Array
+    flags: Array
+    model: Array
+    target: Array
+    reference: Array
+    target_sigma: Array
+    reference_sigma: Array
+    solution: Solution
+    unit: Any
+    reference_unit: Any
+    wcs: Any
+    meta: Any
+    settings: dict[str, Any]
+    choices: dict[str, Any]
+    quality: dict[str, Any]
+    warnings: tuple[str, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.difference.shape
+
+    @property
+    def mask(self) -> Array:
+        return (self.flags & ~np.uint8(PixelFlag.REJECTED)) != 0
+
+
+def run(
+    target: CCDData,
+    reference: CCDData,
+    settings: Settings,
+    *,
+    regions: Any = None,
+    exclude: Any = None,
+    target_noise: Any = None,
+    reference_noise: Any = None,
+) -> Subtraction:
+    """Fit and subtract two images from `read_image`. Warnings are recorded, not issued."""
+    reference = in_one_unit(target, reference)
+    pair = make_pair(target, reference, settings, target_noise, reference_noise)
+    stamp = max(10, 3 * pair.seeing.broader)
+    allowed = pixels_to_fit(regions, exclude, pair.shape, target.wcs, stamp)
+    model = fit_model(pair, allowed, settings)
+    rendering = render(model, allowed, settings)
+    tolerant = settings.basis is None and settings.regularization is None
+    solution = in_image_units(model, settings.basis, rendering.background, rendering.noise_factor, tolerant)
+
+    figures = _scale_figures(solution) | quality.figures(model, rendering)
+    poor = quality.poor_fit_warning(model, figures, settings)
+    alignment = str(reference.meta.get(headers.ALIGNMENT_KEY, "none"))
+    messages = [
+        *_degree_warnings(solution, settings),
+        *quality.noise_warnings(pair, rendering, "resampled" in alignment),
+        *filter(None, [poor]),
+    ]
+    choices = {"alignment": alignment} | _choices(model, solution, rendering)
+    return Subtraction(
+        **_images(pair, solution, rendering),
+        solution=solution,
+        unit=target.unit,
+        reference_unit=reference.unit,
+        wcs=target.wcs,
+        meta=target.meta,
+        settings=settings.as_dict(),
+        choices=choices,
+        quality=figures | {"poor": poor is not None},
+        warnings=tuple(messages),
+    )
+
+
+def _scale_figures(solution: Solution) -> dict[str, float]:
+    x, y = polynomials.grid(solution.shape, 9)
+    sums = polynomials.evaluate(solution.kernel_sum, x, y, solution.shape)
+    if not (sums != 0).all() or (solution.convolved == "target" and not (sums > 0).all()):
+        raise FitError(
+            "The fitted scale factor passes through zero. Check that the images show the same "
+            "field, or fit a constant one with scale_degree=0."
+        )
+    scale, kernel = solution.scale_at(x, y), solution.kernel.central()
+    middle = len(x) // 2
+    return {
+        "scale": float(scale[middle]),
+        "scale_error": float(np.median(solution.scale_error_at(x, y)) * abs(scale[middle])),
+        "scale_min": float(scale.min()),
+        "scale_max": float(scale.max()),
+        "noise_gain": float(np.linalg.norm(kernel / kernel.sum())),
+    }
+
+
+def _degree_warnings(solution: Solution, settings: Settings) -> list[str]:
+    scale, *shapes = solution.layout.degrees
+    given = settings.shape_degree is not None and (settings.basis or settings.scale_degree)
+    if not given or not shapes or max(shapes) >= scale:
+        return []
+    return [
+        f"shape_degree ({max(shapes)}) is below scale_degree ({scale}). Only the first basis "
+        "function then follows the scale factor, so the kernel's shape changes with it and the "
+        "others cannot offset that (Bramich et al. 2013, section 2.3). Even for a constant PSF, "
+        "use a shape_degree of at least scale_degree."
+    ]
+
+
+def _choices(model: Model, solution: Solution, rendering: Rendering) -> dict[str, Any]:
+    pair, layout = model.weighing.pair, solution.layout
+    blur = pair.fixed_blur
+    return {
+        "convolve": pair.convolve,
+        "basis_size": len(solution.basis),
+        "kernel_radius": solution.kernel.radius,
+        "scale_degree": layout.degrees[0],
+        "shape_degree": max(layout.degrees[1:], default=0),
+        "background_degree": layout.background_degree,
+        "parameters": layout.size,
+        "regularized": model.penalty is not None,
+        "preblur": float(FWHM_PER_SIGMA * np.sqrt(np.sum(blur * distances(len(blur) // 2) ** 2) / 2)),
+        "iterations": model.iterations,
+        "target_fwhm": pair.seeing.target_fwhm,
+        "reference_fwhm": pair.seeing.reference_fwhm,
+        "target_noise": pair.target.noise.source,
+        "reference_noise": pair.reference.noise.source,
+        "noise_factor": float(rendering.noise_factor),
+        "gain_corrected": rendering.slope_corrected,
+        "target_saturation": _saturation(pair.target),
+        "reference_saturation": _saturation(pair.reference),
+    }
+
+
+def _saturation(frame: Frame) -> float | None:
+    return float(frame.saturation * frame.unit + frame.sky) if np.isfinite(frame.saturation) else None
+
+
+def _images(pair: Pair, solution: Solution, rendering: Rendering) -> dict[str, Array]:
+    """Convert to the images' units, in place: nothing needs the frames after this."""
+    difference, sigma, dtype = rendering.difference, rendering.sigma, rendering.difference.dtype
+    if pair.convolve == "reference":
+        model = _restored(pair.data - difference, pair.fixed)
+        difference *= pair.fixed.unit
+        sigma *= pair.fixed.unit
+    else:
+        scale = 1 / polynomials.surface(solution.kernel_sum, pair.shape, dtype)
+        model = _restored(pair.data.copy(), pair.fixed)
+        model -= polynomials.surface(solution.background, pair.shape, dtype)
+        model *= scale
+        scale *= pair.fixed.unit
+        difference *= -scale
+        sigma *= np.abs(scale)
+    images = {"difference": difference, "sigma": sigma, "flags": rendering.flags, "model": model}
+    for frame, variance in (pair.fixed, rendering.fixed_variance), (pair.source, rendering.source_variance):
+        name = "target" if frame is pair.target else "reference"
+        images[name] = _restored(frame.data, frame)
+        np.maximum(variance, frame.precision**2, out=variance)
+        images[f"{name}_sigma"] = np.multiply(np.sqrt(variance, out=variance), frame.unit, out=variance)
+    return images
+
+
+def _restored(data: Array, frame: Frame) -> Array:
+    data *= frame.unit
+    data += frame.sky
+    return data
