@@ -1,7 +1,9 @@
 """Convolution with a spatially varying kernel, in tiled FFTs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -119,12 +121,15 @@ class Tiling:
     def spectrum(self, array: Array) -> Array:
         return fft.rfft2(array, self.size)
 
-    def invert(self, spectrum: Array, tile: Tile) -> Array:
-        """The tile's own pixels of the product of a window's spectrum and a kernel's."""
-        start = 2 * self.radius
-        height, width = (s.stop - s.start for s in tile)
-        rows = fft.ifft(spectrum, axis=0, overwrite_x=True)[start : start + height]
-        return fft.irfft(rows, self.size[1], axis=1)[:, start : start + width]
+    def invert_columns(self, spectrum: Array, tile: Tile) -> Array:
+        """Half of the inverse transform of a product of spectra, cut to the tile's own rows."""
+        rows = fft.ifft(spectrum, axis=0, overwrite_x=True)
+        return rows[2 * self.radius :][: tile[0].stop - tile[0].start]
+
+    def invert_rows(self, rows: Array, tile: Tile) -> Array:
+        """The other half."""
+        pixels = fft.irfft(rows, self.size[1], axis=1, overwrite_x=True)
+        return pixels[:, 2 * self.radius :][:, : tile[1].stop - tile[1].start]
 
 
 def _fast_length(length: int) -> int:
@@ -136,21 +141,56 @@ def convolve(padded: Array, kernel: VaryingKernel) -> Array:
     tiling = Tiling(kernel.shape, kernel.radius)
     spectra = tiling.spectrum(kernel.kernels.astype(padded.dtype))
     result = np.zeros(kernel.shape, padded.dtype)
-    weigh = _TileWeights(kernel.weights, kernel.shape, padded.dtype)
+    terms = np.array_equal(kernel.weights, np.eye(len(spectra)))
+    combine = (_sum_of_terms if terms else _weighted_sum)(tiling, kernel, padded.dtype)
 
     def convolve_row(rows: slice) -> None:
         for columns in tiling.columns:
             tile = rows, columns
             window = tiling.window(padded, tile)
-            if window.any():
+            if window[0].any() or window.any():
                 spectrum = tiling.spectrum(window)
-                result[tile] = sum(
-                    weigh(index, tile) * tiling.invert(spectrum * kernel_spectrum, tile)
-                    for index, kernel_spectrum in enumerate(spectra)
-                )
+                halves = (tiling.invert_columns(spectrum * other, tile) for other in spectra)
+                result[tile] = combine(halves, tile)
 
     parallel_map(convolve_row, tiling.rows)
     return result
+
+
+Combination = Callable[[Iterator[Array], Tile], Array]
+
+
+def _weighted_sum(tiling: Tiling, kernel: VaryingKernel, dtype: np.dtype) -> Combination:
+    weigh = _TileWeights(kernel.weights, kernel.shape, dtype)
+
+    def combine(halves: Iterator[Array], tile: Tile) -> Array:
+        parts = (weigh(i, tile) * tiling.invert_rows(half, tile) for i, half in enumerate(halves))
+        return reduce(iadd, parts)
+
+    return combine
+
+
+def _sum_of_terms(tiling: Tiling, kernel: VaryingKernel, dtype: np.dtype) -> Combination:
+    """Powers of y are applied halfway, so terms with one power of x share the second half."""
+    degree = polynomials.degree_of(len(kernel.kernels))
+    xi, eta = (polynomials.powers(np.arange(n), n, degree).T.astype(dtype) for n in kernel.shape)
+
+    def combine(halves: Iterator[Array], tile: Tile) -> Array:
+        sums: list[Array] = []
+        for (m, n), half in zip(polynomials.exponents(degree), halves, strict=True):
+            if n:
+                parts = half.view(dtype)
+                parts *= xi[n, tile[0], None]
+                sums[m] += half
+            else:
+                sums.append(half)
+        total = tiling.invert_rows(sums.pop(), tile)
+        while sums:
+            total *= eta[1, tile[1]]
+            total += tiling.invert_rows(sums.pop(), tile)
+        return total
+
+    return combine
 
 
 def convolve_fixed(image: Array, kernel: Array) -> Array:

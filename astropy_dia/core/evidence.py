@@ -23,20 +23,41 @@ def ring_roughness(kernels: Array) -> Array:
     return np.array([part @ part.T for part in columns if part.any()])
 
 
+def with_free_wings(kernels: Array, rings: Array, width: float) -> tuple[Array, Array]:
+    """Exempt from the rings' penalty a power-law wing that begins at about ``width`` pixels.
+
+    Faint wings show in no single ring, so smoothing would erase them and lower the scale
+    factor. Gives the new rings, and a penalty that leaves the wings a tenth of a unit sum.
+    """
+    radius = distances(kernels.shape[-1] // 2)
+    flat = kernels.reshape(len(kernels), -1)
+    outer = flat @ (radius > 2 * width).ravel()
+    profile = (1 + (radius / width) ** 2) ** -3.0
+    wing = Cholesky(flat @ flat.T).solve(flat @ profile.ravel())
+    if not outer @ wing > 0:
+        return rings, np.zeros_like(rings[0])
+    wing /= outer @ wing
+    pushed = rings @ wing
+    pushed -= np.outer(pushed @ wing / 2, outer)
+    cross = pushed[:, :, None] * outer
+    return rings - cross - cross.swapaxes(1, 2), 100 * np.outer(outer, outer)
+
+
 @dataclass(frozen=True)
 class Prior:
     """A Gaussian prior on the coefficients, with a free strength for each part.
 
-    ``rings`` act on the coefficients at ``ring_index``. Each of ``groups`` lists coefficients
-    that share one precision. The rest are free.
+    ``rings``, and the ``fixed`` penalty, act on the coefficients at ``ring_index``. Each of
+    ``groups`` lists coefficients that share one precision. The rest are free.
     """
 
     rings: Array
+    fixed: Array
     ring_index: Array
     groups: tuple[Array, ...] = ()
 
     def ring_matrix(self, strengths: Array) -> Array:
-        return np.tensordot(strengths[: len(self.rings)], self.rings, 1)
+        return np.tensordot(strengths[: len(self.rings)], self.rings, 1) + self.fixed
 
     def matrix(self, strengths: Array, size: int) -> Array:
         penalty = np.zeros((size, size))

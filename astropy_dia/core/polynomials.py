@@ -28,12 +28,12 @@ def degree_of(count: int) -> int:
 
 def product_terms(degree: int) -> Array:
     """For two terms of this degree, the index of their product among the terms of twice it."""
-    powers = exponents(degree)[:, None] + exponents(degree)
-    total = powers.sum(-1)
-    return total * (total + 1) // 2 + powers[..., 1]
+    sums = exponents(degree)[:, None] + exponents(degree)
+    total = sums.sum(-1)
+    return total * (total + 1) // 2 + sums[..., 1]
 
 
-def _powers(position: Array | float, length: int, degree: int) -> Array:
+def powers(position: Array | float, length: int, degree: int) -> Array:
     """Powers of the normalised coordinate of equations 4 and 5, along a new last axis."""
     normalized = (np.asarray(position, float) - (length - 1) / 2) / length
     return np.vander(normalized.ravel(), degree + 1, True).reshape(*normalized.shape, degree + 1)
@@ -42,7 +42,7 @@ def _powers(position: Array | float, length: int, degree: int) -> Array:
 def terms_at(x: Array | float, y: Array | float, shape: Shape, degree: int) -> Array:
     """All terms at the given pixel positions, along a new last axis."""
     m, n = exponents(degree).T
-    return _powers(x, shape[1], degree)[..., m] * _powers(y, shape[0], degree)[..., n]
+    return powers(x, shape[1], degree)[..., m] * powers(y, shape[0], degree)[..., n]
 
 
 def evaluate(coefficients: Array, x: Array | float, y: Array | float, shape: Shape) -> Array:
@@ -56,8 +56,8 @@ def factors(coefficients: Array, shape: Shape, dtype: DTypeLike = float) -> tupl
     m, n = exponents(degree).T
     table = np.zeros((degree + 1, degree + 1))
     table[n, m] = coefficients
-    down = _powers(np.arange(shape[0]), shape[0], degree) @ table
-    across = _powers(np.arange(shape[1]), shape[1], degree).T
+    down = powers(np.arange(shape[0]), shape[0], degree) @ table
+    across = powers(np.arange(shape[1]), shape[1], degree).T
     return down.astype(dtype), np.ascontiguousarray(across, dtype)
 
 
@@ -73,7 +73,7 @@ def moments(
     A binned image gives the ``shape`` of the full one, and the y and x of its own ``centres``.
     """
     centres = centres or [np.arange(length) for length in image.shape]
-    down, across = (_powers(c, n, degree) for c, n in zip(centres, shape or image.shape, strict=True))
+    down, across = (powers(c, n, degree) for c, n in zip(centres, shape or image.shape, strict=True))
     m, n = exponents(degree).T
     return (down.T @ (image @ across.astype(image.dtype)))[n, m]
 

@@ -15,9 +15,13 @@ from .basis import separate_scale
 
 @dataclass(frozen=True)
 class Pyramid:
-    """Level k has tents 2**k pixels apart, out to ``reaches[k]`` spacings from the centre."""
+    """Level k has tents 2**k pixels apart, out to ``reaches[k]`` spacings from the centre.
+
+    ``extras`` lists further tents as (level, y, x), with y and x in that level's spacings.
+    """
 
     reaches: tuple[float, ...]
+    extras: frozenset[tuple[int, int, int]] = frozenset()
 
     @cached_property
     def nodes(self) -> Array:
@@ -26,13 +30,12 @@ class Pyramid:
         finer: set[tuple[int, int]] = set()
         for level, reach in enumerate(self.reaches):
             steps = range(-int(reach), int(reach) + 1)
-            cells = [(i, j) for i in steps for j in steps if i * i + j * j <= reach**2]
-            cells.sort(key=lambda cell: cell[0] ** 2 + cell[1] ** 2)
-            for i, j in cells:
-                children = {(2 * i + a, 2 * j + b) for a in (-1, 0, 1) for b in (-1, 0, 1)}
-                if not children <= finer:
+            cells = {(i, j) for i in steps for j in steps if i * i + j * j <= reach**2}
+            cells |= {(i, j) for own, i, j in self.extras if own == level}
+            for i, j in sorted(cells, key=lambda cell: (cell[0] ** 2 + cell[1] ** 2, cell)):
+                if not _spans(finer, 2 * i, 2 * j):
                     nodes.append((level, i << level, j << level))
-            finer = set(cells)
+            finer = cells | {(i // 2, j // 2) for i, j in finer if _spans(finer, i, j)}
         return np.array(nodes)
 
     @cached_property
@@ -74,3 +77,9 @@ class Pyramid:
         images -= centre
         images[..., :1] = centre
         return images
+
+
+def _spans(tents: set[tuple[int, int]], i: int, j: int) -> bool:
+    """Whether the tents add up to one of twice their spacing at this position."""
+    around = {(i + a, j + b) for a in (-1, 0, 1) for b in (-1, 0, 1)}
+    return i % 2 == 0 and j % 2 == 0 and around <= tents

@@ -66,6 +66,8 @@ def gaussian_blur(covariance: Array) -> Array:
     It is built from the lattice's own diffusion, which, unlike a sampled Gaussian, keeps
     the right width when that is far below one pixel or nil along one axis.
     """
+    if not covariance.any():
+        return np.ones((1, 1))
     (xx, xy), (_, yy) = covariance
     radius = int(np.ceil(3 * np.sqrt(max(xx, yy)) + 0.3))
     k = 2 * np.pi * np.fft.fftfreq(4 * radius + 1)
@@ -76,3 +78,12 @@ def gaussian_blur(covariance: Array) -> Array:
         exponent = xx * (1 - np.cos(kx)) + yy * (1 - np.cos(ky)) + xy * np.sin(kx) * np.sin(ky)
     kernel = np.fft.fftshift(np.fft.ifft2(np.exp(-exponent)).real)[radius:-radius, radius:-radius]
     return kernel / kernel.sum()
+
+
+def nyquist_filter(strength: float) -> Array:
+    """A blur that damps the finest frequencies, and at a strength of one removes them.
+
+    Its second moments are zero, so unlike a Gaussian it pushes no flux out of an aperture.
+    """
+    taps = np.array([0, 0, 1, 0, 0]) - strength * np.array([1, -4, 6, -4, 1]) / 16
+    return np.outer(taps, taps)

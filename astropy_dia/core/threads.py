@@ -93,4 +93,9 @@ def pieces(length: int, size: int) -> list[slice]:
 
 def strips(shape: tuple[int, ...]) -> list[slice]:
     """Runs of rows small enough to stay in the cache, each a multiple of eight."""
-    return pieces(shape[0], 8 * max(1, 2**15 // shape[1]))
+    return pieces(shape[0], 8 * max(1, 2**14 // shape[1]))
+
+
+def by_strips(function: Callable[[slice], Output], shape: tuple[int, ...]) -> list[Output]:
+    """Apply ``function`` to runs of rows; this spares whole-image temporaries."""
+    return parallel_map(function, strips(shape))

@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from ..core import polynomials
 from ..core.arrays import BLOCK, Array, block_reduce, clipped_rms, robust_std
+from ..core.threads import parallel_map
 from .weights import Weighing
 
 HIGHEST_BACKGROUND_DEGREE = 6
@@ -12,7 +13,7 @@ _CELL = 64
 
 
 def leftover_background(
-    difference: Array, variance: Array, unusable: Array, degree: int, may_rise: bool
+    difference: Array, sigma: Array, unusable: Array, degree: int, may_rise: bool
 ) -> Array:
     """A polynomial through the means of all quiet blocks, of a higher degree if that pays.
 
@@ -21,8 +22,8 @@ def leftover_background(
     shape = difference.shape
     whole = ~block_reduce(unusable, np.logical_or)
     whole[shape[0] // BLOCK :], whole[:, shape[1] // BLOCK :] = False, False
-    means = block_reduce(difference, np.add).astype(float) / BLOCK**2
-    errors = np.sqrt(block_reduce(variance, np.add), dtype=float) / BLOCK**2
+    sums = parallel_map(lambda image: block_reduce(image, np.add), (difference, sigma))
+    means, errors = sums[0].astype(float) / BLOCK**2, sums[1].astype(float) / BLOCK**3
     count = polynomials.term_count(degree)
     if whole.sum() < 20 * count:
         return np.zeros(count)
@@ -77,20 +78,20 @@ def missing_slope(weighing: Weighing, known: bool) -> float:
     return float(slope - present)
 
 
-def noise_pattern(pulls: Array, unusable: Array) -> Array | None:
+def noise_pattern(difference: Array, sigma: Array, unusable: Array) -> Array | None:
     """How the residuals' scatter changes across the field, if it clearly does, about its median."""
-    rows, columns = (side // _CELL for side in pulls.shape)
+    rows, columns = (side // _CELL for side in sigma.shape)
     if min(rows, columns) < 3:
         return None
 
-    height, width = (side // count for side, count in zip(pulls.shape, (rows, columns), strict=True))
+    height, width = (side // count for side, count in zip(sigma.shape, (rows, columns), strict=True))
     shape = rows, height, columns, width
-    values, bad = (
+    values, noise, bad = (
         image[: rows * height, : columns * width].reshape(shape)[:, ::3, :, ::3].swapaxes(1, 2).reshape(rows, columns, -1)
-        for image in (pulls, unusable)
+        for image in (difference, sigma, unusable)
     )
     counts = (~bad).sum(2)
-    ordered = np.sort(np.where(bad, np.inf, np.abs(values)), axis=2)
+    ordered = np.sort(np.where(bad, np.inf, np.abs(values / noise)), axis=2)
     scatter = np.take_along_axis(ordered, counts[..., None] // 2, 2)[..., 0]
     measured = counts > 100
     if measured.sum() < 6 or not np.median(scatter[measured]) > 0:
@@ -99,4 +100,4 @@ def noise_pattern(pulls: Array, unusable: Array) -> Array | None:
     scatter = ndimage.median_filter(scatter, 3, mode="nearest").clip(0.3, 10)
     if np.mean(np.abs(np.log(scatter)) > 0.12) < 0.03:
         return None
-    return ndimage.zoom(scatter.astype(pulls.dtype), np.divide(pulls.shape, scatter.shape), order=1, mode="nearest", grid_mode=True)
+    return ndimage.zoom(scatter.astype(sigma.dtype), np.divide(sigma.shape, scatter.shape), order=1, mode="nearest", grid_mode=True)

@@ -1,10 +1,10 @@
 """What the convolved image's bad pixels do to the difference, and where it matters."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
-from ..core.arrays import Array, cutouts, nearest, where
-from ..core.convolution import VaryingKernel, convolve, convolve_kernels
+from ..core.arrays import Array, cutouts, grow, nearest, where
+from ..core.convolution import VaryingKernel, convolve
 from .pair import Pair
 
 #: Damage above this fraction of the noise is masked.
@@ -14,77 +14,94 @@ RESTORATION_ERROR = 0.2
 
 
 def restore_saturated_flux(
-    pair: Pair, kernel: VaryingKernel, difference: Array, variance: Array, spoiled: Array
-) -> Array | None:
+    pair: Pair, kernel: VaryingKernel, difference: Array, sigma: Array, spoiled: Array
+) -> Array:
     """Take out of the difference, in place, the flux that the source's saturated stars lack.
 
     The kernel's wings would spread that loss far beyond the core. Each star's is measured
-    from the difference around it. Gives the restored flux as an image, or None if there is none.
+    from the difference around it. Gives the pixels where the repair itself is in doubt.
     """
+    doubtful = np.zeros(pair.shape, bool)
     rows, columns = where(pair.source.saturated)
-    if not len(rows):
-        return None
-    lost = np.zeros_like(difference)
-    labels = _clumps(rows, columns)
-    order = np.argsort(labels, kind="stable")
-    clumps = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    radius = kernel.radius
-    for clump in sorted(clumps, key=len, reverse=True):
+    for clump in sorted(_clumps(rows, columns), key=len, reverse=True):
         y, x = rows[clump], columns[clump]
-        row, column = nearest(np.array([[y.min() + y.max()], [x.min() + x.max()]]) / 2)
-        reach = int(max(np.abs(y - row).max(), np.abs(x - column).max()))
-        if reach > 100:
-            lost[y, x] = pair.source.saturation
-            continue
-        dome = np.zeros((2 * reach + 3,) * 2)
-        dome[y - row + reach + 1, x - column + reach + 1] = 1
+        top, left = y.min() - 1, x.min() - 1
+        dome = np.zeros((y.max() - top + 2, x.max() - left + 2))
+        dome[y - top, x - left] = 1
         dome = ndimage.distance_transform_edt(dome) ** 2
-        dome /= dome.sum()
-        template = convolve_kernels(dome, kernel.at(column[0], row[0]))
-        half = radius + reach + 1
-        values = cutouts(difference, column, row, half)[0]
-        weights = ~cutouts(spoiled, column, row, half, True)[0] / cutouts(variance, column, row, half, 1)[0]
-        # Trusting the template to a tenth lets the whole flank speak, not its steepest pixel.
-        flux = 0.0
-        for _ in range(3):
-            tolerant = weights / (1 + weights * (0.1 * flux * template) ** 2)
-            flux = max(np.sum(tolerant * template * values) / (np.sum(tolerant * template**2) + 1e-30), 0)
-        top, left = row[0] - half, column[0] - half
-        window = difference[max(top, 0) : top + len(template), max(left, 0) : left + len(template)]
-        window -= flux * template[max(-top, 0) :, max(-left, 0) :][: len(window), : window.shape[1]]
-        lost[y, x] = flux * dome[y - row + reach + 1, x - column + reach + 1]
-    return lost
+        size = np.add(dome.shape, 2 * kernel.radius)
+        spectrum = fft.rfft2(dome / dome.sum(), size) * fft.rfft2(kernel.at(x.mean(), y.mean()), size)
+        top, left = top - kernel.radius, left - kernel.radius
+        window = slice(max(top, 0), top + size[0]), slice(max(left, 0), left + size[1])
+        values = difference[window]
+        template = fft.irfft2(spectrum, size)[max(-top, 0) :, max(-left, 0) :]
+        template = template[: len(values), : values.shape[1]]
+        weights = ~spoiled[window] / sigma[window].astype(float) ** 2
+        flux = guess = pair.source.saturation * len(y) * min(0.2 + len(y) / 30, 5)
+        for _ in range(2):
+            # Trusting the template to a tenth lets the whole flank speak, not its steepest pixel.
+            pull = template * weights / (1 + weights * (0.1 * flux * template) ** 2)
+            flux = max((np.vdot(pull, values) + 1 / guess) / (np.vdot(pull, template) + guess**-2), 0)
+        values -= flux * template
+        doubtful[window] |= RESTORATION_ERROR * flux * np.abs(template) > MATTERS * sigma[window]
+    return doubtful
 
 
-def _clumps(rows: Array, columns: Array) -> Array:
-    """Label touching pixels, on an image without the empty rows and columns between them."""
+def _clumps(rows: Array, columns: Array) -> list[Array]:
+    """Indices of touching pixels, found on an image without the empty rows and columns between them."""
+    if not len(rows):
+        return []
     packed = []
     for index in rows, columns:
         values, inverse = np.unique(index, return_inverse=True)
         packed.append(np.cumsum(np.minimum(np.diff(values, prepend=values[0]), 2))[inverse])
     image = np.zeros([axis.max() + 1 for axis in packed], bool)
     image[*packed] = True
-    return ndimage.label(image, np.ones((3, 3)))[0][*packed]
+    labels = ndimage.label(image, np.ones((3, 3)))[0][*packed]
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
-def damaged_pixels(pair: Pair, kernel: VaryingKernel, lost: Array | None, sigma: Array) -> Array:
-    """Where doubt about the source's bad pixels, carried through the kernel, rivals the noise."""
+def saturation_halos(pair: Pair, difference: Array, sigma: Array, masked: Array, correlation: float) -> Array:
+    """Significant residuals that adjoin a saturated core: bleeding, smear and non-linearity."""
+    halos = np.zeros(pair.shape, bool)
+    rows, columns = where(pair.source.saturated | pair.fixed.saturated)
+    if not len(rows):
+        return halos
+    clumps = _clumps(rows, columns)
+    y, x = (nearest(np.array([axis[clump].mean() for clump in clumps])) for axis in (rows, columns))
+    sizes = np.sqrt([len(clump) for clump in clumps])
+    radii = 8 * np.ceil(np.minimum(2.5 * pair.seeing.broader + 3 * sizes, 96) / 8).astype(int)
+    beside = np.zeros((3, 3, 3), bool)
+    beside[1] = True
+    for radius in np.unique(radii):
+        xs, ys = x[radii == radius], y[radii == radius]
+        known = cutouts(masked, xs, ys, radius)
+        pulls = cutouts(difference, xs, ys, radius) / cutouts(sigma, xs, ys, radius, 1) * ~known
+        strong = ndimage.uniform_filter(np.minimum(pulls**2, 25), (1, 3, 3)) > 3.5
+        side = int(1.5 * pair.seeing.broader) | 1
+        sums = ndimage.uniform_filter(pulls.clip(-5, 5), (1, side, side))
+        strong |= np.abs(sums) * side > 3 * np.sqrt(correlation)
+        labels = ndimage.label(ndimage.maximum_filter(known, (1, 5, 5)) | strong, beside)[0]
+        index, down, across = np.nonzero(strong & (labels == labels[:, radius, radius, None, None]))
+        down, across = ys[index] + down - radius, xs[index] + across - radius
+        halos[down.clip(0, pair.shape[0] - 1), across.clip(0, pair.shape[1] - 1)] = True
+    return grow(halos, np.ones((3, 3), bool))
+
+
+def damaged_pixels(pair: Pair, kernel: VaryingKernel, sigma: Array) -> Array:
+    """Where doubt about the source's filled pixels, carried through the kernel, rivals the noise."""
     outer = pair.outer
-    if not outer.bad.any():
-        return np.zeros(pair.shape, bool)
-    spread = np.abs(kernel.central())
-    radius = kernel.radius
-    doubt = np.zeros(outer.shape, np.float32)
     rows, columns, doubts = outer.bridged
+    holes = where(outer.holes)
+    if not len(rows) and not len(holes[0]):
+        return np.zeros(pair.shape, bool)
+    doubt = np.zeros(outer.shape, np.float32)
     doubt[rows, columns] = doubts
     # A hole was filled from the other image, whose PSF differs and which may have changed.
-    holes = where(outer.holes)
     doubt[holes] = 0.5 * np.abs(outer.data[holes]) + 2 * pair.fixed.sigma / pair.ratio
-    doubt = pair.around(doubt, radius)
-    if lost is not None:
-        inner = doubt[radius : radius + pair.shape[0], radius : radius + pair.shape[1]]
-        inner += RESTORATION_ERROR * lost
-    return convolve(doubt, VaryingKernel.fixed(spread, pair.shape)) > MATTERS * sigma
+    spread = VaryingKernel.fixed(np.abs(kernel.central()) / MATTERS, pair.shape)
+    return convolve(pair.around(doubt, kernel.radius), spread) > sigma
 
 
 def edge_pixels(pair: Pair, kernel: VaryingKernel, sigma: Array, whole_kernel: bool) -> Array:

@@ -16,7 +16,7 @@ DIRECT_WORK = 2e9
 
 
 def iterate(
-    model: Model, design: Design, chances: Array | None, settings: Settings, tolerant: bool
+    model: Model, design: Design, chances: Array | None, settings: Settings, leniency: float | None
 ) -> None:
     """Fit, evaluate the noise on the model, reject, and repeat until the model stands still.
 
@@ -28,12 +28,12 @@ def iterate(
     precise = weighing.data.dtype == float and not sampled
     prediction = design.predict(layout, model.coefficients)
     for iteration in range(1, settings.max_iterations + 1):
-        weights = weighing.weights(tolerant)
+        weights = weighing.weights(leniency)
         model.weights = weights
         if chances is not None:
             index = weighing.blocks.index_of(model.design.blocks)
             model.weights = weights[index] / chances[:, None].astype(weights.dtype)
-        if penalty is not None and not tolerant:
+        if penalty is not None and leniency is None:
             # The prior was set against the residuals' scatter, and fades as a fit turns exact.
             model.penalty = penalty * weighing.level
         if iteration <= 2 or not sampled:
@@ -63,19 +63,22 @@ def iterate(
         weighing.update(prediction, settings.sigma_clip)
 
 
-def remove_noise_bias(model: Model, tolerant: bool) -> None:
+def remove_noise_bias(model: Model, leniency: float | None) -> None:
     """Undo the shrinkage that noise in the convolved image causes, as in any noisy regression.
 
     That noise adds a known matrix N to the normal matrix H. Subtracting it could leave H
     indefinite, so the first terms of the series for the inverse of H - N are taken instead.
     """
-    weighing, layout, kernel = model.weighing, model.layout, model.kernel.central()
-    weights = weighing.weights(tolerant)
+    weighing, layout = model.weighing, model.layout
+    grain = weighing.pair.source.noise.grain
+    kernel = model.kernel.blurred(grain).central()
+    weights = weighing.weights(leniency)
     per_block = (weights * weighing.carried).sum(1, dtype=float) / np.sum(kernel**2)
     x, y = weighing.blocks.centres()
     terms = polynomials.terms_at(x, y, weighing.blocks.shape, layout.kernel_degree)
     moments = (terms.T * per_block) @ terms * _independent_share(model, kernel)
-    flat = model.design.kernels.reshape(len(layout.degrees), -1)
+    kernels = model.design.kernels
+    flat = (convolve_kernels(kernels, grain) if grain.size > 1 else kernels).reshape(len(kernels), -1)
     step = model.coefficients
     for _ in range(2):
         pushed = flat @ (flat.T @ layout.split(step)[0]) @ moments
@@ -90,7 +93,7 @@ def _independent_share(model: Model, kernel: Array) -> float:
     flat-field pattern, or a frame that went into the reference, has no such echo.
     """
     weighing = model.weighing
-    weights = weighing.weights(tolerant=False)
+    weights = weighing.weights()
     ripples = weighing.prediction - weighing.prediction.mean(1, keepdims=True)
     # Chosen by their mean level, which is independent of the ripples.
     level = weighing.prediction.mean(1)
@@ -106,4 +109,4 @@ def _independent_share(model: Model, kernel: Array) -> float:
         return 0.0
     # The stated noise is the prior, good to a half.
     precision = (expected / max(error, 1e-30)) ** 2
-    return float(np.clip((precision * echo / expected + 4) / (precision + 4), 0, 2))
+    return float(np.clip((precision * echo / expected + 4) / (precision + 4), 0, 1))

@@ -1,22 +1,32 @@
 """Two images set up for the fit: one to convolve, and one to match."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
 
 from ..core.arrays import BLOCK, FWHM_PER_SIGMA, Array, grow
-from ..core.convolution import convolve_fixed
+from ..core.convolution import convolve_fixed, convolve_kernels
 from ..core.shapes import gaussian_blur
 from ..core.threads import parallel_map
 from ..errors import InputError
 from ..images import headers
 from ..images.frame import Frame, prepare, working_dtype
+from ..images.noise import Noise
 from .seeing import Seeing, compare, needed_blur, which_to_convolve
 from .settings import Settings
 
 NO_BLUR = np.ones((1, 1))
+
+
+@dataclass(frozen=True)
+class PaddedSource:
+    """The image to convolve and its noise, mirrored beyond its edges."""
+
+    data: Array
+    noise: Noise
 
 
 @dataclass(frozen=True)
@@ -59,10 +69,19 @@ class Pair:
     def precision(self) -> float:
         return max(self.fixed.precision, self.source.precision * self.ratio)
 
+    @property
+    def fixed_filter(self) -> Array:
+        """What the fixed image's underlying white noise has passed through."""
+        return convolve_kernels(self.fixed_blur, self.fixed.noise.grain)
+
+    @cached_property
     def spoiled_in_fixed(self) -> Array:
         """Bad pixels of the fixed image, and those that saturation or the blur taints."""
         spoiled = self.fixed.bad | grow(self.fixed.saturated, np.ones((3, 3), bool))
         return grow(spoiled, np.abs(self.fixed_blur) > 0.02) if self.fixed_blur.size > 1 else spoiled
+
+    def blurred(self, blur: Array) -> "Pair":
+        return replace(self, data=convolve_fixed(self.fixed.data, blur), fixed_blur=blur)
 
     def around(self, array: Array, reach: int, **how: Any) -> Array:
         """An array of the ``outer`` grid, cut or padded to ``reach`` pixels around the target's."""
@@ -70,15 +89,14 @@ class Pair:
         cut = tuple(slice(max(-e, 0), own - max(-e, 0)) for e, own in zip(extra, array.shape, strict=True))
         return np.pad(array[cut], [(max(e, 0),) * 2 for e in extra], **how)
 
-    def padded_source(self, radius: int) -> Array:
-        padded = self.around(self.outer.data, radius + BLOCK, mode="symmetric")
+    def padded_source(self, radius: int) -> PaddedSource:
+        """With room for this kernel radius, for the noise's grain and for partial blocks."""
+        reach = radius + len(self.outer.noise.grain) // 2 + BLOCK
+        pad = partial(self.around, reach=reach, mode="symmetric")
+        data = pad(self.outer.data)
         if self.kept_sky:
-            padded += self.kept_sky
-        return padded
-
-    def source_variance(self, radius: int) -> Array:
-        variance = self.outer.noise.variance(self.outer.data)
-        return self.around(variance.astype(self.data.dtype, copy=False), radius + BLOCK, mode="symmetric")
+            data += self.kept_sky
+        return PaddedSource(data, replace(self.outer.noise.select(pad), zero=self.kept_sky))
 
 
 def make_pair(
@@ -145,11 +163,9 @@ def _margin(target: CCDData, reference: CCDData) -> tuple[int, int]:
 
 def _blurs(settings: Settings, seeing: Seeing, convolve: str) -> tuple[Array, Array]:
     """The blurs of the fixed image and of the source. An automatic kernel holds the second."""
-    covariances = [np.zeros((2, 2))] * 2
-    if settings.preblur is not None:
-        widths = settings.preblur[:: 1 if convolve == "reference" else -1]
-        covariances = [np.eye(2) * (fwhm / FWHM_PER_SIGMA) ** 2 for fwhm in widths]
-    elif settings.basis is None and settings.convolve is None:
-        covariances[0] = needed_blur(seeing, convolve)
-    fixed, source = (gaussian_blur(c) if c.any() else NO_BLUR for c in covariances)
+    if settings.preblur is None:
+        automatic = settings.basis is None and settings.convolve is None
+        return needed_blur(seeing, convolve) if automatic else NO_BLUR, NO_BLUR
+    widths = settings.preblur[:: 1 if convolve == "reference" else -1]
+    fixed, source = (gaussian_blur(np.eye(2) * (fwhm / FWHM_PER_SIGMA) ** 2) for fwhm in widths)
     return fixed, source if settings.basis else NO_BLUR

@@ -8,9 +8,9 @@ from ..core.blocks import Blocks
 from ..errors import FitError
 from .pair import Pair
 
-#: The number of blocks in a sample, and the share of them that goes to plain sky.
+#: The most blocks in a sample, and how many of them are drawn evenly, for the background.
 BUDGET = 1000
-SKY_SHARE = 0.15
+SKY_BLOCKS = 150
 
 
 def usable_pixels(pair: Pair, allowed: Array | None, footprint: Array | None) -> Array:
@@ -19,7 +19,7 @@ def usable_pixels(pair: Pair, allowed: Array | None, footprint: Array | None) ->
     For a caller's basis that is the paper's rule, the kernel's whole ``footprint``, as long as
     it leaves a fair part of the image. Otherwise a bad pixel spoils only what it could damage.
     """
-    good = ~pair.spoiled_in_fixed()
+    good = ~pair.spoiled_in_fixed
     if allowed is not None:
         good &= allowed
     enough = 0.25 * np.count_nonzero(good & ~pair.source.bad)
@@ -66,35 +66,46 @@ def all_blocks(usable: Array) -> Blocks:
     return Blocks.where(block_reduce(usable, np.logical_or, "constant"), usable.shape)
 
 
-def informative_blocks(pair: Pair, usable: Array, budget: int = BUDGET) -> tuple[Blocks, Array]:
+def informative_blocks(
+    pair: Pair, usable: Array, ghosts: Array | None
+) -> tuple[Blocks, Array]:
     """A sample of blocks, and the chance that each had of being drawn.
 
-    The draw looks at the reference alone, and is the same for the transposed images.
+    The draw looks at the reference alone, and is the same for the transposed images. It takes
+    little plain sky, which tells nothing of the kernel and whose noise biases it. ``ghosts``
+    are offsets (y, x) far from a star at which the kernel is to be measured too.
     """
     filled = block_reduce(usable.view(np.uint8), np.add, "constant") / BLOCK**2
-    chance = (filled > 0).astype(float)
-    if chance.sum() > 1.5 * budget:
-        worth = (_information(pair) * filled) ** 0.7
-        floor = SKY_SHARE * budget * filled / filled.sum()
-        factor = budget / max(worth.sum(), 1e-30)
+    information = _information(pair, ghosts)
+    worth = (information * filled) ** 0.7
+    sky = np.minimum(SKY_BLOCKS * np.ceil(filled) / np.count_nonzero(filled), 1)
+    ceiling = np.maximum(np.ceil(filled) * (information > 0.02), sky)
+    chance = ceiling
+    if ceiling.sum() > BUDGET:
+        factor = BUDGET / worth.sum()
         for _ in range(8):
-            chance = np.clip(factor * worth, floor, 1)
-            factor *= (budget / chance.sum()) ** 1.5
+            chance = np.clip(factor * worth, sky, ceiling)
+            factor *= (BUDGET / chance.sum()) ** 1.5
     blocks = Blocks.where(_symmetric_dither(chance.shape) < chance, usable.shape)
     return blocks, chance[blocks.rows, blocks.columns]
 
 
-def _information(pair: Pair) -> Array:
+def _information(pair: Pair, ghosts: Array | None) -> Array:
     """Squared signal over variance; beside a bright star, what its wings tell of the kernel."""
     reference, target, ratio = pair.reference, pair.target, pair.seeing.flux_ratio
     means = reference.block_means.astype(float)
     sky_variance = reference.sigma**2 + (target.sigma / ratio) ** 2
-    signal = means - ndimage.minimum_filter(means, 5) - reference.sigma / 2
+    signal = means - ndimage.minimum_filter(means, 5) - reference.sigma * reference.noise.grain.sum() / 2
     signal = np.where(block_reduce(reference.saturated, np.logical_or), 0, signal.clip(0))
     slope = reference.noise.typical_slope + target.noise.typical_slope / ratio
     core = signal**2 / (sky_variance + 2 * slope * signal + (0.005 * signal) ** 2)
     near = ndimage.maximum_filter(signal**2 / (sky_variance + (0.002 * signal) ** 2), 3)
-    return core + 3e-3 * near + 4e-4 * ndimage.maximum_filter(near, 3)
+    far = ndimage.maximum_filter(near, 3)
+    if ghosts is not None:
+        sign = 1 if pair.convolve == "reference" else -1
+        for step in np.unique(np.rint(sign * ghosts / BLOCK).astype(int), axis=0):
+            far = np.maximum(far, 5 * ndimage.shift(near, step, order=0))
+    return core + 5e-3 * near + 1.2e-3 * far
 
 
 def _symmetric_dither(shape: tuple[int, ...]) -> Array:

@@ -1,5 +1,6 @@
 """The order of work: search for what was left automatic, then fit what was asked for."""
 
+
 import numpy as np
 
 from ..core.arrays import Array
@@ -9,12 +10,14 @@ from ..core.design import Design, ImageDesign, SampleDesign
 from ..core.evidence import ring_roughness
 from ..core.normal import cell_matrix
 from ..core.polynomials import Layout
-from ..core.pyramid import Pyramid
+from ..core.shapes import nyquist_filter
 from . import pixels
+from .automatic import automatic_basis, has_fine_residuals
+from .ghosts import missed_offsets
 from .iteration import iterate, remove_noise_bias
 from .model import Model
 from .pair import Pair
-from .search import Search, search
+from .search import LENIENCY, Search, search
 from .settings import Settings, check_parameter_count
 from .weights import Weighing
 
@@ -28,54 +31,44 @@ def fit_model(pair: Pair, allowed: Array | None, settings: Settings) -> Model:
     return _fit_given_basis(pair, allowed, settings, settings.basis.kernels)
 
 
-def automatic_basis(pair: Pair, pixel_count: int, detail: float = 1.0) -> Pyramid:
-    """Tents that reach the wings of the broader PSF and resolve what the sharper one can show."""
-    sharper, broader = pair.seeing.sharper, pair.seeing.broader
-    broader = float(np.hypot(broader, len(pair.fixed_blur) // 2 * 0.6))
-    offset = float(np.abs(pair.seeing.offset).max()) + pair.seeing.distortion
-    extent = min(max(4 * broader * detail, 12) + offset, min(pair.shape) / 4, 60)
-    reach = float(np.clip(3.1 * broader / sharper, 3.6, 5.2)) * detail
-    reach = min(reach, max(1.5, np.sqrt(pixel_count / 150)))
-    reaches: list[float] = []
-    while not reaches or (reaches[-1] + 1) * 2 ** (len(reaches) - 1) < extent:
-        spacing = 2 ** len(reaches)
-        needless = 2 * spacing < sharper / 2.5
-        wanted = 1.5 if needless else reach + max(offset - 0.7, 0) / spacing
-        reaches.append(min(wanted, max(extent / spacing, 1.5) + 0.3))
-    return Pyramid(tuple(reaches))
-
-
 class _Bench:
-    """The padded images and the sample of blocks that one basis is fitted on."""
+    """The padded source and the sample of blocks that one basis is fitted on."""
 
-    def __init__(self, pair: Pair, usable: Array, radius: int, budget: int) -> None:
-        self.pair, self.usable = pair, usable
-        self.padded, self.variance = pair.padded_source(radius), pair.source_variance(radius)
-        self.sample, self.chances = pixels.informative_blocks(pair, usable, budget)
+    def __init__(self, pair: Pair, usable: Array, radius: int, ghosts: Array | None = None) -> None:
+        self.pair, self.usable, self.source = pair, usable, pair.padded_source(radius)
+        self.sample, self.chances = pixels.informative_blocks(pair, usable, ghosts)
 
     def weighing(self, blocks: Blocks) -> Weighing:
-        return Weighing(self.pair, blocks, self.usable, self.variance)
+        return Weighing(self.pair, blocks, self.usable, self.source)
 
-    def search(self, design: SampleDesign, settings: Settings, richness: int = 1) -> Search:
+    def search(self, design: SampleDesign, settings: Settings) -> Search:
         weighing = self.weighing(design.blocks)
-        weighing.distrust(self.padded)
-        return search(design, weighing, settings, richness)
+        weighing.distrust()
+        return search(design, weighing, settings)
 
 
 def _fit_automatic_basis(pair: Pair, allowed: Array | None, settings: Settings) -> Model:
-    usable = pixels.usable_pixels(pair, allowed, None)
-    count = int(np.count_nonzero(usable))
-    pixels.check_pixel_count(count, 40)
-    pyramid = automatic_basis(pair, count)
-    bench = _Bench(pair, usable, pyramid.radius, pixels.BUDGET)
-    design = SampleDesign.build(bench.sample, bench.padded, pyramid.kernels, pyramid.basis_images)
-    model = bench.search(design, settings).model
-    plain = settings.regularization is not None or settings.max_iterations == 1
-    if plain or settings.pixels == "all":
-        if settings.regularization is not None:
-            pixels.check_pixel_count(count, model.layout.size)
+    def attempt(pair: Pair, ghosts: Array | None) -> tuple[_Bench, Model]:
+        usable = pixels.usable_pixels(pair, allowed, None)
+        count = int(np.count_nonzero(usable))
+        pixels.check_pixel_count(count, 40)
+        pyramid = automatic_basis(pair, count, ghosts)
+        bench = _Bench(pair, usable, pyramid.radius, ghosts)
+        images = pyramid.basis_images
+        design = SampleDesign.build(bench.sample, bench.source.data, pyramid.kernels, images)
+        return bench, bench.search(design, settings).model
+
+    bench, model = attempt(pair, None)
+    ghosts = missed_offsets(model, bench.usable)
+    if settings.preblur is None and pair.fixed_blur.size == 1 and has_fine_residuals(model):
+        bench, model = attempt(pair.blurred(nyquist_filter(1)), ghosts)
+    elif len(ghosts):
+        bench, model = attempt(pair, ghosts)
+    if settings.regularization is not None:
+        pixels.check_pixel_count(int(np.count_nonzero(bench.usable)), model.layout.size)
+    if settings.regularization is not None or settings.max_iterations == 1 or settings.pixels == "all":
         return _refit(bench, model, model.design, model.layout, model.penalty, settings)
-    remove_noise_bias(model, tolerant=True)
+    remove_noise_bias(model, LENIENCY)
     return model
 
 
@@ -85,8 +78,8 @@ def _fit_given_basis(pair: Pair, allowed: Array | None, settings: Settings, kern
     usable = pixels.usable_pixels(pair, allowed, np.abs(kernels).max(0) > 1e-14)
     count = int(np.count_nonzero(usable))
     pixels.check_pixel_count(count, _layout(settings, len(kernels), Layout((0,), 0)).size)
-    bench = _Bench(pair, usable, kernels.shape[-1] // 2, pixels.BUDGET)
-    design = SampleDesign.build(bench.sample, bench.padded, kernels)
+    bench = _Bench(pair, usable, kernels.shape[-1] // 2)
+    design = SampleDesign.build(bench.sample, bench.source.data, kernels)
     rejects = settings.sigma_clip is not None and settings.max_iterations > 1
     if settings.degrees_given and settings.regularization is not None and not rejects:
         layout = _layout(settings, len(kernels), Layout((0,), 0))
@@ -152,9 +145,9 @@ def _refit(
     if settings.pixels == "all" and not (bench.chances == 1).all():
         blocks = pixels.all_blocks(bench.usable)
         if len(blocks) * sample.images[0].size <= STORED_VALUES:
-            design = sample = SampleDesign.build(blocks, bench.padded, sample.kernels)
+            design = sample = SampleDesign.build(blocks, bench.source.data, sample.kernels)
         else:
-            design, chances = ImageDesign(blocks, bench.padded, sample.kernels), bench.chances
+            design, chances = ImageDesign(blocks, bench.source.data, sample.kernels), bench.chances
     weighing = bench.weighing(design.blocks)
     model = Model(sample, layout, np.zeros(layout.size), weighing, penalty)
     if pilot is not None:
@@ -164,10 +157,10 @@ def _refit(
             weighing.update(design.predict(pilot.layout, pilot.coefficients), settings.sigma_clip)
     if settings.regularization is not None:
         model.penalty = _fixed_penalty(model, bench, settings.regularization)
-    tolerant = settings.basis is None and settings.regularization is None
-    iterate(model, design, chances, settings, tolerant)
+    leniency = LENIENCY if settings.basis is None and settings.regularization is None else None
+    iterate(model, design, chances, settings, leniency)
     if settings.regularization is None and settings.max_iterations > 1:
-        remove_noise_bias(model, tolerant)
+        remove_noise_bias(model, leniency)
     return model
 
 
@@ -176,7 +169,7 @@ def _fixed_penalty(model: Model, bench: _Bench, strength: float) -> Array | None
     if not strength:
         return None
     design, count = model.design, len(model.layout.degrees)
-    weights = bench.weighing(design.blocks).weights(tolerant=False)
+    weights = bench.weighing(design.blocks).weights()
     information = np.diag(cell_matrix(design, Layout((0,) * count, 0), weights))[:count]
     roughness = ring_roughness(design.kernels).sum(0)
     roughness *= strength * np.median(information / np.diag(roughness))

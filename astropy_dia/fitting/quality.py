@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.arrays import Array, cutouts, disc, nearest, robust_std, thinned
 from ..flags import PixelFlag
-from ..images.noise import CREDIBLE
+from ..images.pixel_noise import CREDIBLE
 from .model import Model
 from .pair import Pair
 from .rendering import Rendering
@@ -22,7 +22,7 @@ def figures(model: Model, rendering: Rendering) -> dict[str, Any]:
     weighing = model.weighing
     masked = (rendering.flags & ~np.uint8(PixelFlag.REJECTED)) != 0
     good = ~thinned(masked)
-    pulls = thinned(rendering.difference)[good] / thinned(rendering.sigma)[good]
+    pulls = thinned(rendering.canvas.difference)[good] / thinned(rendering.canvas.sigma)[good]
     return {
         "robust_std": robust_std(pulls),
         "reduced_chi2": float(np.mean(np.minimum(pulls**2, 25))) if good.any() else np.nan,
@@ -41,7 +41,7 @@ def _on_stars(pair: Pair, rendering: Rendering, masked: Array) -> dict[str, floa
     x, y = nearest(stars.points + pair.seeing.offset * (pair.convolve == "reference")).T
     residual, sigma, data, bad = (
         cutouts(image, x, y, len(aperture) // 2, 1)[:, aperture].astype(float)
-        for image in (rendering.difference, rendering.sigma, pair.data, masked)
+        for image in (rendering.canvas.difference, rendering.canvas.sigma, pair.data, masked)
     )
     signal = data - residual
     signal -= np.quantile(signal, 0.1, axis=1, keepdims=True) if len(x) else 0

@@ -13,7 +13,7 @@ from scipy import linalg
 
 from ..core.arrays import Array
 from ..core.design import SampleDesign
-from ..core.evidence import Prior, best_strengths, ring_roughness
+from ..core.evidence import Prior, best_strengths, ring_roughness, with_free_wings
 from ..core.normal import cell_matrix
 from ..core.polynomials import Layout, term_count
 from ..core.solver import Cholesky, solve
@@ -27,6 +27,8 @@ VARYING = (70, 40, 20)
 #: Functions are grouped by rank, and each group has its own strength at each order.
 TIERS = (1, 6, 21)
 HIGHEST_DEGREE = 3
+#: The fraction of a star's signal that the weights put down to errors of the model, at last.
+LENIENCY = 0.002
 
 
 @dataclass
@@ -38,16 +40,18 @@ class Search:
     roughness: Array
 
 
-def search(design: SampleDesign, weighing: Weighing, settings: Settings, richness: int = 1) -> Search:
+def search(design: SampleDesign, weighing: Weighing, settings: Settings) -> Search:
     clip = settings.sigma_clip
     limits = _Limits.of(weighing.pair, weighing, settings)
     rings = ring_roughness(design.kernels)
+    rings, wings = with_free_wings(design.kernels, rings, weighing.pair.seeing.broader)
+    wings /= weighing.pair.ratio**2
     layout = Layout((0,) * len(design.kernels), limits.background)
     model = Model(design, layout, np.zeros(layout.size), weighing)
-    prior = Prior(rings, np.arange(len(design.kernels)))
+    prior = Prior(rings, wings, np.arange(len(design.kernels)))
     strengths = np.full(len(rings), 100 / weighing.pair.ratio**2)
     for evidence_steps in (3, 5):
-        matrix, strengths, _ = _advance(model, prior, strengths, evidence_steps, tolerance=100)
+        matrix, strengths, _ = _advance(model, prior, strengths, evidence_steps, 10 * LENIENCY)
         if evidence_steps == 3:
             weighing.carry_source_noise(model.kernel, 0.1)
         weighing.update(weighing.prediction, clip)
@@ -55,33 +59,32 @@ def search(design: SampleDesign, weighing: Weighing, settings: Settings, richnes
     roughness = prior.ring_matrix(strengths)
     mix, merits = _ranked_functions(model, matrix, roughness)
     start = model.layout.split(model.coefficients)
-    layout = limits.layout(merits, richness)
+    layout = limits.layout(merits)
     model = Model(design.mixed(mix), layout, np.zeros(layout.size), weighing)
     model.coefficients = _restart(layout, *start)
-    rings = mix.T @ rings @ mix
-    prior = _prior(layout, rings)
+    prior = _prior(layout, mix.T @ rings @ mix, mix.T @ wings @ mix)
     strengths = np.r_[strengths, np.ones(len(prior.groups))]
 
     for evidence_steps in (0, 3):
-        matrix, strengths, freedom = _advance(model, prior, strengths, evidence_steps, tolerance=10)
+        matrix, strengths, freedom = _advance(model, prior, strengths, evidence_steps, 2.5 * LENIENCY)
         if evidence_steps:
             weighing.carry_source_noise(model.kernel, 0.1)
         weighing.update(weighing.prediction, clip)
     for _ in range(2):
         before = model.weights
-        matrix, strengths, freedom = _advance(model, prior, strengths, 2, tolerance=3)
+        matrix, strengths, freedom = _advance(model, prior, strengths, 2, LENIENCY)
         weighing.update(weighing.prediction, clip)
         if _settled(before, model.weights):
             break
     _simplify(model, matrix, prior, freedom, limits)
-    _solve(model, weighing.weights(tolerant=True), model.predict(), tolerance=1)
+    _solve(model, model.weights, model.predict(), tolerance=1)
     model.iterations += 2
     return Search(model, mix, roughness)
 
 
 def _restart(layout: Layout, kernel: Array, background: Array) -> Array:
     """The constant kernel, which is now the first function alone."""
-    table = np.zeros_like(kernel)
+    table = np.zeros((len(layout.degrees), 1))
     table[0] = kernel[0]
     return layout.join(table, background)
 
@@ -91,19 +94,19 @@ def _settled(before: Array, after: Array) -> bool:
 
 
 def _advance(
-    model: Model, prior: Prior, strengths: Array, evidence_steps: int, tolerance: float
+    model: Model, prior: Prior, strengths: Array, evidence_steps: int, leniency: float
 ) -> tuple[Array, Array, Array]:
     """One round: new weights, new strengths of the prior, new coefficients."""
     weighing, layout = model.weighing, model.layout
-    weights = weighing.weights(tolerant=True)
-    matrix = cell_matrix(model.design, layout, weights)
+    weights = weighing.weights(leniency)
+    matrix = cell_matrix(model.design, layout, weights, model.design.images.dtype)
     # Anchored on the present solution, the approximate matrix errs only on the small step.
     gradient = model.design.project(layout, weights * (weighing.data - weighing.prediction))
     vector = matrix @ model.coefficients + gradient
     strengths, freedom = best_strengths(matrix, vector, prior, strengths, evidence_steps)
     model.penalty = prior.matrix(strengths, layout.size)
     model.factor = Cholesky(matrix + model.penalty)
-    _solve(model, weights, weighing.prediction, tolerance)
+    _solve(model, weights, weighing.prediction, 1000 * leniency)
     return matrix, strengths, freedom
 
 
@@ -135,10 +138,11 @@ def _ranked_functions(model: Model, matrix: Array, roughness: Array) -> tuple[Ar
     merits, vectors = linalg.eigh(matrix[1:count, 1:count], inner, check_finite=False)
     vectors *= np.sign(vectors[np.abs(vectors).argmax(0), np.arange(count - 1)])
     mix[1:, 1:] = vectors[:, ::-1]
-    return mix, merits[::-1]
+    useful = max(np.count_nonzero(merits > 0.03), min(count - 1, 20))
+    return mix[:, : useful + 1], merits[::-1][:useful]
 
 
-def _prior(layout: Layout, rings: Array) -> Prior:
+def _prior(layout: Layout, rings: Array, wings: Array) -> Prior:
     shape = (layout.functions > 0) & (layout.functions < len(layout.degrees))
     tiers = np.searchsorted(TIERS, layout.functions, side="right")
     groups = [
@@ -147,7 +151,7 @@ def _prior(layout: Layout, rings: Array) -> Prior:
         for tier in range(1, len(TIERS) + 1)
     ]
     constant = np.flatnonzero(layout.terms == 0)[:-1]
-    return Prior(rings, constant, tuple(group for group in groups if len(group)))
+    return Prior(rings, wings, constant, tuple(group for group in groups if len(group)))
 
 
 @dataclass(frozen=True)
@@ -179,10 +183,10 @@ class _Limits:
             background = max(scale, afforded(len(weighing.blocks) / 15))
         return cls(scale, shape, background, settings)
 
-    def layout(self, merits: Array, richness: int) -> Layout:
+    def layout(self, merits: Array) -> Layout:
         degrees = np.zeros(len(merits), int)
         for order in range(1, self.shape + 1):
-            count = richness * VARYING[min(order, len(VARYING)) - 1]
+            count = VARYING[min(order, len(VARYING)) - 1]
             degrees[: max(min(count, np.count_nonzero(merits > 3)), 5)] = order
         return Layout((self.scale, *degrees.tolist()), self.background)
 
@@ -206,7 +210,7 @@ def _simplify(model: Model, matrix: Array, prior: Prior, freedom: Array, limits:
             for count in map(term_count, range(degree + 1))
         ]
         while degree > least:
-            gain = (explained[degree] - explained[degree - 1]) / correlation(model)
+            gain = (explained[degree] - explained[degree - 1]) / model.weighing.correlation
             if gain > 7 + 2 * (degree + 1):
                 break
             degree -= 1
@@ -222,14 +226,3 @@ def _simplify(model: Model, matrix: Array, prior: Prior, freedom: Array, limits:
     model.penalty = model.penalty[np.ix_(kept, kept)]
     model.factor = Cholesky(matrix[np.ix_(kept, kept)] + model.penalty)
     model.relayout(simpler)
-
-
-def correlation(model: Model) -> float:
-    """How much more a sum of many residuals varies than independent pixels would.
-
-    The kernel lowers the source's noise in each pixel, but not in a star's total flux.
-    """
-    pair, kernel = model.weighing.pair, model.kernel.central()
-    fixed, source = pair.fixed.sigma**2, pair.source.sigma**2
-    pixel = fixed * np.sum(pair.fixed_blur**2) + source * np.sum(kernel**2)
-    return max(1.0, float((fixed + source * kernel.sum() ** 2) / pixel))

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import FWHM_PER_SIGMA, Array
+from ..core.convolution import convolve_kernels
+from ..core.shapes import gaussian_blur, nyquist_filter
 from ..errors import AlignmentError
 from ..images.frame import Frame
 from ..images.matching import Matcher
@@ -104,12 +106,15 @@ def which_to_convolve(seeing: Seeing, target: Frame, reference: Frame) -> str:
 
 
 def needed_blur(seeing: Seeing, convolve: str) -> Array:
-    """The covariance of a blur for the image that is not convolved; mostly zero.
+    """A blur for the image that is not convolved; mostly a single pixel.
 
     It covers an axis along which that image is much the sharper, and damps aliasing.
     """
     variance = (seeing.sharper / FWHM_PER_SIGMA) ** 2
     widths, axes = np.linalg.eigh(seeing.broadening * (1 if convolve == "reference" else -1))
     shortfall = np.where(widths < -0.25 * variance, -widths - 0.1 * variance, 0)
-    aliasing = np.clip((UNDERSAMPLED**2 - seeing.sharper**2) / FWHM_PER_SIGMA**2, 0, 0.25)
-    return (axes * shortfall) @ axes.T + np.eye(2) * aliasing * (aliasing > 0.05)
+    blur = gaussian_blur((axes * shortfall) @ axes.T)
+    if seeing.sharper < UNDERSAMPLED:
+        strength = min(0.3 + (UNDERSAMPLED - seeing.sharper) * 0.7, 1)
+        blur = convolve_kernels(blur, nyquist_filter(strength))
+    return blur

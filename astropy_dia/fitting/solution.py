@@ -16,7 +16,6 @@ from ..core.polynomials import Layout, Shape
 from ..core.solver import Cholesky
 from ..core.threads import use_threads
 from .model import Model
-from .search import correlation
 
 
 @dataclass(frozen=True)
@@ -99,7 +98,7 @@ def in_image_units(
         coefficients=coefficients,
         fixed_blur=pair.fixed_blur,
         source_blur=pair.source_blur,
-        sum_covariance=sum_covariance * variance * correlation(model),
+        sum_covariance=sum_covariance * variance * model.weighing.correlation,
         compute_covariance=covariance,
     )
 

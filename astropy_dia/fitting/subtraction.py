@@ -7,15 +7,17 @@ import numpy as np
 from astropy.nddata import CCDData
 
 from ..core import polynomials
-from ..core.arrays import FWHM_PER_SIGMA, Array, distances
+from ..core.arrays import Array
+from ..core.threads import by_strips
 from ..errors import FitError
 from ..flags import PixelFlag
 from ..images import headers
 from ..images.frame import Frame
 from ..images.stamps import pixels_to_fit
 from . import quality
+from .canvas import Canvas
 from .model import Model
-from .pair import Pair, in_one_unit, make_pair
+from .pair import in_one_unit, make_pair
 from .planning import fit_model
 from .rendering import Rendering, render
 from .settings import Settings
@@ -87,7 +89,8 @@ def run(
     ]
     choices = {"alignment": alignment} | _choices(model, solution, rendering)
     return Subtraction(
-        **_images(pair, solution, rendering),
+        **_images(solution, rendering.canvas),
+        flags=rendering.flags,
         solution=solution,
         unit=target.unit,
         reference_unit=reference.unit,
@@ -134,7 +137,6 @@ def _degree_warnings(solution: Solution, settings: Settings) -> list[str]:
 
 def _choices(model: Model, solution: Solution, rendering: Rendering) -> dict[str, Any]:
     pair, layout = model.weighing.pair, solution.layout
-    blur = pair.fixed_blur
     return {
         "convolve": pair.convolve,
         "basis_size": len(solution.basis),
@@ -144,7 +146,7 @@ def _choices(model: Model, solution: Solution, rendering: Rendering) -> dict[str
         "background_degree": layout.background_degree,
         "parameters": layout.size,
         "regularized": model.penalty is not None,
-        "preblur": float(FWHM_PER_SIGMA * np.sqrt(np.sum(blur * distances(len(blur) // 2) ** 2) / 2)),
+        "preblur": pair.fixed_blur.size > 1 or pair.source_blur.size > 1,
         "iterations": model.iterations,
         "target_fwhm": pair.seeing.target_fwhm,
         "reference_fwhm": pair.seeing.reference_fwhm,
@@ -161,31 +163,34 @@ def _saturation(frame: Frame) -> float | None:
     return float(frame.saturation * frame.unit + frame.sky) if np.isfinite(frame.saturation) else None
 
 
-def _images(pair: Pair, solution: Solution, rendering: Rendering) -> dict[str, Array]:
+def _images(solution: Solution, canvas: Canvas) -> dict[str, Array]:
     """Convert to the images' units, in place: nothing needs the frames after this."""
-    difference, sigma, dtype = rendering.difference, rendering.sigma, rendering.difference.dtype
-    if pair.convolve == "reference":
-        model = _restored(pair.data - difference, pair.fixed)
-        difference *= pair.fixed.unit
-        sigma *= pair.fixed.unit
-    else:
-        scale = 1 / polynomials.surface(solution.kernel_sum, pair.shape, dtype)
-        model = _restored(pair.data.copy(), pair.fixed)
-        model -= polynomials.surface(solution.background, pair.shape, dtype)
-        model *= scale
-        scale *= pair.fixed.unit
-        difference *= -scale
-        sigma *= np.abs(scale)
-    images = {"difference": difference, "sigma": sigma, "flags": rendering.flags, "model": model}
-    for frame, variance in (pair.fixed, rendering.fixed_variance), (pair.source, rendering.source_variance):
-        name = "target" if frame is pair.target else "reference"
-        images[name] = _restored(frame.data, frame)
-        np.maximum(variance, frame.precision**2, out=variance)
-        images[f"{name}_sigma"] = np.multiply(np.sqrt(variance, out=variance), frame.unit, out=variance)
+    pair, difference, sigma = canvas.pair, canvas.difference, canvas.sigma
+    fixed, model = pair.fixed, np.empty_like(difference)
+    total, background = (
+        polynomials.factors(polynomial, pair.shape, model.dtype)
+        for polynomial in (solution.kernel_sum, solution.background)
+    )
+    inputs = (fixed, canvas.fixed_variance), (pair.source, canvas.source_variance)
+
+    def convert(rows: slice) -> None:
+        if pair.convolve == "reference":
+            model[rows] = (pair.data[rows] - difference[rows]) * fixed.unit + fixed.sky
+            factor = fixed.unit
+        else:
+            scale = 1 / np.dot(total[0][rows], total[1])
+            sky = fixed.sky - np.dot(background[0][rows], background[1])
+            model[rows] = (pair.data[rows] * fixed.unit + sky) * scale
+            factor = -fixed.unit * scale
+        difference[rows] *= factor
+        sigma[rows] *= abs(factor)
+        for frame, variance in inputs:
+            frame.data[rows] = frame.data[rows] * frame.unit + frame.sky
+            variance[rows] = np.sqrt(np.maximum(variance[rows], frame.precision**2)) * frame.unit
+
+    by_strips(convert, pair.shape)
+    names = ("target", "reference") if pair.convolve == "reference" else ("reference", "target")
+    images = {"difference": difference, "sigma": sigma, "model": model}
+    for name, (frame, noise) in zip(names, inputs, strict=True):
+        images |= {name: frame.data, f"{name}_sigma": noise}
     return images
-
-
-def _restored(data: Array, frame: Frame) -> Array:
-    data *= frame.unit
-    data += frame.sky
-    return data

@@ -1,30 +1,35 @@
 """The weights of the fitted pixels: noise on the model, and rejection (section 2.5)."""
 
+from functools import partial
+
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import BLOCK, Array, clipped_rms, robust_rms
+from ..core.arrays import BLOCK, Array, clipped_rms, cutouts, grow, robust_rms
 from ..core.blocks import Blocks
 from ..core.convolution import VaryingKernel, convolve, convolve_patches
 from ..core.threads import parallel_map, pieces
-from .pair import Pair
+from .pair import PaddedSource, Pair
 
 
 class Weighing:
     """Follows the residuals of a set of blocks from one iteration to the next.
 
     ``variance`` is the stated noise. The residuals scatter by ``level`` times that on the sky,
-    and by a further ``excess`` on stars, where no model is perfect.
+    and by a further ``excess`` on stars, where no model is perfect. A sum of many pixels
+    varies ``correlation`` times more than if they were independent, since the kernel lowers
+    the source's noise in each pixel but not in a star's total flux.
     """
 
-    def __init__(self, pair: Pair, blocks: Blocks, usable: Array, source_variance: Array) -> None:
-        self.pair, self.blocks, self._source_variance = pair, blocks, source_variance
+    def __init__(self, pair: Pair, blocks: Blocks, usable: Array, source: PaddedSource) -> None:
+        self.pair, self.blocks, self.source = pair, blocks, source
         self.data, self.usable = blocks.take(pair.data), blocks.take(usable)
-        self.noise = pair.fixed.noise.select(blocks.take).scaled(float(np.sum(pair.fixed_blur**2)))
+        self.noise = pair.fixed.noise.select(blocks.take).scaled(float(np.sum(pair.fixed_filter**2)))
         self.kept = self.usable
         self.carried = np.zeros_like(self.data)
-        self.prediction = np.zeros_like(self.data)
+        self.prediction = self._size = np.zeros_like(self.data)
         self.level, self.excess = 1.0, np.ones_like(self.data)
+        self.correlation = 1.0
         self.groups: list[Array] = []
         self.variance = self._variance(self.data)
 
@@ -39,27 +44,40 @@ class Weighing:
         brightest = float(np.abs(self.prediction).max())
         return robust_rms(residuals[::7]) < max(1e-6 * brightest, 1e-3 * self.pair.fixed.sigma * (self.pair.fixed.noise.source != "caller"))
 
-    def weights(self, tolerant: bool) -> Array:
-        """The paper's inverse variances or, if ``tolerant``, those that the residuals show."""
-        return self.kept / (self.variance * (self.level * self.excess if tolerant else 1))
+    def weights(self, leniency: float | None = None) -> Array:
+        """The paper's inverse variances or, given a ``leniency``, those that the residuals show.
 
-    def distrust(self, padded_source: Array) -> None:
+        The excess on stars then counts up to that fraction of their signal. Any more would let
+        the noise of the sky outvote them.
+        """
+        if leniency is None:
+            return self.kept / self.variance
+        variance = self.variance * self.level
+        allowed = variance + (leniency * self._size) ** 2
+        return self.kept / np.minimum(variance * self.excess, allowed)
+
+    def distrust(self) -> None:
         """Before any fit, let no bright star or cosmic ray of either image outvote the rest."""
-        patches = np.abs(self.blocks.patches(padded_source, 3) - self.pair.kept_sky)
+        patches = np.abs(self.blocks.patches(self.source.data, 3) - self.pair.kept_sky)
         nearby = ndimage.maximum_filter(patches, (1, 7, 7))[:, 3:-3, 3:-3].reshape(self.data.shape)
-        size = np.maximum(np.abs(self.data), 0.3 * self.pair.ratio * nearby)
-        floor = 0.01 * np.quantile(size[self.usable], 0.9)
-        self.excess = 1 + ((0.05 * size) ** 2 + (0.05 * floor) ** 2).astype(size.dtype) / self.variance
+        self._size = np.maximum(np.abs(self.data), 0.3 * self.pair.ratio * nearby)
+        self.excess = np.full_like(self.data, np.inf)
 
     def carry_source_noise(self, kernel: VaryingKernel, tolerance: float) -> None:
         """The last term of equation 24."""
-        squared, blocks = kernel.squared(tolerance), self.blocks
+        pair, blocks = self.pair, self.blocks
+        kernel = kernel.blurred(pair.source.noise.grain)
+        parts = pair.fixed_filter * pair.fixed.sigma, kernel.central() * pair.source.sigma
+        self.correlation = max(1, sum(p.sum() ** 2 for p in parts) / sum(np.sum(p**2) for p in parts))
+        squared = kernel.squared(tolerance)
         if len(blocks) * squared.kernels[0].size > 50 * np.prod(blocks.grid_shape):
-            self.carried = blocks.take(convolve(self._source_variance, squared)).clip(0)
+            variance = self.source.noise.variance_map(self.source.data)
+            self.carried = blocks.take(convolve(variance, squared)).clip(0)
             return
 
         def carry(part: slice) -> Array:
-            patches = blocks[part].patches(self._source_variance, squared.radius)
+            cut = partial(blocks[part].patches, radius=squared.radius)
+            patches = self.source.noise.select(cut).variance(cut(self.source.data))
             x, y = blocks[part].centres()
             amounts = squared.weights_at(x, y).astype(patches.dtype)
             return np.einsum("bpk,bk->bp", convolve_patches(patches, squared.kernels), amounts)
@@ -68,18 +86,49 @@ class Weighing:
 
     def update(self, prediction: Array, sigma_clip: float | None) -> None:
         """Evaluate the noise on the new model, measure the residuals, and reject anew."""
-        self.prediction = prediction
+        self.prediction = self._size = prediction
         self.variance = self._variance(prediction)
         pulls = (self.data - prediction) / np.sqrt(self.variance)
-        self._measure_scatter(pulls)
-        if sigma_clip is not None:
-            pulls /= np.sqrt(self.level * self.excess)
-            spoiled = self._spoiled_blocks(np.clip(pulls, -sigma_clip, sigma_clip), sigma_clip + 0.5)
-            self.kept = self.usable & (np.abs(pulls) < sigma_clip) & ~spoiled[:, None]
+        if sigma_clip is None:
+            self._measure_scatter(pulls, self.usable)
+            return
+        steady = self.usable & ~self._changed_stars(sigma_clip)[:, None]
+        self._measure_scatter(pulls, steady)
+        pulls /= np.sqrt(self.level * self.excess)
+        spoiled = self._spoiled_blocks(np.clip(pulls, -sigma_clip, sigma_clip), sigma_clip + 0.5)
+        self.kept = steady & (np.abs(pulls) < sigma_clip) & ~spoiled[:, None]
 
-    def _measure_scatter(self, pulls: Array) -> None:
+    def _changed_stars(self, threshold: float) -> Array:
+        """The blocks of stars whose total flux has changed by more than the other stars' has.
+
+        A total is blind to errors in the kernel's shape, so it tells a variable from a misfit.
+        """
+        blocks = self.blocks
+        light = (self.prediction * self.usable).sum(1)
+        residual = ((self.data - self.prediction) * self.usable).sum(1)
+        variance = (self.variance * self.usable).sum(1) * self.level * self.correlation
+        grids = np.zeros((3, *blocks.grid_shape))
+        grids[:, blocks.rows, blocks.columns] = light, residual, variance
+        peaks = (grids[0] == ndimage.maximum_filter(grids[0], 3))[blocks.rows, blocks.columns]
+        rows, columns = blocks.rows[peaks], blocks.columns[peaks]
+        reach = 1 + int(self.pair.seeing.broader // BLOCK)
+        flux, change, variance = (cutouts(grid, columns, rows, reach).sum((1, 2)) for grid in grids)
+        bright = flux > 15 * np.sqrt(variance)
+        if bright.sum() < 3:
+            return np.zeros(len(blocks), bool)
+        rows, columns = rows[bright], columns[bright]
+        change, variance = change[bright] / flux[bright], variance[bright] / flux[bright] ** 2
+        best = np.argsort(variance)[: max(len(change) // 3, 9)]
+        change -= np.median(change[best])
+        spread = robust_rms(change[best]) * (1 + 4 / len(best))
+        changed = change**2 > threshold**2 * (variance + max(spread, 0.002) ** 2)
+        seeds = np.zeros(blocks.grid_shape, bool)
+        seeds[rows[changed], columns[changed]] = True
+        return grow(seeds, np.ones((2 * reach + 1,) * 2, bool))[blocks.rows, blocks.columns]
+
+    def _measure_scatter(self, pulls: Array, steady: Array) -> None:
         """In groups of rising brightness, each half the size of the one before."""
-        index = np.flatnonzero(self.usable)
+        index = np.flatnonzero(steady if steady.any() else self.usable)
         index = index[:: max(1, len(index) // 150_000) | 1]
         index = index[np.argsort(-self.prediction.ravel()[index])]
         self.groups = _doubling_groups(index, 80)
@@ -97,10 +146,11 @@ class Weighing:
     def _spoiled_blocks(self, pulls: Array, threshold: float) -> Array:
         """Blocks with a significant sum of residuals: a variable's wings pass a cut on pixels."""
         half = BLOCK // 2
-        quarters = (pulls * self.usable).reshape(-1, 2, half, BLOCK).sum(2)
-        quarters = quarters.reshape(-1, half) @ np.full(half, 1 / half, pulls.dtype)
-        quarters = quarters.reshape(-1, 4)
-        sums = np.column_stack([quarters, quarters.sum(1) / 2])
+        quarter = np.add.outer(np.arange(BLOCK) // half * 2, np.arange(BLOCK) // half).reshape(-1, 1)
+        parts = np.c_[quarter == np.arange(4), np.ones(BLOCK**2)].astype(pulls.dtype)
+        # The model's own errors on a star do not average out as noise does.
+        coherent = (np.sqrt(1 - 1 / self.excess) * self.usable) @ parts
+        sums = (pulls * self.usable) @ parts / np.sqrt(parts.sum(0) + 0.3 * coherent**2)
         # Sums scatter more than their pixels where noise is correlated or the model falls short.
         for group in _doubling_groups(np.argsort(-(self.prediction * self.usable).max(1)), 48):
             for columns in slice(0, 4), slice(4, 5):

@@ -141,7 +141,7 @@ class Matcher:
                 misses = np.hypot(*(candidate(points) - images).T)
                 kept = misses <= 3 * np.median(misses)
             gain = np.median(misses) / max(np.median(errors), 1e-9)
-            if gain < (1 - 3 / len(points)) * (0.95 if degree == 1 else 0.75):
+            if gain < max(1 - 8 / len(points), 0.35) * (0.95 if degree == 1 else 0.75):
                 best = candidate
         return best
 

@@ -1,17 +1,16 @@
 """An image's noise: from the caller, the uncertainty, the header or the pixels, in that order."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from astropy import units as u
 from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty
 
-from ..core.arrays import Array, clipped_rms, robust_std, thinned
+from ..core.arrays import Array, robust_std, thinned
+from ..core.threads import by_strips
 from . import headers
-
-#: A stated noise within this factor of what the pixels show is believed.
-CREDIBLE = 1.25
+from .pixel_noise import WHITE, PixelNoise, measure_noise
 
 
 @dataclass(frozen=True)
@@ -19,13 +18,16 @@ class Noise:
     """Variance as ``base + slope * signal``, with the signal counted from the sky.
 
     Both may be maps. ``source`` says where they came from, and ``doubt`` why a source of
-    higher rank was passed over.
+    higher rank was passed over. ``grain`` correlates neighbouring pixels, as in `PixelNoise`.
     """
 
     base: Any
     slope: Any
     source: str
     doubt: str = ""
+    grain: Array = field(default_factory=lambda: WHITE)
+    #: The signal that stands for the sky.
+    zero: float = 0.0
 
     @property
     def typical(self) -> float:
@@ -37,52 +39,29 @@ class Noise:
         return float(np.median(thinned(self.slope, 4000)) if np.ndim(self.slope) else self.slope)
 
     def variance(self, signal: Array) -> Array:
-        return np.maximum(self.base + self.slope * signal, 0.1 * self.base)
+        variance = self.slope * signal
+        variance += self.base - self.slope * self.zero if self.zero else self.base
+        return np.maximum(variance, 0.1 * self.base, out=variance)
+
+    def variance_map(self, image: Array) -> Array:
+        result = np.empty_like(image)
+
+        def fill(rows: slice) -> None:
+            result[rows] = self.select(lambda term: term[rows]).variance(image[rows])
+
+        by_strips(fill, image.shape)
+        return result
 
     def select(self, take: Any) -> "Noise":
         """The same noise on some of the pixels; ``take`` picks them from a map."""
         base, slope = (take(term) if np.ndim(term) else term for term in (self.base, self.slope))
         return replace(self, base=base, slope=slope)
 
+    def steeper(self, change: float) -> "Noise":
+        return replace(self, slope=self.slope + change)
+
     def scaled(self, factor: Any) -> "Noise":
         return replace(self, base=self.base * factor, slope=self.slope * factor)
-
-
-@dataclass(frozen=True)
-class PixelNoise:
-    """What an image's own pixels say of its sky noise. Stars and correlation widen the range."""
-
-    lowest: float
-    best: float
-    highest: float
-    signal: float
-
-    def allows(self, variance: float) -> bool:
-        return self.lowest / CREDIBLE <= np.sqrt(max(variance, 0)) <= self.highest * CREDIBLE
-
-
-def measure_noise(data: Array, bad: Array) -> PixelNoise:
-    """Measure second differences, which smooth signal hardly reaches, over 1, 2 and 3 pixels."""
-    step = max(1, int(np.sqrt(data.size / 20_000))) | 1
-    height, width = data.shape
-    sigmas, signal = [], 0.0
-    for lag in (1, 2, 3):
-        views = [
-            (slice(3 + i, height - 3 + i, step), slice(3 + j, width - 3 + j, step))
-            for i in (-lag, 0, lag)
-            for j in (-lag, 0, lag)
-        ]
-        good = ~np.any([bad[view] for view in views], axis=0)
-        if not good.any():
-            good = ~good
-        values = np.array([data[view][good] for view in views], float)
-        level = values.mean(0)
-        dark = level <= np.quantile(level, 0.6)
-        sigmas.append(clipped_rms(np.outer([1, -2, 1], [1, -2, 1]).ravel() @ values[:, dark] / 6))
-        signal = float(np.median(level[dark]))
-    # Correlated noise levels off with the lag; the signal of crowded stars keeps rising.
-    best = sigmas[1] if sigmas[2] < 1.25 * sigmas[1] and sigmas[1] > 1.1 * sigmas[0] else sigmas[0]
-    return PixelNoise(min(sigmas), best, max(sigmas), signal)
 
 
 def stated_variance(image: CCDData, unit: float, dtype: Any) -> Array | None:
@@ -102,6 +81,12 @@ def infer_noise(
 ) -> Noise:
     """The first credible account of the noise. ``data`` is ``(image - sky) / unit``."""
     pixels = measure_noise(data, bad)
+    return replace(_credible(image, data, bad, variance, sky, unit, pixels), grain=pixels.grain)
+
+
+def _credible(
+    image: CCDData, data: Array, bad: Array, variance: Array | None, sky: float, unit: float, pixels: PixelNoise
+) -> Noise:
     noiseless = pixels.lowest < 1e-6 * float(data.max())
     from_header = _from_header(image, pixels, sky, unit, noiseless)
     if variance is None:
@@ -110,7 +95,9 @@ def infer_noise(
     stated, fault = _from_map(data, bad, variance)
     if not fault:
         at_sky = stated.typical + stated.typical_slope * pixels.signal
-        if noiseless or resampled or pixels.allows(at_sky):
+        if resampled:  # align states the variance that counts in a sum over many pixels
+            return stated.scaled(1 / float(pixels.grain.sum()) ** 2)
+        if noiseless or pixels.allows(at_sky):
             return stated
         fault = f"is {np.sqrt(max(at_sky, 0)) / pixels.best:.2g} times the scatter of its sky"
         if from_header.source == "pixels" and _is_weight_map(data, bad, variance):

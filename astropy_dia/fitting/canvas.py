@@ -1,0 +1,94 @@
+"""The difference and its noise on the whole grid (equations 24 and 26)."""
+
+import numpy as np
+
+from ..core import polynomials
+from ..core.arrays import Array, cutouts, grow, where
+from ..core.convolution import convolve, convolve_fixed
+from ..core.threads import by_strips
+from .model import Model
+from .pair import Pair
+
+
+class Canvas:
+    """Images in the fixed frame's units, with the difference as fixed less model.
+
+    ``fixed_variance`` and ``source_variance`` are those of the inputs before any convolution.
+    """
+
+    def __init__(self, pair: Pair, model: Model, precise: bool) -> None:
+        self.pair = pair
+        kernel, source = model.kernel, model.weighing.source
+        squared = kernel.blurred(pair.source.noise.grain).squared(1e-4 if precise else 0.05)
+        slope_change = pair.outer.noise.typical_slope - source.noise.typical_slope
+        variance = source.noise.steeper(slope_change).variance_map(source.data)
+        margin = (len(variance) - pair.shape[0]) // 2
+        self.source_variance = variance[margin:-margin, margin:-margin]
+        self.sigma = convolve(variance, squared)
+        self.difference = convolve(source.data, kernel)
+        self.fixed_variance = np.empty_like(self.sigma)
+        self._blurred = pair.fixed_blur.size > 1
+        self._finish(model.layout.split(model.coefficients)[1])
+
+    def _finish(self, background: Array) -> None:
+        """Turn the convolved source into the difference, and its variance into the total noise."""
+        pair = self.pair
+        down, across = polynomials.factors(background, pair.shape, self.sigma.dtype)
+
+        def subtract(rows: slice) -> None:
+            signal = self.difference[rows] + np.dot(down[rows], across)
+            np.subtract(pair.data[rows], signal, out=self.difference[rows])
+            if self._blurred:  # on stars, restore the peaks that the blur took from the model
+                signal += (pair.fixed.data[rows] - pair.data[rows]) * (signal > 5 * pair.fixed.sigma)
+            self.fixed_variance[rows] = pair.fixed.noise.select(lambda t: t[rows]).variance(signal)
+
+        by_strips(subtract, pair.shape)
+        seen = self.fixed_variance
+        if self._blurred:
+            seen = convolve_fixed(seen, pair.fixed_filter**2)
+        least = pair.precision**2
+
+        def total(rows: slice) -> None:
+            np.sqrt(np.maximum(self.sigma[rows] + seen[rows], least), out=self.sigma[rows])
+
+        by_strips(total, pair.shape)
+
+    def subtract(self, background: Array) -> None:
+        down, across = polynomials.factors(background, self.pair.shape, self.sigma.dtype)
+
+        def subtract(rows: slice) -> None:
+            self.difference[rows] -= np.dot(down[rows], across)
+
+        by_strips(subtract, self.pair.shape)
+
+    def rescale_noise(self, factor: Array | float) -> None:
+        self.sigma *= factor
+        self.fixed_variance *= factor**2
+        self.source_variance *= factor**2
+
+    def outliers(self, threshold: float) -> tuple[Array, Array, Array]:
+        """The rows, columns and normalised differences of the pixels beyond the threshold."""
+
+        def beyond(rows: slice) -> Array:
+            return np.abs(self.difference[rows]) >= threshold * self.sigma[rows]
+
+        rows, columns = where(np.concatenate(by_strips(beyond, self.pair.shape)))
+        return rows, columns, self.difference[rows, columns] / self.sigma[rows, columns]
+
+    def add_own_photon_noise(self, rows: Array, columns: Array, pulls: Array) -> None:
+        """Around those of these pixels that really changed, count the photons that are there.
+
+        A bright supernova brings its own photon noise, which the model knows nothing of.
+        """
+        sums = cutouts(self.difference, columns, rows, 1).sum((1, 2)) / self.sigma[rows, columns]
+        real = (np.abs(sums) > 18) | (np.abs(pulls) > 6)
+        seeds = np.zeros(self.pair.shape, bool)
+        seeds[rows[real], columns[real]] = True
+        changed = where(grow(seeds, np.ones((5, 5), bool)))
+        noise, before = self.pair.fixed.noise.select(lambda t: t[changed]), self.fixed_variance[changed]
+        signal = self.pair.data[changed]
+        after = before * noise.variance(signal) / noise.variance(signal - self.difference[changed]).clip(1e-30)
+        self.fixed_variance[changed] = after
+        variance = self.sigma[changed] ** 2
+        gained = (after - before) * np.sum(self.pair.fixed_filter**2)
+        self.sigma[changed] = np.sqrt(np.maximum(variance + gained, 0.01 * variance))
