@@ -106,7 +106,9 @@ class BasisSet:
         kernels: list[Array] = []
         for sigma, degree in zip(sigmas, degrees, strict=True):
             along, across = (positive_number("sigmas", s) for s in np.resize(sigma, 2).tolist())
-            kernels += [*shapes.gaussian_functions(radius, (along, across), degree, radians, center)]
+            kernels += [
+                *shapes.gaussian_functions(radius, (along, across), degree, radians, center)
+            ]
         return cls._named(kernels, "gaussian")
 
     @classmethod
@@ -181,7 +183,9 @@ class BasisSet:
         173
         """
         radius = whole_number("radius", radius, 1, MAX_RADIUS)
-        edges = [whole_number("inner_radius", r, 0, radius) for r in np.ravel(inner_radius).tolist()]
+        edges = [
+            whole_number("inner_radius", r, 0, radius) for r in np.ravel(inner_radius).tolist()
+        ]
         sizes = [whole_number("bin_size", s, 1, MAX_RADIUS) for s in np.ravel(bin_size).tolist()]
         if len(edges) != len(sizes) or edges != sorted(edges) or not all(s % 2 for s in sizes):
             raise InputError(

@@ -73,7 +73,9 @@ def moments(
     A binned image gives the ``shape`` of the full one, and the y and x of its own ``centres``.
     """
     centres = centres or [np.arange(length) for length in image.shape]
-    down, across = (powers(c, n, degree) for c, n in zip(centres, shape or image.shape, strict=True))
+    down, across = (
+        powers(c, n, degree) for c, n in zip(centres, shape or image.shape, strict=True)
+    )
     m, n = exponents(degree).T
     return (down.T @ (image @ across.astype(image.dtype)))[n, m]
 

@@ -47,7 +47,8 @@ class Pyramid:
         steps = np.arange(-self.radius, self.radius + 1)
         spacing = 2.0 ** self.nodes[:, :1]
         down, across = (
-            np.maximum(1 - np.abs(steps - self.nodes[:, axis, None]) / spacing, 0) for axis in (1, 2)
+            np.maximum(1 - np.abs(steps - self.nodes[:, axis, None]) / spacing, 0)
+            for axis in (1, 2)
         )
         return separate_scale(down[:, :, None] * across[:, None, :])
 

@@ -71,7 +71,9 @@ def solve(
         gradient = design.project(layout, weighted) - penalised(coefficients)
         descent = preconditioner.solve(gradient)
         gain = gradient @ descent
-        if gain <= max(tolerance * _dot(weighted, residual) / count, rounding) and (step or not gain):
+        if gain <= max(tolerance * _dot(weighted, residual) / count, rounding) and (
+            step or not gain
+        ):
             break
         direction = descent + gain / previous * direction
         change = design.predict(layout, direction)

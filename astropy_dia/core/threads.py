@@ -22,7 +22,7 @@ Output = TypeVar("Output")
 _local = threading.local()
 
 
-def available_cores() -> int:
+def _available_cores() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
@@ -45,7 +45,7 @@ class _BlasLimit:
         with self.lock:
             if not self.users:
                 counts = [library["num_threads"] for library in _blas().info()]
-                self.allowed = min([available_cores(), *counts])
+                self.allowed = min([_available_cores(), *counts])
                 self.limiter = _blas().limit(limits=1)
             self.users += 1
             return self.allowed
@@ -58,6 +58,13 @@ class _BlasLimit:
 
 
 _blas_limit = _BlasLimit()
+
+
+def allowed_threads() -> int:
+    """The number of cores, or fewer if the user has limited BLAS."""
+    allowed = _blas_limit.acquire()
+    _blas_limit.release()
+    return allowed
 
 
 @contextmanager

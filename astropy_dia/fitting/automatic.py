@@ -20,7 +20,9 @@ def automatic_basis(pair: Pair, pixel_count: int, ghosts: Array | None) -> Pyram
     longest = np.sqrt(longest + FWHM_PER_SIGMA**2 * blur)
     offset = float(np.abs(seeing.offset).max()) + seeing.distortion
     extent = min(max(4 * longest, 12) + offset, min(pair.shape) / 4, 60)
-    reach = min(np.clip(3.1 * longest / seeing.sharper, 3.6, 4.6), max(1.5, (pixel_count / 150) ** 0.5))
+    reach = min(
+        np.clip(3.1 * longest / seeing.sharper, 3.6, 4.6), max(1.5, (pixel_count / 150) ** 0.5)
+    )
     reaches: list[float] = []
     while not reaches or (reaches[-1] + 1) * 2 ** (len(reaches) - 1) < extent:
         spacing = 2 ** len(reaches)

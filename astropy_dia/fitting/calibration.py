@@ -37,7 +37,9 @@ def leftover_background(
             break
         highest += 1
     centres = [BLOCK * np.arange(side) + (BLOCK - 1) / 2 for side in whole.shape]
-    matrix = polynomials.moments(weights, 2 * highest, shape, centres)[polynomials.product_terms(highest)]
+    matrix = polynomials.moments(weights, 2 * highest, shape, centres)[
+        polynomials.product_terms(highest)
+    ]
     vector = polynomials.moments(weights * means, highest, shape, centres)
     fits = [
         np.linalg.lstsq(matrix[:n, :n], vector[:n], rcond=1e-13)[0]
@@ -84,10 +86,15 @@ def noise_pattern(difference: Array, sigma: Array, unusable: Array) -> Array | N
     if min(rows, columns) < 3:
         return None
 
-    height, width = (side // count for side, count in zip(sigma.shape, (rows, columns), strict=True))
+    height, width = (
+        side // count for side, count in zip(sigma.shape, (rows, columns), strict=True)
+    )
     shape = rows, height, columns, width
     values, noise, bad = (
-        image[: rows * height, : columns * width].reshape(shape)[:, ::3, :, ::3].swapaxes(1, 2).reshape(rows, columns, -1)
+        image[: rows * height, : columns * width]
+        .reshape(shape)[:, ::3, :, ::3]
+        .swapaxes(1, 2)
+        .reshape(rows, columns, -1)
         for image in (difference, sigma, unusable)
     )
     counts = (~bad).sum(2)
@@ -100,4 +107,10 @@ def noise_pattern(difference: Array, sigma: Array, unusable: Array) -> Array | N
     scatter = ndimage.median_filter(scatter, 3, mode="nearest").clip(0.3, 10)
     if np.mean(np.abs(np.log(scatter)) > 0.12) < 0.03:
         return None
-    return ndimage.zoom(scatter.astype(sigma.dtype), np.divide(sigma.shape, scatter.shape), order=1, mode="nearest", grid_mode=True)
+    return ndimage.zoom(
+        scatter.astype(sigma.dtype),
+        np.divide(sigma.shape, scatter.shape),
+        order=1,
+        mode="nearest",
+        grid_mode=True,
+    )

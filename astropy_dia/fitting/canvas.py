@@ -39,7 +39,9 @@ class Canvas:
             signal = self.difference[rows] + np.dot(down[rows], across)
             np.subtract(pair.data[rows], signal, out=self.difference[rows])
             if self._blurred:  # on stars, restore the peaks that the blur took from the model
-                signal += (pair.fixed.data[rows] - pair.data[rows]) * (signal > 5 * pair.fixed.sigma)
+                signal += (pair.fixed.data[rows] - pair.data[rows]) * (
+                    signal > 5 * pair.fixed.sigma
+                )
             self.fixed_variance[rows] = pair.fixed.noise.select(lambda t: t[rows]).variance(signal)
 
         by_strips(subtract, pair.shape)
@@ -85,9 +87,15 @@ class Canvas:
         seeds = np.zeros(self.pair.shape, bool)
         seeds[rows[real], columns[real]] = True
         changed = where(grow(seeds, np.ones((5, 5), bool)))
-        noise, before = self.pair.fixed.noise.select(lambda t: t[changed]), self.fixed_variance[changed]
-        signal = self.pair.data[changed]
-        after = before * noise.variance(signal) / noise.variance(signal - self.difference[changed]).clip(1e-30)
+        noise, before = (
+            self.pair.fixed.noise.select(lambda t: t[changed]),
+            self.fixed_variance[changed],
+        )
+        model = self.pair.data[changed] - self.difference[changed]
+        # Taken from its neighbours, a pixel's variance does not follow its own noise (Appendix B).
+        cross = np.outer([0, 0, 1, 0, 0], [-1, 4, 0, 4, -1]) / 12
+        change = np.tensordot(cutouts(self.difference, changed[1], changed[0], 2), cross + cross.T)
+        after = before * noise.variance(model + change) / noise.variance(model).clip(1e-30)
         self.fixed_variance[changed] = after
         variance = self.sigma[changed] ** 2
         gained = (after - before) * np.sum(self.pair.fixed_filter**2)

@@ -30,7 +30,9 @@ def restore_saturated_flux(
         dome[y - top, x - left] = 1
         dome = ndimage.distance_transform_edt(dome) ** 2
         size = np.add(dome.shape, 2 * kernel.radius)
-        spectrum = fft.rfft2(dome / dome.sum(), size) * fft.rfft2(kernel.at(x.mean(), y.mean()), size)
+        spectrum = fft.rfft2(dome / dome.sum(), size) * fft.rfft2(
+            kernel.at(x.mean(), y.mean()), size
+        )
         top, left = top - kernel.radius, left - kernel.radius
         window = slice(max(top, 0), top + size[0]), slice(max(left, 0), left + size[1])
         values = difference[window]
@@ -41,7 +43,9 @@ def restore_saturated_flux(
         for _ in range(2):
             # Trusting the template to a tenth lets the whole flank speak, not its steepest pixel.
             pull = template * weights / (1 + weights * (0.1 * flux * template) ** 2)
-            flux = max((np.vdot(pull, values) + 1 / guess) / (np.vdot(pull, template) + guess**-2), 0)
+            flux = max(
+                (np.vdot(pull, values) + 1 / guess) / (np.vdot(pull, template) + guess**-2), 0
+            )
         values -= flux * template
         doubtful[window] |= RESTORATION_ERROR * flux * np.abs(template) > MATTERS * sigma[window]
     return doubtful
@@ -62,7 +66,9 @@ def _clumps(rows: Array, columns: Array) -> list[Array]:
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
-def saturation_halos(pair: Pair, difference: Array, sigma: Array, masked: Array, correlation: float) -> Array:
+def saturation_halos(
+    pair: Pair, difference: Array, sigma: Array, masked: Array, correlation: float
+) -> Array:
     """Significant residuals that adjoin a saturated core: bleeding, smear and non-linearity."""
     halos = np.zeros(pair.shape, bool)
     rows, columns = where(pair.source.saturated | pair.fixed.saturated)
@@ -117,7 +123,9 @@ def edge_pixels(pair: Pair, kernel: VaryingKernel, sigma: Array, whole_kernel: b
         for step in (1, -1):
             # The kernel's weight beyond the edge, for pixels 0, 1, 2, ... from it.
             beyond = np.cumsum(profile[::-step])[:radius][::-1][margin:]
-            lines, noise, data = (a.swapaxes(0, axis)[::step] for a in (edge, sigma, pair.source.data))
+            lines, noise, data = (
+                a.swapaxes(0, axis)[::step] for a in (edge, sigma, pair.source.data)
+            )
             beyond = beyond[: len(lines), None]
             if whole_kernel:
                 lines[: len(beyond)] = True

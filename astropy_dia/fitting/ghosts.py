@@ -46,7 +46,9 @@ def missed_offsets(model: Model, usable: Array) -> Array:
     def echo_of(part: slice) -> Array:
         image = np.zeros_like(pulls)
         image[part] = pulls[part] - pulls[part].mean()
-        echo = np.roll(fft.irfft2(fft.rfft2(image, size) * spectrum, size), (radius, radius), (0, 1))
+        echo = np.roll(
+            fft.irfft2(fft.rfft2(image, size) * spectrum, size), (radius, radius), (0, 1)
+        )
         echo = echo[: 2 * radius + 1, : 2 * radius + 1]
         return (echo - np.median(echo)) / max(robust_std(echo), 1e-30)
 
@@ -65,6 +67,11 @@ def _richest_window(model: Model) -> tuple[slice, slice]:
     density[blocks.rows, blocks.columns] = 1
     density = ndimage.uniform_filter(density, side, mode="constant")
     centre = np.unravel_index(density.argmax(), density.shape)
-    starts = [int(np.clip(BLOCK * c - _WINDOW // 2, 0, max(n - _WINDOW, 0))) for c, n in zip(centre, blocks.shape, strict=True)]
-    rows, columns = (slice(s, min(s + _WINDOW, n)) for s, n in zip(starts, blocks.shape, strict=True))
+    starts = [
+        int(np.clip(BLOCK * c - _WINDOW // 2, 0, max(n - _WINDOW, 0)))
+        for c, n in zip(centre, blocks.shape, strict=True)
+    ]
+    rows, columns = (
+        slice(s, min(s + _WINDOW, n)) for s, n in zip(starts, blocks.shape, strict=True)
+    )
     return rows, columns

@@ -78,7 +78,9 @@ def remove_noise_bias(model: Model, leniency: float | None) -> None:
     terms = polynomials.terms_at(x, y, weighing.blocks.shape, layout.kernel_degree)
     moments = (terms.T * per_block) @ terms * _independent_share(model, kernel)
     kernels = model.design.kernels
-    flat = (convolve_kernels(kernels, grain) if grain.size > 1 else kernels).reshape(len(kernels), -1)
+    flat = (convolve_kernels(kernels, grain) if grain.size > 1 else kernels).reshape(
+        len(kernels), -1
+    )
     step = model.coefficients
     for _ in range(2):
         pushed = flat @ (flat.T @ layout.split(step)[0]) @ moments

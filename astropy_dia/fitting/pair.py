@@ -78,15 +78,21 @@ class Pair:
     def spoiled_in_fixed(self) -> Array:
         """Bad pixels of the fixed image, and those that saturation or the blur taints."""
         spoiled = self.fixed.bad | grow(self.fixed.saturated, np.ones((3, 3), bool))
-        return grow(spoiled, np.abs(self.fixed_blur) > 0.02) if self.fixed_blur.size > 1 else spoiled
+        return (
+            grow(spoiled, np.abs(self.fixed_blur) > 0.02) if self.fixed_blur.size > 1 else spoiled
+        )
 
     def blurred(self, blur: Array) -> "Pair":
         return replace(self, data=convolve_fixed(self.fixed.data, blur), fixed_blur=blur)
 
     def around(self, array: Array, reach: int, **how: Any) -> Array:
         """An array of the ``outer`` grid, cut or padded to ``reach`` pixels around the target's."""
-        extra = [reach - (own - side) // 2 for own, side in zip(array.shape, self.shape, strict=True)]
-        cut = tuple(slice(max(-e, 0), own - max(-e, 0)) for e, own in zip(extra, array.shape, strict=True))
+        extra = [
+            reach - (own - side) // 2 for own, side in zip(array.shape, self.shape, strict=True)
+        ]
+        cut = tuple(
+            slice(max(-e, 0), own - max(-e, 0)) for e, own in zip(extra, array.shape, strict=True)
+        )
         return np.pad(array[cut], [(max(e, 0),) * 2 for e in extra], **how)
 
     def padded_source(self, radius: int) -> PaddedSource:
@@ -114,7 +120,9 @@ def make_pair(
     seeing = compare(ours, theirs, reach)
 
     convolve = settings.convolve or which_to_convolve(seeing, ours, theirs)
-    source, fixed, outer = (theirs, ours, whole) if convolve == "reference" else (ours, theirs, ours)
+    source, fixed, outer = (
+        (theirs, ours, whole) if convolve == "reference" else (ours, theirs, ours)
+    )
     fixed_blur, source_blur = _blurs(settings, seeing, convolve)
     data = fixed.data if fixed_blur.size == 1 else convolve_fixed(fixed.data, fixed_blur)
     background, scale = settings.background_degree, settings.scale_degree

@@ -66,9 +66,7 @@ def all_blocks(usable: Array) -> Blocks:
     return Blocks.where(block_reduce(usable, np.logical_or, "constant"), usable.shape)
 
 
-def informative_blocks(
-    pair: Pair, usable: Array, ghosts: Array | None
-) -> tuple[Blocks, Array]:
+def informative_blocks(pair: Pair, usable: Array, ghosts: Array | None) -> tuple[Blocks, Array]:
     """A sample of blocks, and the chance that each had of being drawn.
 
     The draw looks at the reference alone, and is the same for the transposed images. It takes
@@ -95,7 +93,9 @@ def _information(pair: Pair, ghosts: Array | None) -> Array:
     reference, target, ratio = pair.reference, pair.target, pair.seeing.flux_ratio
     means = reference.block_means.astype(float)
     sky_variance = reference.sigma**2 + (target.sigma / ratio) ** 2
-    signal = means - ndimage.minimum_filter(means, 5) - reference.sigma * reference.noise.grain.sum() / 2
+    signal = (
+        means - ndimage.minimum_filter(means, 5) - reference.sigma * reference.noise.grain.sum() / 2
+    )
     signal = np.where(block_reduce(reference.saturated, np.logical_or), 0, signal.clip(0))
     slope = reference.noise.typical_slope + target.noise.typical_slope / ratio
     core = signal**2 / (sky_variance + 2 * slope * signal + (0.005 * signal) ** 2)

@@ -1,6 +1,5 @@
 """The order of work: search for what was left automatic, then fit what was asked for."""
 
-
 import numpy as np
 
 from ..core.arrays import Array
@@ -66,13 +65,19 @@ def _fit_automatic_basis(pair: Pair, allowed: Array | None, settings: Settings) 
         bench, model = attempt(pair, ghosts)
     if settings.regularization is not None:
         pixels.check_pixel_count(int(np.count_nonzero(bench.usable)), model.layout.size)
-    if settings.regularization is not None or settings.max_iterations == 1 or settings.pixels == "all":
+    if (
+        settings.regularization is not None
+        or settings.max_iterations == 1
+        or settings.pixels == "all"
+    ):
         return _refit(bench, model, model.design, model.layout, model.penalty, settings)
     remove_noise_bias(model, LENIENCY)
     return model
 
 
-def _fit_given_basis(pair: Pair, allowed: Array | None, settings: Settings, kernels: Array) -> Model:
+def _fit_given_basis(
+    pair: Pair, allowed: Array | None, settings: Settings, kernels: Array
+) -> Model:
     if pair.source_blur.size > 1:
         kernels = convolve_kernels(kernels, pair.source_blur)
     usable = pixels.usable_pixels(pair, allowed, np.abs(kernels).max(0) > 1e-14)
@@ -97,7 +102,9 @@ def _fit_given_basis(pair: Pair, allowed: Array | None, settings: Settings, kern
     pixels.check_pixel_count(count, layout.size)
     pilot = found.model
     table, background = pilot.layout.split(pilot.coefficients)
-    pilot.layout = Layout((pilot.layout.kernel_degree,) * len(kernels), pilot.layout.background_degree)
+    pilot.layout = Layout(
+        (pilot.layout.kernel_degree,) * len(kernels), pilot.layout.background_degree
+    )
     pilot.design, pilot.coefficients = design, pilot.layout.join(found.mix @ table, background)
     # The kernel may vary by as much as its own size, and scale as a whole at no cost.
     away = np.eye(len(kernels))
@@ -114,7 +121,9 @@ def _layout(settings: Settings, count: int, found: Layout) -> Layout:
         scale = shape[0] if isinstance(shape, tuple) and full else found.degrees[0]
     if shape is None:
         shape = max((scale, *found.degrees[1:]))  # section 2.3's caveat
-    degrees = shape[len(shape) - count + 1 :] if isinstance(shape, tuple) else (shape,) * (count - 1)
+    degrees = (
+        shape[len(shape) - count + 1 :] if isinstance(shape, tuple) else (shape,) * (count - 1)
+    )
     background = settings.background_degree
     if background is None:
         background = max(found.background_degree, scale)
@@ -127,7 +136,9 @@ def _per_term(layout: Layout, constant: Array, varying: Array) -> Array:
     for term in np.unique(layout.terms):
         index = np.flatnonzero((layout.terms == term) & (layout.functions < len(layout.degrees)))
         functions = layout.functions[index]
-        penalty[np.ix_(index, index)] = (varying if term else constant)[np.ix_(functions, functions)]
+        penalty[np.ix_(index, index)] = (varying if term else constant)[
+            np.ix_(functions, functions)
+        ]
     return penalty
 
 

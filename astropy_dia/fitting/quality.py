@@ -29,7 +29,8 @@ def figures(model: Model, rendering: Rendering) -> dict[str, Any]:
         "noise_ratio": float(rendering.noise_ratio),
         **_on_stars(weighing.pair, rendering, masked),
         "masked_fraction": np.count_nonzero(masked) / masked.size,
-        "rejected_fraction": 1 - np.count_nonzero(weighing.kept) / np.count_nonzero(weighing.usable),
+        "rejected_fraction": 1
+        - np.count_nonzero(weighing.kept) / np.count_nonzero(weighing.usable),
         "pixels_fitted": int(np.count_nonzero(weighing.kept)),
     }
 
@@ -78,9 +79,7 @@ def noise_warnings(pair: Pair, rendering: Rendering, resampled: bool) -> list[st
     return messages
 
 
-def poor_fit_warning(
-    model: Model, quality: dict[str, Any], settings: Settings
-) -> str | None:
+def poor_fit_warning(model: Model, quality: dict[str, Any], settings: Settings) -> str | None:
     symptoms = [
         (not quality["scale"] > 0, "the scale factor is not positive"),
         (
@@ -95,8 +94,14 @@ def poor_fit_warning(
             quality["scale_error"] > POOR_SCALE_ERROR * abs(quality["scale"]),
             f"the scale factor is uncertain by {quality['scale_error'] / abs(quality['scale']):.0%}",
         ),
-        (quality["rejected_fraction"] > 0.4, f"{quality['rejected_fraction']:.0%} of the pixels were rejected"),
-        (quality["noise_gain"] > 3, f"the kernel amplifies noise {quality['noise_gain']:.1f} times"),
+        (
+            quality["rejected_fraction"] > 0.4,
+            f"{quality['rejected_fraction']:.0%} of the pixels were rejected",
+        ),
+        (
+            quality["noise_gain"] > 3,
+            f"the kernel amplifies noise {quality['noise_gain']:.1f} times",
+        ),
         (quality["masked_fraction"] > 0.98, "nearly every pixel is masked"),
     ]
     found = [text for present, text in symptoms if present]

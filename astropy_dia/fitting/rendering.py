@@ -42,7 +42,11 @@ def render(model: Model, allowed: Array | None, settings: Settings) -> Rendering
     flags = _damage_flags(canvas, model, settings)
     masked = flags != 0
 
-    if settings.pixels == "auto" and settings.regularization is None and settings.max_iterations > 1:
+    if (
+        settings.pixels == "auto"
+        and settings.regularization is None
+        and settings.max_iterations > 1
+    ):
         unusable = masked if allowed is None else masked | ~allowed
         may_rise = settings.background_degree is None and allowed is None
         leftover = calibration.leftover_background(
@@ -74,7 +78,10 @@ def _damage_flags(canvas: Canvas, model: Model, settings: Settings) -> Array:
     sigma = canvas.sigma * np.sqrt(level, dtype=difference.dtype) if level > 1.3 else canvas.sigma
     spoiled = pair.spoiled_in_fixed
     flags = np.zeros(pair.shape, np.uint8)
-    for frame, flag in (pair.target, PixelFlag.BAD_TARGET), (pair.reference, PixelFlag.BAD_REFERENCE):
+    for frame, flag in (
+        (pair.target, PixelFlag.BAD_TARGET),
+        (pair.reference, PixelFlag.BAD_REFERENCE),
+    ):
         _set(flags, frame.bad & ~frame.saturated, flag)
         _set(flags, frame.saturated, PixelFlag.SATURATED)
     near = damage.restore_saturated_flux(pair, kernel, difference, sigma, spoiled)

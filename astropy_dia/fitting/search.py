@@ -66,7 +66,9 @@ def search(design: SampleDesign, weighing: Weighing, settings: Settings) -> Sear
     strengths = np.r_[strengths, np.ones(len(prior.groups))]
 
     for evidence_steps in (0, 3):
-        matrix, strengths, freedom = _advance(model, prior, strengths, evidence_steps, 2.5 * LENIENCY)
+        matrix, strengths, freedom = _advance(
+            model, prior, strengths, evidence_steps, 2.5 * LENIENCY
+        )
         if evidence_steps:
             weighing.carry_source_noise(model.kernel, 0.1)
         weighing.update(weighing.prediction, clip)
@@ -167,7 +169,9 @@ class _Limits:
     def of(cls, pair: Pair, weighing: Weighing, settings: Settings) -> "_Limits":
         stars = pair.seeing.stars
         used = weighing.blocks.put(weighing.usable)
-        rows, columns = (c.clip(0, n - 1).astype(int) for c, n in zip((stars.y, stars.x), pair.shape))
+        rows, columns = (
+            c.clip(0, n - 1).astype(int) for c, n in zip((stars.y, stars.x), pair.shape)
+        )
         sources = np.count_nonzero(used[rows, columns] & (stars.snr > 15))
         if not len(stars):  # a texture without stars constrains the kernel everywhere
             sources = len(weighing.blocks) // 10
@@ -197,16 +201,24 @@ def _simplify(model: Model, matrix: Array, prior: Prior, freedom: Array, limits:
     assert model.penalty is not None
     shape = limits.shape
     orders = np.array([layout.orders[group[0]] for group in prior.groups], int)
-    while given.shape_degree is None and shape and freedom[len(prior.rings) :][orders == shape].sum() < 3:
+    while (
+        given.shape_degree is None
+        and shape
+        and freedom[len(prior.rings) :][orders == shape].sum() < 3
+    ):
         shape -= 1
 
     def needed(function: int, degree: int, least: int) -> int:
         """Wald's test of one order after another, each given that the higher ones are zero."""
         index = np.flatnonzero(layout.functions == function)
-        precision = np.linalg.pinv(model.factor.solve(np.eye(layout.size)[:, index])[index], hermitian=True)
+        precision = np.linalg.pinv(
+            model.factor.solve(np.eye(layout.size)[:, index])[index], hermitian=True
+        )
         pulled = precision @ model.coefficients[index]
         explained = [
-            pulled[:count] @ np.linalg.pinv(precision[:count, :count], hermitian=True) @ pulled[:count]
+            pulled[:count]
+            @ np.linalg.pinv(precision[:count, :count], hermitian=True)
+            @ pulled[:count]
             for count in map(term_count, range(degree + 1))
         ]
         while degree > least:

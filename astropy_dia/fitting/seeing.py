@@ -70,7 +70,7 @@ def compare(target: Frame, reference: Frame, reach: float) -> Seeing:
 
 
 def _check_registration(target: Frame, reference: Frame, reach: float) -> tuple[Array, float]:
-    points, others = reference.stars.points[:100], target.stars.points[:100]
+    points, others = reference.stars.points[:150], target.stars.points[:150]
     matcher = Matcher(points, others, target.shape, tolerance(target, reference))
     match = matcher.in_place()
     if not (match.convincing and len(match) > 0.5 * match.possible):

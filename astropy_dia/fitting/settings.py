@@ -17,6 +17,14 @@ from ..validation import (
     whole_number,
 )
 
+DEFAULTS: dict[str, Any] = {
+    **dict.fromkeys(["basis", "scale_degree", "shape_degree", "background_degree"], "auto"),
+    **dict.fromkeys(["convolve", "pixels", "regularization", "preblur"], "auto"),
+    "sigma_clip": 4.0,
+    "max_iterations": 6,
+    "threads": None,
+}
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -36,6 +44,11 @@ class Settings:
 
     @classmethod
     def parse(cls, **options: Any) -> "Settings":
+        if unknown := options.keys() - DEFAULTS.keys():
+            raise TypeError(
+                f"Unknown option {min(unknown)!r}. The options are {', '.join(DEFAULTS)}."
+            )
+        options = DEFAULTS | options
         basis = options["basis"]
         if not (is_auto(basis) or isinstance(basis, BasisSet)):
             raise InputError(f"basis must be 'auto' or a BasisSet, not {type(basis).__name__}.")

@@ -32,6 +32,9 @@ class Solution:
     coefficients: Array
     fixed_blur: Array
     source_blur: Array
+    #: How the noise of neighbouring pixels is correlated, in the other and the convolved image.
+    fixed_grain: Array
+    source_grain: Array
     #: Of the polynomial of the kernel's sum, allowing for correlated noise.
     sum_covariance: Array
     compute_covariance: Callable[[], Array]
@@ -43,7 +46,9 @@ class Solution:
     @cached_property
     def kernel(self) -> VaryingKernel:
         table = self.layout.split(self.coefficients)[0]
-        return VaryingKernel.from_basis(self.basis.kernels, table, self.shape).blurred(self.source_blur)
+        return VaryingKernel.from_basis(self.basis.kernels, table, self.shape).blurred(
+            self.source_blur
+        )
 
     @property
     def kernel_sum(self) -> Array:
@@ -58,20 +63,20 @@ class Solution:
         total = polynomials.evaluate(self.kernel_sum, x, y, self.shape)
         return total if self.convolved == "reference" else 1 / total
 
+    def scale_map(self) -> Array:
+        total = polynomials.surface(self.kernel_sum, self.shape)
+        return total if self.convolved == "reference" else 1 / total
+
+    def background_map(self) -> Array:
+        """In the target's units, whichever image was convolved."""
+        background = polynomials.surface(self.background, self.shape)
+        return background if self.convolved == "reference" else -background * self.scale_map()
+
     def scale_error_at(self, x: Array | float, y: Array | float) -> Array:
         """As a fraction of the scale factor."""
         terms = polynomials.terms_at(x, y, self.shape, self.layout.degrees[0])
         variance = np.sum(terms @ self.sum_covariance * terms, axis=-1)
         return np.sqrt(np.maximum(variance, 0)) / np.abs(terms @ self.kernel_sum)
-
-    def matching_at(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """The stacks of kernels that the target and the reference pass through into the difference."""
-        kernels = self.kernel.at(x, y)
-        blurs = np.broadcast_to(self.fixed_blur, (len(x), *self.fixed_blur.shape))
-        if self.convolved == "reference":
-            return blurs, kernels
-        scale = self.scale_at(x, y)[:, None, None]
-        return kernels * scale, blurs * scale
 
 
 def in_image_units(
@@ -98,6 +103,8 @@ def in_image_units(
         coefficients=coefficients,
         fixed_blur=pair.fixed_blur,
         source_blur=pair.source_blur,
+        fixed_grain=pair.fixed.noise.grain,
+        source_grain=pair.source.noise.grain,
         sum_covariance=sum_covariance * variance * model.weighing.correlation,
         compute_covariance=covariance,
     )

@@ -12,12 +12,14 @@ from ..core.threads import by_strips
 from ..errors import FitError
 from ..flags import PixelFlag
 from ..images import headers
+from ..images.alignment import Template
 from ..images.frame import Frame
+from ..images.registration import Registration
 from ..images.stamps import pixels_to_fit
 from . import quality
 from .canvas import Canvas
 from .model import Model
-from .pair import in_one_unit, make_pair
+from .pair import Pair, in_one_unit, make_pair
 from .planning import fit_model
 from .rendering import Rendering, render
 from .settings import Settings
@@ -77,7 +79,9 @@ def run(
     model = fit_model(pair, allowed, settings)
     rendering = render(model, allowed, settings)
     tolerant = settings.basis is None and settings.regularization is None
-    solution = in_image_units(model, settings.basis, rendering.background, rendering.noise_factor, tolerant)
+    solution = in_image_units(
+        model, settings.basis, rendering.background, rendering.noise_factor, tolerant
+    )
 
     figures = _scale_figures(solution) | quality.figures(model, rendering)
     poor = quality.poor_fit_warning(model, figures, settings)
@@ -101,6 +105,20 @@ def run(
         quality=figures | {"poor": poor is not None},
         warnings=tuple(messages),
     )
+
+
+def align_and_run(
+    target: CCDData, template: Template, settings: Settings, **options: Any
+) -> tuple[Subtraction, Registration]:
+    """As `run`, for a reference on any grid."""
+    in_one_unit(target, template.image)  # refuse a wrong unit before the slow part
+    registration = template.register(target)
+    # Where the reference goes on beyond the target, the kernel may reach into it.
+    unmoved = registration.shift == (0, 0) and template.image.shape == target.shape
+    margin = 0 if unmoved else settings.basis.radius if settings.basis else 24
+    reference = template.moved(registration, margin)
+    noise = template.moved_noise(registration, margin)
+    return run(target, reference, settings, reference_noise=noise, **options), registration
 
 
 def _scale_figures(solution: Solution) -> dict[str, float]:
@@ -152,6 +170,7 @@ def _choices(model: Model, solution: Solution, rendering: Rendering) -> dict[str
         "reference_fwhm": pair.seeing.reference_fwhm,
         "target_noise": pair.target.noise.source,
         "reference_noise": pair.reference.noise.source,
+        "target_gain": _gain(rendering.canvas.pair, "target"),
         "noise_factor": float(rendering.noise_factor),
         "gain_corrected": rendering.slope_corrected,
         "target_saturation": _saturation(pair.target),
@@ -159,8 +178,16 @@ def _choices(model: Model, solution: Solution, rendering: Rendering) -> dict[str
     }
 
 
+def _gain(pair: Pair, name: str) -> float | None:
+    frame = pair.outer if pair.convolve == name else pair.fixed
+    slope = frame.noise.typical_slope * frame.unit
+    return 1 / slope if slope > 0 else None
+
+
 def _saturation(frame: Frame) -> float | None:
-    return float(frame.saturation * frame.unit + frame.sky) if np.isfinite(frame.saturation) else None
+    return (
+        float(frame.saturation * frame.unit + frame.sky) if np.isfinite(frame.saturation) else None
+    )
 
 
 def _images(solution: Solution, canvas: Canvas) -> dict[str, Array]:

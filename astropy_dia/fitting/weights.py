@@ -24,7 +24,9 @@ class Weighing:
     def __init__(self, pair: Pair, blocks: Blocks, usable: Array, source: PaddedSource) -> None:
         self.pair, self.blocks, self.source = pair, blocks, source
         self.data, self.usable = blocks.take(pair.data), blocks.take(usable)
-        self.noise = pair.fixed.noise.select(blocks.take).scaled(float(np.sum(pair.fixed_filter**2)))
+        self.noise = pair.fixed.noise.select(blocks.take).scaled(
+            float(np.sum(pair.fixed_filter**2))
+        )
         self.kept = self.usable
         self.carried = np.zeros_like(self.data)
         self.prediction = self._size = np.zeros_like(self.data)
@@ -42,7 +44,10 @@ class Weighing:
         """Whether the residuals are too small to be noise, as with drawn or identical images."""
         residuals = (self.data - self.prediction)[self.kept]
         brightest = float(np.abs(self.prediction).max())
-        return robust_rms(residuals[::7]) < max(1e-6 * brightest, 1e-3 * self.pair.fixed.sigma * (self.pair.fixed.noise.source != "caller"))
+        return robust_rms(residuals[::7]) < max(
+            1e-6 * brightest,
+            1e-3 * self.pair.fixed.sigma * (self.pair.fixed.noise.source != "caller"),
+        )
 
     def weights(self, leniency: float | None = None) -> Array:
         """The paper's inverse variances or, given a ``leniency``, those that the residuals show.
@@ -68,7 +73,9 @@ class Weighing:
         pair, blocks = self.pair, self.blocks
         kernel = kernel.blurred(pair.source.noise.grain)
         parts = pair.fixed_filter * pair.fixed.sigma, kernel.central() * pair.source.sigma
-        self.correlation = max(1, sum(p.sum() ** 2 for p in parts) / sum(np.sum(p**2) for p in parts))
+        self.correlation = max(
+            1, sum(p.sum() ** 2 for p in parts) / sum(np.sum(p**2) for p in parts)
+        )
         squared = kernel.squared(tolerance)
         if len(blocks) * squared.kernels[0].size > 50 * np.prod(blocks.grid_shape):
             variance = self.source.noise.variance_map(self.source.data)
@@ -146,7 +153,9 @@ class Weighing:
     def _spoiled_blocks(self, pulls: Array, threshold: float) -> Array:
         """Blocks with a significant sum of residuals: a variable's wings pass a cut on pixels."""
         half = BLOCK // 2
-        quarter = np.add.outer(np.arange(BLOCK) // half * 2, np.arange(BLOCK) // half).reshape(-1, 1)
+        quarter = np.add.outer(np.arange(BLOCK) // half * 2, np.arange(BLOCK) // half).reshape(
+            -1, 1
+        )
         parts = np.c_[quarter == np.arange(4), np.ones(BLOCK**2)].astype(pulls.dtype)
         # The model's own errors on a star do not average out as noise does.
         coherent = (np.sqrt(1 - 1 / self.excess) * self.usable) @ parts

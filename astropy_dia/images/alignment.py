@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..core.threads import parallel_map, strips, use_threads
 from ..errors import AlignmentError
 from . import headers
 from .frame import Frame, prepare
+from .noise_model import NoiseModel
 from .reading import read_image
 from .registration import Registration, register
 
@@ -58,49 +60,78 @@ def align(reference: Any, target: Any) -> CCDData:
     """
     reference, target = read_image(reference), read_image(target)
     with use_threads():
-        frame = prepare(reference, "reference")
-        registration = register(frame, prepare(target, "target"), reference.wcs, target.wcs)
-        return move(reference, frame, registration, target.wcs)
-
-
-def move(
-    image: CCDData, frame: Frame, registration: Registration, wcs: Any, margin: int = 0
-) -> CCDData:
-    """Apply a registration, keeping ``margin`` pixels around the target's grid."""
-    shape = tuple(side + 2 * margin for side in registration.transform.shape)
-    meta = copy.copy(image.meta)
-    if registration.shift:
-        moved = _shifted(image, frame, np.subtract(registration.shift, margin), shape)
-        earlier = str(meta.get(headers.ALIGNMENT_KEY, ""))
-        meta[headers.ALIGNMENT_KEY] = registration.description + ", resampled before" * (
-            "resampled" in earlier
-        )
-    else:
-        moved = _resampled(image, frame, registration, shape, margin, meta)
-        meta[headers.ALIGNMENT_KEY] = registration.description
-    if moved.mask.all():
-        raise AlignmentError("The images do not overlap. Use a reference that covers the target.")
-    moved.meta, moved.wcs = meta, None if margin else wcs
+        template = Template(reference)
+        moved = template.moved(template.register(target))
+    moved.wcs = target.wcs
     return moved
 
 
-def _shifted(image: CCDData, frame: Frame, offset: Array, shape: Shape) -> CCDData:
-    spans = list(zip(offset[::-1], shape, image.shape, strict=True))
+class Template:
+    """A reference, whose stars and noise are measured once for any number of targets."""
+
+    def __init__(self, image: CCDData, noise: NoiseModel | None = None) -> None:
+        self.image, self.noise = image, noise
+
+    @cached_property
+    def frame(self) -> Frame:
+        return prepare(self.image, "reference", self.noise)
+
+    def register(self, target: CCDData) -> Registration:
+        def with_stars(own: bool) -> Frame:
+            frame = self.frame if own else prepare(target, "target")
+            _ = frame.stars
+            return frame
+
+        return register(*parallel_map(with_stars, (True, False)), self.image.wcs, target.wcs)
+
+    def moved(self, registration: Registration, margin: int = 0) -> CCDData:
+        """The reference on the target's grid and ``margin`` pixels around it, without a WCS."""
+        shape = tuple(side + 2 * margin for side in registration.transform.shape)
+        meta, how = copy.copy(self.image.meta), registration.description
+        if registration.shift:
+            offset = np.subtract(registration.shift, margin)
+            moved = _shifted(self.image, self.frame, offset, shape)
+            if "resampled" in str(meta.get(headers.ALIGNMENT_KEY, "")):
+                how = "resampled, then " + how
+        else:
+            moved = _resampled(self.image, self.frame, registration, shape, margin, meta)
+        if moved.mask.all():
+            raise AlignmentError(
+                "The images do not overlap. Use a reference that covers the target."
+            )
+        meta[headers.ALIGNMENT_KEY] = how
+        moved.meta = meta
+        return moved
+
+    def moved_noise(self, registration: Registration, margin: int) -> NoiseModel | None:
+        """The caller's noise model on the new grid; resampling puts it into the uncertainty."""
+        if self.noise is None or not registration.shift:
+            return None
+        noise = copy.copy(self.noise)
+        if noise._flat is not None:
+            shape = tuple(side + 2 * margin for side in registration.transform.shape)
+            noise._flat = _shift(noise._flat, np.subtract(registration.shift, margin), shape, 1)
+        return noise
+
+
+def _shift(array: Array, offset: Array, shape: Shape, fill: Any) -> Array:
+    """The part of the array that starts at ``offset`` (x, y), filled out to the shape."""
+    spans = list(zip(offset[::-1], shape, array.shape, strict=True))
     source = tuple(slice(max(o, 0), max(min(o + new, old), 0)) for o, new, old in spans)
     destination = tuple(slice(max(-o, 0), max(min(new, old - o), 0)) for o, new, old in spans)
+    result = np.full(shape, fill, array.dtype)
+    result[destination] = array[source]
+    return result
 
-    def shift(array: Array, fill: Any) -> Array:
-        result = np.full(shape, fill, array.dtype)
-        result[destination] = array[source]
-        return result
 
+def _shifted(image: CCDData, frame: Frame, offset: Array, shape: Shape) -> CCDData:
     uncertainty = image.uncertainty
     if uncertainty is not None:
-        uncertainty = type(uncertainty)(shift(uncertainty.array, 0), unit=uncertainty.unit)
-    data = image.data.astype(frame.data.dtype, copy=False)
-    return CCDData(
-        shift(data, frame.sky), unit=image.unit, mask=shift(image.mask, True), uncertainty=uncertainty
-    )
+        values = _shift(uncertainty.array, offset, shape, 0)
+        uncertainty = type(uncertainty)(values, unit=uncertainty.unit, copy=False)
+    data = _shift(image.data.astype(frame.data.dtype, copy=False), offset, shape, frame.sky)
+    mask = _shift(image.mask, offset, shape, True)
+    return CCDData(data, unit=image.unit, mask=mask, uncertainty=uncertainty)
 
 
 def _resampled(
@@ -138,7 +169,9 @@ def _pixel_area(registration: Registration, shape: Shape, margin: int) -> Array:
     """The area of each new pixel, in old pixels."""
     x, y = polynomials.grid(shape, 6)
     points = np.column_stack([x, y]) - margin
-    origin, right, up = (registration.to_reference(points + step) for step in ((0, 0), (1, 0), (0, 1)))
+    origin, right, up = (
+        registration.to_reference(points + step) for step in ((0, 0), (1, 0), (0, 1))
+    )
     area = np.abs(np.linalg.det(np.nan_to_num(np.stack([right - origin, up - origin], axis=1))))
     area[area == 0] = np.median(area[area > 0])
     fit = np.linalg.lstsq(polynomials.terms_at(x, y, shape, 2), area, rcond=None)[0]

@@ -77,7 +77,10 @@ def bridge(data: Array, missing: Array, bad: Array) -> tuple[Array, Array, Array
     rows, columns = where(missing & grow(~bad, np.ones((3, 3), bool)) if many else missing)
     values, doubts, counts = np.zeros((3, len(rows)))
     steps = np.array([[-2], [-1], [1], [2]])
-    for y, x in np.broadcast_arrays(rows + steps, columns), np.broadcast_arrays(rows, columns + steps):
+    for y, x in (
+        np.broadcast_arrays(rows + steps, columns),
+        np.broadcast_arrays(rows, columns + steps),
+    ):
         inside = (y >= 0) & (y < data.shape[0]) & (x >= 0) & (x < data.shape[1])
         y, x = y * inside, x * inside
         usable = (inside & ~bad[y, x]).all(0)
@@ -95,7 +98,9 @@ def fill_holes(data: Array, holes: Array) -> None:
     """Set holes, in place, to the mean level of the nearest good blocks."""
     weight = block_reduce((~holes).astype(np.float32), np.add)
     total = block_reduce(np.where(holes, 0, data), np.add)
-    source = ndimage.distance_transform_edt(weight == 0, return_distances=False, return_indices=True)
+    source = ndimage.distance_transform_edt(
+        weight == 0, return_distances=False, return_indices=True
+    )
     level = ndimage.uniform_filter((total / np.maximum(weight, 1))[tuple(source)], 3)
     rows, columns = where(holes)
     data[rows, columns] = level[rows // BLOCK, columns // BLOCK]

@@ -60,10 +60,14 @@ class Frame:
         if not any(margin):
             return self
         inner = tuple(slice(m, side - m) for m, side in zip(margin, self.shape, strict=True))
-        rows, columns, doubts = self.bridged[0] - margin[0], self.bridged[1] - margin[1], self.bridged[2]
+        rows, columns, doubts = (
+            self.bridged[0] - margin[0],
+            self.bridged[1] - margin[1],
+            self.bridged[2],
+        )
         data = self.data[inner]
         kept = (rows >= 0) & (rows < data.shape[0]) & (columns >= 0) & (columns < data.shape[1])
-        means, peaks = _block_summary(data)
+        means, peaks = block_summary(data)
         return replace(
             self,
             data=data,
@@ -109,7 +113,7 @@ def prepare(image: CCDData, name: str, model: NoiseModel | None = None, dtype: A
     hidden = data.flat[hidden_at]
     data.flat[hidden_at] = 0
 
-    means, peaks = _block_summary(data)
+    means, peaks = block_summary(data)
     stated = headers.positive(image.meta, headers.SATURATION_KEYS)
     level = defects.saturation_level(data, peaks, stated and (stated - sky) / unit)
     saturated = data >= level * (1 - 1e-6)
@@ -125,7 +129,7 @@ def prepare(image: CCDData, name: str, model: NoiseModel | None = None, dtype: A
     if holes.any():
         defects.fill_holes(data, holes)
     if len(hidden_at) > np.count_nonzero(saturated):
-        means, peaks = _block_summary(data)
+        means, peaks = block_summary(data)
 
     if model:
         terms = (read_variance + slope * max(sky, 0)) / unit**2, slope / unit
@@ -150,12 +154,14 @@ def _sky_and_unit(raw: Array, bad: Array, name: str) -> tuple[float, float]:
     return sky, float(2.0 ** np.round(np.log2(typical)))
 
 
-def _block_summary(data: Array) -> tuple[Array, Array]:
+def block_summary(data: Array) -> tuple[Array, Array]:
     """The mean and the maximum of each block, without hot pixels."""
     means, peaks = [], []
     for rows in strips(data.shape):
         start = max(rows.start - 1, 0)
-        clean = defects.despiked(data[start : rows.stop + 1])[rows.start - start : rows.stop - start]
+        clean = defects.despiked(data[start : rows.stop + 1])[
+            rows.start - start : rows.stop - start
+        ]
         means.append(block_reduce(clean, np.add) / BLOCK**2)
         peaks.append(block_reduce(clean, np.maximum))
     return np.concatenate(means), np.concatenate(peaks)

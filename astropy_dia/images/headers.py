@@ -106,9 +106,13 @@ def writable_header(*sources: Mapping[str, Any]) -> fits.Header:
     return header
 
 
+def is_wcs(key: str) -> bool:
+    return _WCS.match(key) is not None
+
+
 def without_wcs(header: fits.Header) -> fits.Header:
     """Drop the cards that a WCS object now holds, so that stale ones cannot contradict it."""
-    return fits.Header([card for card in header.cards if not _WCS.match(card.keyword)])
+    return fits.Header([card for card in header.cards if not is_wcs(card.keyword)])
 
 
 def _valid_cards(source: Mapping[str, Any]) -> Iterator[fits.Card]:

@@ -91,7 +91,9 @@ class Matcher:
         size = 0.03 * max(self.shape) * 1.3 ** np.round(np.log(np.abs(factor)) / np.log(1.3))
         turn = factor / np.abs(factor)
         votes = [np.log(np.abs(factor)) / 0.03, turn.real / 0.03, turn.imag / 0.03, 9 * mirrored]
-        for index in _densest(np.column_stack([*votes, origin.real / size, origin.imag / size]), 12):
+        for index in _densest(
+            np.column_stack([*votes, origin.real / size, origin.imag / size]), 12
+        ):
             corners = first[near["i"][index]]
             points = np.column_stack([corners.real, corners.imag])
             images = origin[index] + factor[index] * source[index]

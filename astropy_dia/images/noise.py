@@ -85,7 +85,13 @@ def infer_noise(
 
 
 def _credible(
-    image: CCDData, data: Array, bad: Array, variance: Array | None, sky: float, unit: float, pixels: PixelNoise
+    image: CCDData,
+    data: Array,
+    bad: Array,
+    variance: Array | None,
+    sky: float,
+    unit: float,
+    pixels: PixelNoise,
 ) -> Noise:
     noiseless = pixels.lowest < 1e-6 * float(data.max())
     from_header = _from_header(image, pixels, sky, unit, noiseless)
@@ -178,7 +184,9 @@ def _from_header(
 
 def _gains(image: CCDData) -> list[float]:
     """Possible numbers of electrons for one unit of the image, the likeliest first."""
-    stated = [headers.as_number(value) for _, value in headers.lookup(image.meta, headers.GAIN_KEYS)]
+    stated = [
+        headers.as_number(value) for _, value in headers.lookup(image.meta, headers.GAIN_KEYS)
+    ]
     gains = [gain for gain in stated if gain and gain > 0]
     if image.unit == u.electron:
         # ccdproc converts to electrons and leaves GAIN in the header as it was.

@@ -145,7 +145,9 @@ def _from_nddata(source: NDData) -> _Parts:
                 "VarianceUncertainty or InverseVariance."
             )
         values = np.asarray(uncertainty.array)
-        layers[kinds[0]] = values << uncertainty.unit if source.unit and uncertainty.unit else values
+        layers[kinds[0]] = (
+            values << uncertainty.unit if source.unit and uncertainty.unit else values
+        )
     wcs = getattr(source.wcs, "low_level_wcs", source.wcs)
     if isinstance(wcs, WCS) and wcs.naxis > 2:
         wcs = wcs.sub(2)

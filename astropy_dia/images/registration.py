@@ -121,7 +121,9 @@ def _with_few_stars(
     else:
         guesses = [match, matcher.in_place()]
     best, score = None, 0.5
-    window = [np.arange(max(side // 2 - 256, 0), min(side // 2 + 256, side)) for side in target.shape]
+    window = [
+        np.arange(max(side // 2 - 256, 0), min(side // 2 + 256, side)) for side in target.shape
+    ]
     points = np.stack(np.meshgrid(window[1], window[0]), axis=-1).astype(float)
     unmoved = Match(Transform.shift(np.zeros(2), target.shape), *np.empty((2, 0, 2)), 0, 0.0)
     for guess in [*guesses, unmoved]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import BLOCK, FWHM_PER_SIGMA, Array, cutouts, nearest
+from ..core.arrays import BLOCK, FWHM_PER_SIGMA, Array, block_reduce, cutouts, nearest
 from .defects import despiked
 
 
@@ -50,24 +50,30 @@ class Stars:
 def find_stars(
     data: Array, means: Array, peaks: Array, sigma: float, bad: Array, count: int = 250
 ) -> Stars:
-    """Up to ``count`` sources, brightest first, from the blocks that stand out most."""
-    contrast = (peaks - ndimage.minimum_filter(means, 3)).ravel()
-    order = np.argpartition(-contrast, min(4 * count, contrast.size) - 1)[: 4 * count]
-    order = order[np.argsort(-contrast[order], kind="stable")]
-    rows, columns = np.divmod(order[contrast[order] > 3 * sigma], peaks.shape[1])
-    x, y = _summits(data, BLOCK * columns, BLOCK * rows)
-    stars = measure_stars(data, x[:count], y[:count], sigma, bad, radius=9)
+    """About ``count`` sources, brightest first, from the blocks that stand out most."""
+    floor = ndimage.minimum_filter(means, 3)
+    contrast = np.where(peaks - floor > 3 * sigma, peaks + means - 2 * floor, 0)
+    # Saturated stars serve for alignment, but must not crowd out those that show the seeing.
+    spoiled = ndimage.maximum_filter(block_reduce(bad, np.logical_or), 3)
+    found = [_brightest(data, contrast * kind, count) for kind in (~spoiled, spoiled)]
+    least = min(found[0][2], default=0) if len(found[0][2]) == count else 0
+    x, y = np.hstack([found[0][:2], found[1][:2, found[1][2] > least]])
+    stars = measure_stars(data, x, y, sigma, bad, radius=9)
     if stars.fwhm > 5.5:
-        radius = min(round(2 * stars.fwhm), 40)
-        stars = measure_stars(data, x[:count], y[:count], sigma, bad, radius=radius)
+        stars = measure_stars(data, x, y, sigma, bad, radius=min(round(2 * stars.fwhm), 40))
     stars = stars[(stars.snr > 7) & (stars.widths > 0.9)]
     stars = stars[np.argsort(-stars.flux, kind="stable")]
     apart = np.hypot(stars.x - stars.x[:, None], stars.y - stars.y[:, None])
     return stars[~np.tril(apart < max(2.0, 0.7 * stars.fwhm), -1).any(1)]
 
 
-def _summits(data: Array, left: Array, bottom: Array) -> tuple[Array, Array]:
-    """The highest point of each block, where it is also the highest within two pixels."""
+def _brightest(data: Array, contrast: Array, count: int) -> Array:
+    """x, y and contrast of each leading block's top, where it is highest within two pixels."""
+    order = np.flatnonzero(contrast > 0)
+    if len(order) > 4 * count:
+        order = order[np.argpartition(-contrast.flat[order], 4 * count)[: 4 * count]]
+    order = order[np.argsort(-contrast.flat[order], kind="stable")]
+    bottom, left = BLOCK * np.array(np.divmod(order, contrast.shape[1]))
     stamps = cutouts(data, left + 4, bottom + 4, 8)
     clean = despiked(stamps.transpose(1, 2, 0))
     rows = clean[:-2] + 2 * clean[1:-1] + clean[2:]
@@ -76,7 +82,7 @@ def _summits(data: Array, left: Array, bottom: Array) -> tuple[Array, Array]:
     index, steps = np.arange(len(stamps))[:, None, None], np.arange(1, 6)
     around = smooth[index, down[:, None, None] + steps[:, None], across[:, None, None] + steps]
     summit = around[:, 2, 2] >= around.max((1, 2), initial=-np.inf)
-    return (left + across)[summit], (bottom + down)[summit]
+    return np.array([left + across, bottom + down, contrast.flat[order]])[:, summit][:, :count]
 
 
 def measure_stars(data: Array, x: Array, y: Array, sigma: float, bad: Array, radius: int) -> Stars:
@@ -99,14 +105,18 @@ def measure_stars(data: Array, x: Array, y: Array, sigma: float, bad: Array, rad
         sums = ((weights * values) @ powers.T).T.astype(float)
         mx, my, mxx, mxy, myy = sums[1:] / np.where(sums[0] > 0, sums[0], np.inf)
         moved = np.hypot(mx - dx, my - dy)
-        dx, dy = (np.clip(1.5 * m - 0.5 * d, -radius / 2, radius / 2) for m, d in ((mx, dx), (my, dy)))
+        dx, dy = (
+            np.clip(1.5 * m - 0.5 * d, -radius / 2, radius / 2) for m, d in ((mx, dx), (my, dy))
+        )
         # The floor keeps an undersampled star's weight from collapsing onto one pixel.
         xx, yy = (np.clip(2 * m, 0.3, radius**2 / 4) for m in (mxx - mx**2, myy - my**2))
         xy = np.clip(2 * (mxy - mx * my), -0.9 * np.sqrt(xx * yy), 0.9 * np.sqrt(xx * yy))
     snr = sums[0] / (sigma * np.sqrt((weights**2).sum(1)))
     # A hot pixel has nothing beside it, which even the sharpest star has.
     spike = (weights * values).max(1, initial=0) > 0.9 * sums[0]
-    spoiled = (cutouts(bad, column, row, radius, True).reshape(weights.shape) * weights).max(1) > 0.05
+    spoiled = (cutouts(bad, column, row, radius, True).reshape(weights.shape) * weights).max(
+        1
+    ) > 0.05
     clean = ~spoiled & (moved < 0.1) & (np.maximum(xx, yy) < radius**2 / 4) & (snr > 7) & ~spike
     shape = np.column_stack([xx, xy, yy])
     return Stars(column + dx, row + dy, 2 * sums[0], shape, np.where(spike, 0, snr), clean)

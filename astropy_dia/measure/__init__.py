@@ -1,0 +1,1 @@
+"""Measuring a difference image: PSF, photometry, decorrelation and detection."""

@@ -1,0 +1,137 @@
+"""The PSF of the difference image, from an input's stars or from the caller."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from ..core import polynomials
+from ..core.arrays import Array, thinned
+from ..errors import InputError
+from ..fitting.subtraction import Subtraction
+from ..flags import PixelFlag
+from . import profiles
+from .profiles import PSF
+from .psf_fitting import measure_psf
+
+#: The PSF is worked out at this many points along each axis, and interpolated between them.
+NODES = 5
+
+
+@dataclass(frozen=True)
+class DifferencePSF:
+    """``psf`` draws a source given its position in the target.
+
+    ``offsets`` holds the polynomials, in x and y, from a position in the reference to that.
+    """
+
+    psf: PSF
+    offsets: Array
+
+    def to_target(self, points: Array) -> Array:
+        return points + polynomials.evaluate(self.offsets, *points.T, self.psf.tables.shape)
+
+    def to_reference(self, points: Array) -> Array:
+        return 2 * points - self.to_target(points)
+
+
+def input_psf(subtraction: Subtraction, name: str) -> PSF:
+    """Measure the PSF of the "target" or the "reference"."""
+    own = PixelFlag.BAD_TARGET if name == "target" else PixelFlag.BAD_REFERENCE
+    bad = (subtraction.flags & np.uint8(own | PixelFlag.SATURATED)) != 0
+    change = np.where(subtraction.mask, 0, subtraction.difference)
+    if name == "reference":
+        change /= subtraction.quality["scale"]
+    return measure_psf(
+        getattr(subtraction, name), getattr(subtraction, f"{name}_sigma"), bad, change
+    )
+
+
+def measured(subtraction: Subtraction) -> DifferencePSF:
+    """From the reference, unless the target shows its stars far better."""
+    noises = {
+        name: float(np.median(thinned(getattr(subtraction, f"{name}_sigma"))))
+        * subtraction.choices[f"{name}_fwhm"]
+        for name in ("target", "reference")
+    }
+    deeper = noises["target"] < 0.5 * noises["reference"] * abs(subtraction.quality["scale"])
+    name = "target" if deeper else "reference"
+    psf = input_psf(subtraction, name)
+    return carried(subtraction, name, psf.tables.at, psf.oversampling)
+
+
+def carried(
+    subtraction: Subtraction,
+    name: str,
+    tables_at: Callable[[Array, Array], Array],
+    oversampling: int,
+) -> DifferencePSF:
+    """Take an input's PSF through whatever that input passed through."""
+    solution, shape = subtraction.solution, subtraction.shape
+    x, y = polynomials.grid(shape, NODES)
+    own = tables_at(x, y)
+    through_kernel = profiles.convolved(own, solution.kernel.at(x, y), oversampling)
+    through_kernel /= through_kernel.sum((1, 2), keepdims=True)
+    moved = profiles.centroids(through_kernel)
+    if name == solution.convolved:
+        tables, centres = through_kernel, moved
+    else:
+        tables, centres = profiles.convolved(own, solution.fixed_blur, oversampling), 0 * moved
+    # The kernel moves a convolved target onto the reference; positions stay the target's.
+    wanted = moved if solution.convolved == "target" else 0 * moved
+    tables = profiles.shifted(tables, wanted - centres)
+    offsets = moved / oversampling * (-1 if solution.convolved == "target" else 1)
+    terms = polynomials.terms_at(x, y, shape, NODES - 1)
+    return DifferencePSF(
+        PSF.from_nodes(tables, oversampling, shape), np.linalg.lstsq(terms, offsets, rcond=None)[0]
+    )
+
+
+def from_caller(psf: Any, subtraction: Subtraction) -> PSF:
+    """An image at the pixel scale, or a photutils or astropy model with ``x_0`` and ``y_0``."""
+    if {"x_0", "y_0"} <= set(getattr(psf, "param_names", ())):
+        return _from_model(psf, subtraction)
+    image = np.asarray(
+        getattr(psf, "array", getattr(psf, "data", psf) if hasattr(psf, "meta") else psf)
+    )
+    if image.ndim != 2 or image.dtype.kind not in "iuf" or min(image.shape) < 3:
+        raise InputError("psf must be a 2-D image of a star, or a PSF model with x_0 and y_0.")
+    if not np.isfinite(image).all() or not image.sum() > 0:
+        raise InputError("The psf image must be finite and have a positive sum. Subtract its sky.")
+    radius = max(image.shape) // 2 + 1
+    steps = np.arange(-2 * radius, 2 * radius + 1) / 2
+    centre = (np.array(image.shape) - 1) / 2
+    y, x = np.meshgrid(steps + centre[0], steps + centre[1], indexing="ij")
+    table = ndimage.map_coordinates(image.astype(float), [y, x], mode="grid-constant")
+    return PSF.from_nodes(table[None], 2, subtraction.shape)
+
+
+def _from_model(model: Any, subtraction: Subtraction) -> PSF:
+    fwhm = max(subtraction.choices["target_fwhm"], subtraction.choices["reference_fwhm"])
+    oversampling, radius = 4 if fwhm < 2.6 else 2, int(np.clip(8 * fwhm, 15, 60))
+    steps = np.arange(-oversampling * radius, oversampling * radius + 1) / oversampling
+    model, tables = model.copy(), []
+    for x, y in zip(*polynomials.grid(subtraction.shape, NODES), strict=True):
+        model.x_0, model.y_0 = x, y
+        tables.append(np.nan_to_num(np.asarray(model(*np.meshgrid(x + steps, y + steps)), float)))
+    if not np.sum(tables, axis=(1, 2)).min() > 0:
+        raise InputError("The psf model has no positive flux. Give it a positive amplitude.")
+    return PSF.from_nodes(np.array(tables), oversampling, subtraction.shape)
+
+
+def as_model(psf: PSF, x: float, y: float) -> Any:
+    from photutils.psf import ImagePSF
+
+    return ImagePSF(psf.tables.at(x, y), x_0=x, y_0=y, oversampling=psf.oversampling)
+
+
+def as_gridded_model(psf: PSF) -> Any:
+    from astropy.nddata import NDData
+    from photutils.psf import GriddedPSFModel
+
+    height, width = psf.tables.shape
+    x, y = np.meshgrid(np.linspace(0, width - 1, 7), np.linspace(0, height - 1, 7))
+    meta = {"grid_xypos": list(zip(x.flat, y.flat, strict=True)), "oversampling": psf.oversampling}
+    return GriddedPSFModel(NDData(psf.tables.at(x.ravel(), y.ravel()), meta=meta))

@@ -1,0 +1,72 @@
+"""Section 4.2's check: local fits of a constant kernel against the global solution."""
+
+import numpy as np
+from astropy.table import QTable
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..core import polynomials
+from ..core.arrays import Array, cutouts, nearest, thinned
+from ..core.pyramid import Pyramid
+from ..fitting.subtraction import Subtraction
+from ..images.frame import block_summary
+from ..images.stars import find_stars
+
+
+def spread_stars(subtraction: Subtraction, side: int = 4) -> tuple[Array, Array]:
+    """The brightest clean star in each cell of a grid."""
+    image, shape = subtraction.reference, subtraction.shape
+    data = (image - np.median(thinned(image))) / np.median(thinned(subtraction.reference_sigma))
+    stars = find_stars(data, *block_summary(data), 1.0, subtraction.flags != 0)
+    stars = stars[stars.clean]
+    cells = stars.y * side // shape[0] * side + stars.x * side // shape[1]
+    first = np.unique(cells, return_index=True)[1]
+    return stars.x[first], stars.y[first]
+
+
+def check_stamps(subtraction: Subtraction, x: Array, y: Array) -> QTable:
+    solution = subtraction.solution
+    fwhm = max(subtraction.choices["target_fwhm"], subtraction.choices["reference_fwhm"])
+    kernels = Pyramid((3.6,) * max(2, round(np.log2(fwhm)))).kernels
+    radius, reach = int(max(3.5 * fwhm, 12)), kernels.shape[-1] // 2
+    flipped = solution.convolved == "target"
+    source, fixed = (subtraction.target, subtraction.reference)[:: 1 if flipped else -1]
+    columns, rows = nearest(x), nearest(y)
+    local = np.full((len(x), 3), np.nan)
+    stamps = zip(
+        cutouts(source, columns, rows, radius + reach, np.nan).astype(float),
+        cutouts(fixed, columns, rows, radius).astype(float),
+        cutouts(subtraction.sigma, columns, rows, radius, 1).astype(float),
+        cutouts(subtraction.mask, columns, rows, radius, True),
+        strict=True,
+    )
+    for index, (patch, data, sigma, bad) in enumerate(stamps):
+        images = np.tensordot(
+            sliding_window_view(patch, kernels.shape[1:]), kernels[:, ::-1, ::-1], ((2, 3), (1, 2))
+        )
+        good = ~bad & np.isfinite(images).all(2)
+        if good.sum() > 3 * len(kernels):
+            noise = sigma[good] / (solution.scale_at(x[index], y[index]) if flipped else 1)
+            design = np.c_[images[good], np.ones(good.sum())] / noise[:, None]
+            norms = np.linalg.norm(design, axis=0)
+            inverse = np.linalg.pinv(design / norms) / norms[:, None]
+            total, *_, background = inverse @ (data[good] / noise)
+            local[index] = total, np.linalg.norm(inverse[0]) / total, background
+    total, error, background = local.T
+    overall = polynomials.evaluate(solution.background, x, y, solution.shape)
+    scale, model_scale = 1 / total if flipped else total, solution.scale_at(x, y)
+    if flipped:
+        background, overall = -background * scale, -overall * model_scale
+    columns = {
+        "x": x,
+        "y": y,
+        "scale": scale,
+        "scale_err": np.abs(error * scale),
+        "model_scale": model_scale,
+    }
+    return QTable(
+        columns
+        | {
+            "background": background << subtraction.unit,
+            "model_background": overall << subtraction.unit,
+        }
+    )

@@ -1,0 +1,101 @@
+"""Telling real point sources from artefacts."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.arrays import Array, cutouts, disc, distances, nearest
+from ..core.threads import parallel_map, pieces
+from ..flags import PixelFlag, SourceFlag
+from .photometry import Fluxes, Photometer
+
+
+def vet(photometer: Photometer, score: Array, x: Array, y: Array, fluxes: Fluxes) -> Array:
+    """The flags that each candidate's shape and surroundings earn it."""
+    flux = fluxes.flux * photometer.subtraction.solution.scale_at(x, y)
+    snr = fluxes.flux / fluxes.noise
+
+    def vet_part(part: slice) -> Array:
+        place = x[part], y[part]
+        flags = SourceFlag.DIPOLE * _dipoles(score, *place, snr[part], photometer.fwhm)
+        flags |= SourceFlag.TRAIL * _trails(score, *place, snr[part], photometer.fwhm)
+        flags |= SourceFlag.SPIKE * _spikes(photometer, *place, flux[part])
+        flags |= SourceFlag.STAR_RESIDUAL * _star_residuals(
+            photometer, score, *place, flux[part], snr[part]
+        )
+        return np.where(
+            flags, flags, SourceFlag.POOR_FIT * _misfits(photometer, *place, flux[part])
+        )
+
+    return np.concatenate([np.empty(0, int), *parallel_map(vet_part, pieces(len(x), 250))]).astype(
+        np.int32
+    )
+
+
+def _around(image: Array, x: Array, y: Array, radius: float) -> Array:
+    footprint = disc(radius)
+    return cutouts(image, nearest(x), nearest(y), len(footprint) // 2)[:, footprint]
+
+
+def _dipoles(score: Array, x: Array, y: Array, snr: Array, fwhm: float) -> Array:
+    opposite = (-np.sign(snr)[:, None] * _around(score, x, y, max(1.7 * fwhm, 3))).max(1)
+    return opposite > np.maximum(3.5, 0.35 * np.abs(snr))
+
+
+def _trails(score: Array, x: Array, y: Array, snr: Array, fwhm: float) -> Array:
+    """The score stays high along a ray that leads well clear of the source."""
+    angles = np.linspace(0, 2 * np.pi, 90, endpoint=False)[:, None]
+    steps = fwhm * np.linspace(2, 9, 8)
+    rays = [y[:, None, None] + steps * np.sin(angles), x[:, None, None] + steps * np.cos(angles)]
+    along = np.sign(snr)[:, None, None] * ndimage.map_coordinates(score, rays, order=0)
+    return np.quantile(along, 0.3, axis=2).max(1) > np.maximum(1.8, 0.2 * np.abs(snr))
+
+
+def _spikes(photometer: Photometer, x: Array, y: Array, flux: Array) -> Array:
+    """The image that holds the extra light has a pixel there sharper than its PSF allows.
+
+    The inputs are judged, as the kernel can make a cosmic ray look like a star.
+    """
+    subtraction, found = photometer.subtraction, np.zeros(len(x), bool)
+    radius = max(2, round(0.6 * photometer.fwhm)) + 1
+    for name, sign in ("target", 1), ("reference", -1):
+        image, sigma = (
+            cutouts(getattr(subtraction, key), nearest(x), nearest(y), radius).astype(float)
+            for key in (name, f"{name}_sigma")
+        )
+        middle = image[:, 1:-1, 1:-1]
+        sides = image[:, :-2, 1:-1] + image[:, 2:, 1:-1], image[:, 1:-1, :-2] + image[:, 1:-1, 2:]
+        drop = middle - np.minimum(*sides) / 2
+        sky = np.quantile(_around(getattr(subtraction, name), x, y, 2 * radius), 0.3, axis=1)
+        allowed = 1.1 - np.exp(-4.2 / subtraction.choices[f"{name}_fwhm"] ** 2)
+        excess = drop - allowed * (middle - sky[:, None, None]).clip(0)
+        size = np.abs(flux) / (1 if name == "target" else abs(subtraction.quality["scale"]))
+        sharp = (excess > 4.5 * sigma[:, 1:-1, 1:-1]) & (drop > 0.06 * size[:, None, None])
+        found |= sharp.any((1, 2)) & (np.sign(flux) == sign)
+    return found
+
+
+def _star_residuals(
+    photometer: Photometer, score: Array, x: Array, y: Array, flux: Array, snr: Array
+) -> Array:
+    """Small beside the star beneath it, a saturated star near it, or a far stronger change."""
+    subtraction, fwhm = photometer.subtraction, photometer.fwhm
+    peak = photometer.psf.tables.central().max()
+    sky = np.quantile(_around(subtraction.model, x, y, 3 * fwhm), 0.3, axis=1)
+    host = (_around(subtraction.model, x, y, 1.2 * fwhm).max(1) - sky) / peak
+    quality = subtraction.quality
+    tolerance = max(0.01, 3 * quality["star_scatter"], 2 * quality["star_residual"])
+    saturated = (_around(subtraction.flags, x, y, 6 * fwhm) & np.uint8(PixelFlag.SATURATED)).any(1)
+    outshone = np.abs(_around(score, x, y, 3 * fwhm)).max(1) > 8 * np.abs(snr)
+    return (np.abs(flux) < tolerance * host) | (saturated & (np.abs(snr) < 10)) | outshone
+
+
+def _misfits(photometer: Photometer, x: Array, y: Array, flux: Array) -> Array:
+    """Much of the signal is left when the PSF is taken away."""
+    radius = max(2, round(1.2 * photometer.fwhm))
+    data, weights = photometer.stamps(x, y, radius)
+    weights = weights * (distances(radius) <= radius + 0.5)
+    star = photometer.psf.draw(x, y, x - nearest(x), y - nearest(y), radius)
+    star = star * (flux / photometer.noise.unit)[:, None, None]
+    signal, left = ((weights * image**2).sum((1, 2)) for image in (star, data - star))
+    count = np.count_nonzero(weights, axis=(1, 2))
+    return left - count > 0.25 * signal + 5 * np.sqrt(2 * count)

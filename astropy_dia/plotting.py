@@ -1,0 +1,171 @@
+"""Figures. Matplotlib is imported only when one is drawn."""
+
+from typing import Any
+
+import numpy as np
+
+from .core import polynomials
+from .core.arrays import Array, crop_kernel, cutouts, nearest, thinned
+from .errors import InputError
+from .fitting.subtraction import Subtraction
+from .flags import SourceFlag
+from .validation import whole_number
+
+
+def _figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False, **options)
+
+
+def _show_sky(axes: Any, image: Array, sky: float, noise: float) -> None:
+    stretched = np.arcsinh((image - sky) / (3 * noise))
+    axes.imshow(stretched, cmap="gray", vmin=-0.7, vmax=4, origin="lower")
+
+
+def _show_pulls(axes: Any, pulls: Array, mask: Array, limit: float) -> Any:
+    import matplotlib as mpl
+
+    colours = mpl.colormaps["RdBu_r"].with_extremes(bad="0.45")
+    return axes.imshow(
+        np.ma.array(pulls, mask=mask), cmap=colours, vmin=-limit, vmax=limit, origin="lower"
+    )
+
+
+def _stretches(subtraction: Subtraction) -> dict[str, tuple[float, float]]:
+    """Each input's sky, and a noise that puts both on one flux scale."""
+    noise = float(np.median(thinned(subtraction.target_sigma)))
+    noises = {"reference": noise / abs(subtraction.quality["scale"]), "target": noise}
+    return {
+        name: (float(np.median(thinned(getattr(subtraction, name)))), n)
+        for name, n in noises.items()
+    }
+
+
+def overview(subtraction: Subtraction) -> Any:
+    height, width = subtraction.shape
+    figure, axes = _figure(
+        2, 3, (13, 4.4 + 3.6 * np.clip(height / width, 0.5, 1.2)), height_ratios=[1.25, 1]
+    )
+    quality, mask, solution = subtraction.quality, subtraction.mask, subtraction.solution
+    for panel, (name, stretch) in zip(axes[0], _stretches(subtraction).items(), strict=False):
+        _show_sky(panel, getattr(subtraction, name), *stretch)
+        panel.set_title(f"{name}, FWHM {subtraction.choices[f'{name}_fwhm']:.1f} px")
+    pulls = subtraction.difference / subtraction.sigma
+    figure.colorbar(_show_pulls(axes[0, 2], pulls, mask, 6), label="sigma", shrink=0.7)
+    axes[0, 2].set_title("normalised difference (grey: masked)")
+
+    edges = np.linspace(-7, 7, 71)
+    counts = np.histogram(thinned(pulls, 10**6)[~thinned(mask, 10**6)], edges)[0]
+    normal = counts.sum() * (edges[1] - edges[0]) * np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
+    axes[1, 0].stairs(counts, edges, fill=True, alpha=0.6, label="unmasked pixels")
+    axes[1, 0].plot(edges, normal, "k", label="pure noise")
+    axes[1, 0].set(yscale="log", ylim=(0.5, 10 * max(counts.max(), 1)), xlabel="sigma")
+    axes[1, 0].set_title(f"robust standard deviation {quality['robust_std']:.2f}")
+    axes[1, 0].legend(frameon=False, ncols=2)
+
+    kernel = crop_kernel(solution.kernel.central(), int(3 * subtraction.choices["target_fwhm"]) + 2)
+    edge, peak = len(kernel) / 2, np.abs(kernel).max()
+    shown = axes[1, 1].imshow(
+        kernel, cmap="RdBu_r", vmin=-peak, vmax=peak, origin="lower", extent=(-edge, edge) * 2
+    )
+    figure.colorbar(shown, shrink=0.8)
+    axes[1, 1].set_title(f"central kernel, applied to the {solution.convolved}")
+
+    scale = solution.scale_at(*polynomials.grid(subtraction.shape, 64)).reshape(64, 64)
+    shown = axes[1, 2].imshow(scale, origin="lower", extent=(-0.5, width - 0.5, -0.5, height - 0.5))
+    figure.colorbar(shown, shrink=0.8)
+    axes[1, 2].set_title(
+        "scale factor" + f", constant at {quality['scale']:.4g}" * (not np.ptp(scale))
+    )
+    verdict = "POOR subtraction" if quality["poor"] else "Good subtraction"
+    text = f"{verdict}: stars leave {quality['star_residual']:.1%}, {quality['masked_fraction']:.1%} masked"
+    figure.suptitle(text, color="firebrick" if quality["poor"] else "black", size="x-large")
+    return figure
+
+
+def candidates(subtraction: Subtraction, table: Any) -> Any:
+    if not {"x", "y", "snr", "flags"} <= set(getattr(table, "colnames", ())):
+        raise InputError("plot_candidates needs a table from detect() or photometry().")
+    count = max(len(table), 1)
+    figure, axes = _figure(
+        3, count, (1.6 * count + 0.5, 5.3), subplot_kw={"xticks": [], "yticks": []}
+    )
+    radius = (
+        int(3 * max(subtraction.choices["target_fwhm"], subtraction.choices["reference_fwhm"])) + 3
+    )
+    x, y = nearest(np.nan_to_num(np.array([table["x"], table["y"]]), nan=-1e6))
+    for panels, (name, stretch) in zip(axes, _stretches(subtraction).items(), strict=False):
+        for panel, stamp in zip(
+            panels, cutouts(getattr(subtraction, name), x, y, radius, np.nan), strict=False
+        ):
+            _show_sky(panel, stamp, *stretch)
+    stamps = (
+        cutouts(image, x, y, radius, 1)
+        for image in (subtraction.difference, subtraction.sigma, subtraction.mask)
+    )
+    for index, (difference, sigma, mask) in enumerate(zip(*stamps, strict=True)):
+        pulls = difference / sigma
+        _show_pulls(axes[2, index], pulls, mask, max(4, np.abs(pulls[~mask]).max(initial=0)))
+        flags = (SourceFlag(int(table["flags"][index])).name or "clean").lower().replace("|", "\n")
+        axes[0, index].set_title(
+            f"({x[index]}, {y[index]})\nS/N {table['snr'][index]:.1f}", size="medium"
+        )
+        axes[2, index].set_xlabel(flags)
+    if not len(table):
+        axes[0, 0].set_title("no candidates")
+    for panel, name in zip(axes[:, 0], ("reference", "target", "difference"), strict=True):
+        panel.set_ylabel(name)
+    return figure
+
+
+def plot_light_curves(curves: Any, *, ids: Any = None, count: int = 6) -> Any:
+    """Plot light curves, one panel for each source. Flagged points are hollow.
+
+    Parameters
+    ----------
+    curves : `~astropy.timeseries.TimeSeries`
+        From `light_curves`.
+    ids : sequence, optional
+        The sources to show. By default, the first ``count``.
+    count : int
+        How many to show if ``ids`` is not given.
+
+    Returns
+    -------
+    `matplotlib.figure.Figure`
+
+    Examples
+    --------
+    >>> from astropy_dia import datasets, light_curves, plot_light_curves
+    >>> series = datasets.simulate_series(frames=4, shape=(128, 128))
+    >>> curves = light_curves(series.images, series.variables, reference=series.reference, workers=1)
+    >>> len(plot_light_curves(curves, count=2).axes)
+    2
+    """
+    if not {"time", "id", "flux", "flux_err", "flags"} <= set(getattr(curves, "colnames", ())):
+        raise InputError("plot_light_curves needs a table from light_curves().")
+    known = list(dict.fromkeys(curves["id"].tolist()))
+    ids = known[: whole_number("count", count, 1, 100)] if ids is None else np.ravel(ids).tolist()
+    if missing := [name for name in ids if name not in known]:
+        raise InputError(f"There is no source {missing[0]!r}. The first ones are {known[:5]}.")
+    figure, axes = _figure(max(len(ids), 1), 1, (9, 0.6 + 1.7 * max(len(ids), 1)), sharex=True)
+    for panel, name in zip(axes[:, 0], ids, strict=False):
+        rows = curves[np.asarray(curves["id"]) == name]
+        for chosen, face in (rows["flags"] == 0, "C0"), (rows["flags"] != 0, "none"):
+            flux, error = (np.asarray(rows[key][chosen]) for key in ("flux", "flux_err"))
+            panel.errorbar(
+                rows["time"].mjd[chosen], flux, error, fmt="o", ms=4, color="C0", mfc=face
+            )
+        panel.set_title(
+            f"{name} at ({rows['x'][0]:.1f}, {rows['y'][0]:.1f})",
+            loc="left",
+            size="medium",
+            parse_math=False,
+        )
+        panel.set_ylabel(f"flux ({curves['flux'].unit})")
+    axes[-1, 0].ticklabel_format(axis="x", useOffset=False)
+    axes[-1, 0].set_xlabel(
+        f"MJD ({curves.meta.get('time_reference', 'observatory')}, {curves['time'].scale.upper()})"
+    )
+    return figure

@@ -1,0 +1,1 @@
+"""Series of images: a stacked reference, and light curves."""

@@ -1,0 +1,119 @@
+"""The work on one frame of a series, given what is known of the reference."""
+
+from functools import partial
+
+import numpy as np
+from astropy.nddata import CCDData
+from astropy.table import Table
+from scipy import ndimage
+
+from ..core.arrays import Array
+from ..fitting.settings import Settings
+from ..fitting.subtraction import align_and_run
+from ..flags import SourceFlag
+from ..images.alignment import Template
+from ..images.registration import Registration
+from ..images.times import mid_exposure
+from ..measure import difference_psf, filtering
+from ..measure.crowd import deblended_fluxes
+from ..measure.detection import find_candidates
+from ..measure.photometry import Photometer
+from ..measure.psf_fitting import measure_psf
+from .frames import Source
+
+#: The figures of a frame that each of its rows carries.
+QUALITY = ("scale", "fwhm", "robust_std", "star_residual", "masked_fraction")
+
+
+class Reference:
+    """The reference with its stars, noise and PSF, which are measured once."""
+
+    def __init__(self, image: CCDData, settings: Settings) -> None:
+        self.template, self.settings = Template(image), settings
+        _ = self.template.frame.stars
+        self.psf = measure_psf(*self._pixels())
+
+    def _pixels(self) -> tuple[Array, Array, Array]:
+        frame = self.template.frame
+        sigma = np.sqrt(np.maximum(frame.noise.variance(frame.data), frame.precision**2))
+        return frame.data, sigma, frame.bad
+
+    def fluxes(self, points: Array) -> tuple[Array, Array]:
+        """The reference's own flux at these positions, and its error."""
+        data, sigma, bad = self._pixels()
+        inside = np.all((points >= -0.5) & (points < np.array(data.shape[::-1]) - 0.5), axis=1)
+        found = np.full((len(points), 2), np.nan)
+        found[inside] = deblended_fluxes(data, sigma, bad, self.psf, *points[inside].T)
+        return found[:, 0] * self.template.frame.unit, found[:, 1] * self.template.frame.unit
+
+    def tables_on(self, registration: Registration, x: Array, y: Array) -> Array:
+        """The PSF at these pixels of the aligned reference, turned and scaled as that was."""
+        points = np.column_stack([x, y])
+        origins = registration.aligned_to_original(points)
+        limits = np.array(self.psf.tables.shape[::-1]) - 1
+        tables = self.psf.tables.at(*np.nan_to_num(origins).clip(0, limits).T)
+        if registration.shift:
+            return tables
+        steps = [
+            registration.aligned_to_original(points + step) - origins for step in ((0, 1), (1, 0))
+        ]
+        matrices = np.stack(steps, axis=-1)[:, ::-1]
+        centre = np.full(2, self.psf.tables.radius)
+        turned = [
+            ndimage.affine_transform(t, m, centre - m @ centre)
+            for t, m in zip(tables, matrices, strict=True)
+        ]
+        return np.array(turned)
+
+
+class _Difference:
+    """One frame less the reference."""
+
+    def __init__(self, reference: Reference, source: Source) -> None:
+        image = source.read()
+        self.times = mid_exposure(image)
+        self.record, self.registration = align_and_run(
+            image, reference.template, reference.settings
+        )
+        tables = partial(reference.tables_on, self.registration)
+        self.psf = difference_psf.carried(
+            self.record, "reference", tables, reference.psf.oversampling
+        )
+        self.photometer = Photometer(self.record, self.psf.psf)
+
+    def table(self, **columns: Array) -> Table:
+        figures = self.record.quality | {"fwhm": self.record.choices["target_fwhm"]}
+        table = Table(columns)
+        table.meta = {name: float(figures[name]) for name in QUALITY}
+        table.meta["times"] = {place: list(time) for place, time in self.times.items()}
+        table.meta |= {
+            "warnings": list(self.record.warnings),
+            "poor": figures["poor"],
+            "rows": len(table),
+        }
+        return table
+
+
+def measure_frame(reference: Reference, points: Array, source: Source) -> Table:
+    """Forced photometry at positions on the reference's grid."""
+    frame = _Difference(reference, source)
+    aligned = frame.registration.original_to_aligned(points)
+    limits = np.array(frame.record.shape[::-1])
+    nearby = np.nan_to_num(aligned).clip(0, limits)
+    fluxes = frame.photometer.measure(
+        *(aligned + frame.psf.to_target(nearby) - nearby).T, "optimal"
+    )
+    # A frame that went into the reference leaves smaller residuals, but is no less noisy for it.
+    shrunk = min(frame.record.choices["noise_factor"] * frame.photometer.calibration("optimal"), 1)
+    error = np.hypot(fluxes.target_error / shrunk, fluxes.scale_error)
+    return frame.table(diff_flux=fluxes.flux, flux_err=error, flags=fluxes.flags)
+
+
+def search_frame(reference: Reference, source: Source) -> Table:
+    """The clean candidates, on the reference's grid."""
+    frame = _Difference(reference, source)
+    x, y, fluxes = find_candidates(frame.photometer, filtering.score(frame.photometer), 5.0)
+    clean = (fluxes.flags & ~np.int32(SourceFlag.POOR_FRAME)) == 0
+    aligned = frame.psf.to_reference(np.column_stack([x, y])[clean])
+    x, y = frame.registration.aligned_to_original(aligned).T
+    return frame.table(x=x, y=y, snr=(fluxes.flux / fluxes.noise)[clean])

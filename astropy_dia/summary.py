@@ -1,0 +1,39 @@
+"""A subtraction in a few readable lines."""
+
+import textwrap
+
+from .fitting.subtraction import Subtraction
+
+
+def summarize(subtraction: Subtraction) -> str:
+    made, found = subtraction.choices, subtraction.quality
+    height, width = subtraction.shape
+    scale = f"{found['scale']:.5g} +/- {found['scale_error']:.1g}"
+    if made["scale_degree"]:
+        scale += f" at the centre, {found['scale_min']:.4g} to {found['scale_max']:.4g} overall"
+    noise = f"target from {made['target_noise']}, reference from {made['reference_noise']}"
+    if made["noise_factor"] != 1:
+        noise += f"; rescaled by {made['noise_factor']:.2f}"
+    rows = {
+        "image": f"{width} x {height} pixels, {subtraction.unit}",
+        "alignment": made["alignment"],
+        "seeing": f"target {made['target_fwhm']:.2f}, reference {made['reference_fwhm']:.2f} pixels",
+        "convolved": made["convolve"] + ", after a blur of both images" * made["preblur"],
+        "kernel": f"{made['basis_size']} functions, radius {made['kernel_radius']}, "
+        f"{made['parameters']} parameters" + ", regularised" * made["regularized"],
+        "degrees": ", ".join(
+            f"{part} {made[f'{part}_degree']}" for part in ("scale", "shape", "background")
+        ),
+        "scale": scale,
+        "noise": noise,
+        "fit": f"{found['pixels_fitted']} pixels, {found['rejected_fraction']:.1%} rejected, "
+        f"{made['iterations']} iterations",
+        "residuals": f"robust std {found['robust_std']:.2f}, reduced chi-squared "
+        f"{found['reduced_chi2']:.2f}, {found['star_residual']:.1%} on stars",
+        "masked": f"{found['masked_fraction']:.1%}",
+        "verdict": "POOR" if found["poor"] else "good",
+    }
+    lines = [*rows.items(), *(("warning", message) for message in subtraction.warnings)]
+    return "\n".join(
+        textwrap.fill(f"{name:11}{text}", 100, subsequent_indent=" " * 11) for name, text in lines
+    )
