@@ -20,6 +20,7 @@ from .measure import difference_psf, filtering, injection, stamp_check
 from .measure.detection import find_candidates
 from .measure.export import flux_table
 from .measure.photometry import Photometer
+from .measure.vetting import forced
 from .validation import one_of, positive_number, whole_number
 
 
@@ -133,7 +134,7 @@ class Measurements:
         with use_threads():
             photometer = self._photometer(psf)
             how = float(radius or 1.5 * photometer.fwhm) if aperture else "psf"
-            fluxes = photometer.measure(places.x, places.y, how)
+            fluxes = forced(photometer, places.x, places.y, how)
         table = flux_table(self._record, places.x, places.y, fluxes)
         if places.names is not None:
             table.add_column(places.names, 0, "id")

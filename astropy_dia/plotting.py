@@ -8,7 +8,7 @@ from .core import polynomials
 from .core.arrays import Array, crop_kernel, cutouts, nearest, thinned
 from .errors import InputError
 from .fitting.subtraction import Subtraction
-from .flags import SourceFlag
+from .flags import PixelFlag, SourceFlag
 from .validation import whole_number
 
 
@@ -49,7 +49,8 @@ def overview(subtraction: Subtraction) -> Any:
     )
     quality, mask, solution = subtraction.quality, subtraction.mask, subtraction.solution
     for panel, (name, stretch) in zip(axes[0], _stretches(subtraction).items(), strict=False):
-        _show_sky(panel, getattr(subtraction, name), *stretch)
+        missing = subtraction.flags & np.uint8(PixelFlag[f"BAD_{name.upper()}"])
+        _show_sky(panel, np.where(missing, np.nan, getattr(subtraction, name)), *stretch)
         panel.set_title(f"{name}, FWHM {subtraction.choices[f'{name}_fwhm']:.1f} px")
     pulls = subtraction.difference / subtraction.sigma
     figure.colorbar(_show_pulls(axes[0, 2], pulls, mask, 6), label="sigma", shrink=0.7)

@@ -146,7 +146,7 @@ def _resampled(
         bad = grow(bad, np.ones((2 * round(0.5 * np.sqrt(typical)) + 1,) * 2, bool))
     sample = _by_wcs(registration, shape, margin) or _by_transform(registration, shape, margin)
     values = sample(data, 3)
-    variance = sample(np.broadcast_to(frame.noise.variance(data), data.shape), 1)
+    variance = sample(frame.noise.variance(data) * frame.noise.grain.sum() ** 2, 1)
     mask = ~(sample(bad.astype(np.float32), 1) < 0.05) | np.isnan(values)
     if np.isfinite(frame.saturation):
         values[sample(frame.saturated.astype(np.float32), 1) >= 0.05] = 1.2 * frame.saturation

@@ -63,19 +63,19 @@ class Crowd:
             shapes[1:, :, 0] = 0
         sky = np.broadcast_to(self.sky, (len(flux), *self.sky.shape))
         rows = np.concatenate([*shapes, sky], axis=1).reshape(len(flux), 3 * count + 3, -1)
-        roots = np.sqrt(self.weights[part]).reshape(len(flux), 1, -1)
+        roots = np.sqrt(self.weights[part], dtype=np.float32).reshape(len(flux), 1, -1)
         weighted = rows * roots
-        matrix = weighted @ weighted.swapaxes(1, 2)
+        matrix = (weighted @ weighted.swapaxes(1, 2)).astype(float)
         diagonal = np.einsum("nii->ni", matrix)
         # Steps in position are held to a fraction of the PSF, and close pairs kept from cancelling.
         diagonal += (
-            1e-7 * diagonal + np.r_[[1e-12] * count, [(4 / self.fwhm) ** 2] * 2 * count, [1e-9] * 3]
+            2e-6 * diagonal + np.r_[[1e-12] * count, [(4 / self.fwhm) ** 2] * 2 * count, [1e-9] * 3]
         )
         inverse = np.linalg.inv(matrix)
         solution = inverse @ (
-            weighted @ (self.data[part].reshape(roots.shape) * roots).swapaxes(1, 2)
+            weighted @ (self.data[part].reshape(roots.shape).astype(np.float32) * roots).swapaxes(1, 2)
         )
-        model = (solution.swapaxes(1, 2) @ rows).reshape(self.data[part].shape)
+        model = (solution.swapaxes(1, 2).astype(np.float32) @ rows).reshape(self.data[part].shape)
         self.residual[part] = self.data[part] - model
         self.flux[stars] = solution[:, :count, 0]
         self.flux_error[part] = np.sqrt(np.abs(inverse[:, 0, 0]))

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
-from ..core.arrays import Array, thinned
+from ..core import polynomials
+from ..core.arrays import Array, nearest
 from ..core.convolution import Tile, Tiling
 from ..core.threads import parallel_map
 from .correlation import centred_kernel, centred_spectrum
@@ -35,9 +36,10 @@ def score(photometer: Photometer) -> Array:
     image /= sigma
     image[photometer.mask] = 0
     if "score" not in photometer.calibrations:
-        pulls = thinned(image)[~thinned(photometer.mask)]
-        independent = min(pulls.size, np.count_nonzero(~photometer.mask) / photometer.fwhm**2)
-        photometer.calibrations["score"] = photometer.excess_scatter(pulls, independent)
+        side = int(np.clip(np.sqrt(image.size) / photometer.fwhm, 1, 100))
+        x, y = nearest(np.array(polynomials.grid(image.shape, side)))
+        pulls = image[y, x][photometer.is_blank(x, y)]
+        photometer.calibrations["score"] = photometer.excess_scatter(pulls, len(pulls) / 1.5)
     image /= photometer.calibrations["score"]
     return image
 

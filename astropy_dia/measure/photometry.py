@@ -75,19 +75,24 @@ class Photometer:
         if method not in self.calibrations:
             size = 2 * self.fwhm if isinstance(method, str) else 1.5 * method
             side = int(np.clip(np.sqrt(np.prod(self.subtraction.shape)) / size, 1, 32))
-            flux, target, reference, flags = self._sums(
-                *polynomials.grid(self.subtraction.shape, side), method
-            )
+            x, y = polynomials.grid(self.subtraction.shape, side)
+            blank = self.is_blank(x, y)
+            flux, target, reference, flags = self._sums(x[blank], y[blank], method)
             pulls = flux[flags == 0] / np.sqrt(target + reference)[flags == 0]
             self.calibrations[method] = self.excess_scatter(pulls, len(pulls))
         return self.calibrations[method]
+
+    def is_blank(self, x: Array, y: Array) -> Array:
+        """Whether no masked pixel and no outlier lies near."""
+        radius = round(1.5 * self.fwhm)
+        return ~cutouts(self.subtraction.flags, nearest(x), nearest(y), radius, 1).any((1, 2))
 
     def excess_scatter(self, pulls: Array, independent: float) -> float:
         """The pulls' scatter if it differs from one by more than chance allows, else one."""
         if independent < 30 or np.isnan(self.subtraction.quality["noise_ratio"]):
             return 1.0
         scatter = max(clipped_rms(pulls), 0.3)
-        return scatter if abs(np.log(scatter)) > 3 / np.sqrt(2 * independent) else 1.0
+        return scatter if abs(np.log(scatter)) > max(3 / np.sqrt(2 * independent), 0.03) else 1.0
 
     def stamps(self, x: Array, y: Array, radius: int) -> tuple[Array, Array]:
         """The difference and its inverse variance, zero where masked, in steps of the noise."""

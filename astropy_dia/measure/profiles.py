@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from ..core import polynomials
@@ -86,18 +87,19 @@ def sampling_matrix(
     """
     start = size // 2 - oversampling * offsets
     first = np.floor(start)
-    t = (start - first)[..., None, None]
+    t = (start - first)[..., None]
     if slope:
         taps = [(1 - t) ** 2 / 2, 2 * t - 1.5 * t**2, 1.5 * t**2 - t - 0.5, -(t**2) / 2]
     else:
         taps = [(1 - t) ** 3, 4 - 6 * t**2 + 3 * t**3, 1 + 3 * (t + t**2 - t**3), t**3]
     weights = np.concatenate(taps, axis=-1) * (oversampling if slope else 1 / 6)
-    nodes = first.astype(np.intp)[..., None, None] + np.arange(-1, 3)
-    nodes = nodes + oversampling * np.arange(-radius, radius + 1)[:, None]
-    # One spare column at each end takes the nodes that lie beyond the table.
-    matrix = np.zeros((*nodes.shape[:-1], size + 2), np.float32)
-    np.put_along_axis(matrix, nodes.clip(-1, size) + 1, weights.astype(np.float32), axis=-1)
-    return matrix[..., 1:-1]
+    # Each row is the one before it moved along, so all are windows on one sparse line.
+    reach = oversampling * radius
+    line = np.zeros((*offsets.shape, size + 2 * reach + 2), np.float32)
+    nodes = first.astype(np.intp)[..., None] + np.arange(-1, 3) + reach + 1
+    np.put_along_axis(line, nodes.clip(0, line.shape[-1] - 1), weights.astype(np.float32), -1)
+    windows = sliding_window_view(line[..., 1:-1], size, axis=-1)
+    return np.ascontiguousarray(windows[..., ::-oversampling, :])
 
 
 def draw(

@@ -74,7 +74,7 @@ class _Model:
         self.parameters = np.array(
             [np.log(0.93 * fwhm), (xx - yy) / (xx + yy), 2 * xy / (xx + yy), 0.3]
         )
-        self.base = self._moffat(self.parameters)
+        self.base, self.modes = self._moffat(self.parameters), self._modes()
         self.extra = np.zeros_like(self.base)
         self.variation = np.zeros((3, 1))
 
@@ -99,7 +99,7 @@ class _Model:
         return polynomials.evaluate(self.variation.T, self.stars.x, self.stars.y, self.shape)
 
     def local_splines(self) -> Array:
-        tables = self.base + self.extra + np.tensordot(self._amounts(), self._modes(), 1)
+        tables = self.base + self.extra + np.tensordot(self._amounts(), self.modes, 1)
         return tables.astype(np.float32)
 
     def _normal_equations(self, crowd: Crowd, changes: Array) -> tuple[Array, Array, Array]:
@@ -122,14 +122,14 @@ class _Model:
     def fit_moffat(self, crowd: Crowd) -> None:
         softer = (self._moffat(self.parameters + np.array([0, 0, 0, 0.005])) - self.base) / 0.005
         matrices, vectors, _ = self._normal_equations(
-            crowd, np.concatenate([self._modes(), softer[None]])
+            crowd, np.concatenate([self.modes, softer[None]])
         )
         prior = np.diag([1, 1, 1, 100.0])
         pull = vectors.sum(0) + prior[3] * (0.3 - self.parameters[3])
         before = crowd.central_stars(self.local_splines(), self.oversampling)
         self.parameters += np.linalg.solve(matrices.sum(0) + prior, pull).clip(-0.15, 0.15)
         self.parameters[3] = np.clip(self.parameters[3], 0.01, 0.55)
-        self.base = self._moffat(self.parameters)
+        self.base, self.modes = self._moffat(self.parameters), self._modes()
         self._refit_fluxes(crowd, crowd.residual + before)
 
     def _refit_fluxes(self, crowd: Crowd, isolated: Array) -> None:
@@ -146,7 +146,7 @@ class _Model:
         """Polynomials through each star's own size and ellipticity, of a degree that pays."""
         if len(self.stars) < 10:
             return
-        matrices, vectors, _ = self._normal_equations(crowd, self._modes())
+        matrices, vectors, _ = self._normal_equations(crowd, self.modes)
         precisions = np.einsum("nii->ni", matrices) + 1e-9
         amounts = self._amounts() + vectors / precisions
         isolated = crowd.residual + crowd.central_stars(self.local_splines(), self.oversampling)
@@ -178,7 +178,7 @@ class _Model:
             crowd.residual = isolated - crowd.central_stars(self.local_splines(), self.oversampling)
 
     def as_psf(self) -> PSF:
-        splines = np.concatenate([(self.base + self.extra)[None], self._modes()])
+        splines = np.concatenate([(self.base + self.extra)[None], self.modes])
         tables = profiles.spline_values(splines)
         tables *= self.oversampling**2 / tables[0].sum()
         weights = np.vstack([np.eye(1, self.variation.shape[1]), self.variation])

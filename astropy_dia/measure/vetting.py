@@ -18,7 +18,7 @@ def vet(photometer: Photometer, score: Array, x: Array, y: Array, fluxes: Fluxes
         place = x[part], y[part]
         flags = SourceFlag.DIPOLE * _dipoles(score, *place, snr[part], photometer.fwhm)
         flags |= SourceFlag.TRAIL * _trails(score, *place, snr[part], photometer.fwhm)
-        flags |= SourceFlag.SPIKE * _spikes(photometer, *place, flux[part])
+        flags |= SourceFlag.SPIKE * _spikes(photometer, *place, 0.06 * np.abs(flux[part]), 0.6, np.sign(flux[part]))
         flags |= SourceFlag.STAR_RESIDUAL * _star_residuals(
             photometer, score, *place, flux[part], snr[part]
         )
@@ -29,6 +29,39 @@ def vet(photometer: Photometer, score: Array, x: Array, y: Array, fluxes: Fluxes
     return np.concatenate([np.empty(0, int), *parallel_map(vet_part, pieces(len(x), 250))]).astype(
         np.int32
     )
+
+
+def forced(photometer: Photometer, x: Array, y: Array, method: str | float) -> Fluxes:
+    """Photometry at given positions, flagged where a cosmic ray or a trail may spoil the flux."""
+    fluxes = photometer.measure(x, y, method)
+    # An artefact that matters makes a source out of nothing, or lies on one.
+    suspects = np.flatnonzero(np.abs(fluxes.flux) > 2.5 * fluxes.noise)
+    reach = 1.0 if isinstance(method, str) else method / photometer.fwhm
+
+    def vet_part(part: slice) -> None:
+        index = suspects[part]
+        place = x[index], y[index]
+        scale = photometer.subtraction.solution.scale_at(*place)
+        spiked = _spikes(photometer, *place, 0.5 * fluxes.noise[index] * scale, reach, 0 * index)
+        misfit = _on_a_slope(photometer, *place, fluxes.flux[index] * scale, fluxes.noise[index] * scale)
+        fluxes.flags[index] |= np.where(spiked, SourceFlag.SPIKE, SourceFlag.POOR_FIT * misfit)
+
+    parallel_map(vet_part, pieces(len(suspects), 250))
+    return fluxes
+
+
+def _on_a_slope(photometer: Photometer, x: Array, y: Array, flux: Array, noise: Array) -> Array:
+    """Other light around the source, such as a trail's or a neighbour's, enough to bias it."""
+    radius, unit = max(3, round(1.7 * photometer.fwhm)), photometer.noise.unit
+    data, weights = photometer.stamps(x, y, radius)
+    star = photometer.psf.draw(x, y, x - nearest(x), y - nearest(y), radius)
+    ring = (weights > 0) & (distances(radius) >= photometer.fwhm) & (distances(radius) <= radius + 0.5)
+    count = np.maximum(ring.sum((1, 2)), 1)
+    level = ((data - star * (flux / unit)[:, None, None]) * ring).sum((1, 2)) / count
+    # What that level would add to the flux if it went on beneath the source.
+    bias = np.abs(level) * star.sum((1, 2)) / (star**2).sum((1, 2)) * unit
+    chance = noise / np.sqrt(count * (star**2).sum((1, 2)))
+    return bias > 5 * chance + 0.05 * np.abs(flux)
 
 
 def _around(image: Array, x: Array, y: Array, radius: float) -> Array:
@@ -44,19 +77,22 @@ def _dipoles(score: Array, x: Array, y: Array, snr: Array, fwhm: float) -> Array
 def _trails(score: Array, x: Array, y: Array, snr: Array, fwhm: float) -> Array:
     """The score stays high along a ray that leads well clear of the source."""
     angles = np.linspace(0, 2 * np.pi, 90, endpoint=False)[:, None]
-    steps = fwhm * np.linspace(2, 9, 8)
+    steps = fwhm * np.linspace(2, 9, 12)
     rays = [y[:, None, None] + steps * np.sin(angles), x[:, None, None] + steps * np.cos(angles)]
     along = np.sign(snr)[:, None, None] * ndimage.map_coordinates(score, rays, order=0)
-    return np.quantile(along, 0.3, axis=2).max(1) > np.maximum(1.8, 0.2 * np.abs(snr))
+    low, high = np.quantile(along, [0.25, 0.75], axis=2)
+    even = high < 2.5 * low + 2  # a row of separate sources is no trail
+    return (low * even).max(1) > np.maximum(1.8, 0.2 * np.abs(snr))
 
 
-def _spikes(photometer: Photometer, x: Array, y: Array, flux: Array) -> Array:
+def _spikes(photometer: Photometer, x: Array, y: Array, least: Array, reach: float, signs: Array) -> Array:
     """The image that holds the extra light has a pixel there sharper than its PSF allows.
 
-    The inputs are judged, as the kernel can make a cosmic ray look like a star.
+    The pixel must stand out by ``least`` and lie within ``reach`` times the FWHM. A sign of
+    zero tries both images. The inputs are judged, as the kernel can make a cosmic ray look like a star.
     """
     subtraction, found = photometer.subtraction, np.zeros(len(x), bool)
-    radius = max(2, round(0.6 * photometer.fwhm)) + 1
+    radius = max(2, round(reach * photometer.fwhm)) + 1
     for name, sign in ("target", 1), ("reference", -1):
         image, sigma = (
             cutouts(getattr(subtraction, key), nearest(x), nearest(y), radius).astype(float)
@@ -65,12 +101,12 @@ def _spikes(photometer: Photometer, x: Array, y: Array, flux: Array) -> Array:
         middle = image[:, 1:-1, 1:-1]
         sides = image[:, :-2, 1:-1] + image[:, 2:, 1:-1], image[:, 1:-1, :-2] + image[:, 1:-1, 2:]
         drop = middle - np.minimum(*sides) / 2
-        sky = np.quantile(_around(getattr(subtraction, name), x, y, 2 * radius), 0.3, axis=1)
+        sky = np.quantile(_around(getattr(subtraction, name), x, y, radius + 3), 0.3, axis=1)
         allowed = 1.1 - np.exp(-4.2 / subtraction.choices[f"{name}_fwhm"] ** 2)
         excess = drop - allowed * (middle - sky[:, None, None]).clip(0)
-        size = np.abs(flux) / (1 if name == "target" else abs(subtraction.quality["scale"]))
-        sharp = (excess > 4.5 * sigma[:, 1:-1, 1:-1]) & (drop > 0.06 * size[:, None, None])
-        found |= sharp.any((1, 2)) & (np.sign(flux) == sign)
+        size = least / (1 if name == "target" else abs(subtraction.quality["scale"]))
+        sharp = (excess > 4.5 * sigma[:, 1:-1, 1:-1]) & (drop > size[:, None, None])
+        found |= sharp.any((1, 2)) & (signs != -sign)
     return found
 
 

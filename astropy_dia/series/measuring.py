@@ -19,6 +19,7 @@ from ..measure.crowd import deblended_fluxes
 from ..measure.detection import find_candidates
 from ..measure.photometry import Photometer
 from ..measure.psf_fitting import measure_psf
+from ..measure.vetting import forced
 from .frames import Source
 
 #: The figures of a frame that each of its rows carries.
@@ -100,9 +101,8 @@ def measure_frame(reference: Reference, points: Array, source: Source) -> Table:
     aligned = frame.registration.original_to_aligned(points)
     limits = np.array(frame.record.shape[::-1])
     nearby = np.nan_to_num(aligned).clip(0, limits)
-    fluxes = frame.photometer.measure(
-        *(aligned + frame.psf.to_target(nearby) - nearby).T, "optimal"
-    )
+    x, y = (aligned + frame.psf.to_target(nearby) - nearby).T
+    fluxes = forced(frame.photometer, x, y, "optimal")
     # A frame that went into the reference leaves smaller residuals, but is no less noisy for it.
     shrunk = min(frame.record.choices["noise_factor"] * frame.photometer.calibration("optimal"), 1)
     error = np.hypot(fluxes.target_error / shrunk, fluxes.scale_error)
