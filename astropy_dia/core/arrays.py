@@ -129,3 +129,10 @@ def enclosing_radius(weights: Array, fraction: float) -> int:
     steps = np.abs(np.arange(len(weights)) - len(weights) // 2)
     total = np.cumsum(np.bincount(np.maximum(steps, steps[:, None]).ravel(), weights.ravel()))
     return int(np.searchsorted(total, fraction * total[-1]))
+
+
+def principal_components(rows: Array, least: float) -> Array:
+    """Orthonormal rows along which these few, long rows have an rms of more than ``least``."""
+    powers, vectors = np.linalg.eigh(rows @ rows.T)
+    kept = powers > len(rows) * least**2
+    return (vectors[:, kept] / np.sqrt(powers[kept])).T @ rows

@@ -11,7 +11,7 @@ from .arrays import BLOCK, Array, block_view, where
 from .polynomials import Shape
 
 #: The approximate normal matrix treats the polynomials as constant in each of CELLS² cells.
-CELLS = 12
+CELLS = 8
 
 
 @dataclass(frozen=True)

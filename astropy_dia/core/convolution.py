@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from . import polynomials
-from .arrays import BLOCK, Array, crop_kernel, enclosing_radius
+from .arrays import BLOCK, Array, crop_kernel, enclosing_radius, principal_components
 from .polynomials import Shape
 from .threads import parallel_map, pieces
 
@@ -75,8 +75,7 @@ class VaryingKernel:
         profiles = core.reshape(len(x), -1) / totals
         # Components about the mean profile sum to zero, so a flat variance is carried exactly.
         mean = profiles.mean(0)
-        _, strengths, components = np.linalg.svd(profiles - mean, full_matrices=False)
-        components = components[strengths / np.sqrt(len(x)) > tolerance * np.linalg.norm(mean)]
+        components = principal_components(profiles - mean, tolerance * np.linalg.norm(mean))
         amounts = totals * np.c_[np.ones(len(x)), (profiles - mean) @ components.T]
         terms = polynomials.terms_at(x, y, self.shape, degree)
         weights = np.linalg.lstsq(terms, amounts, rcond=None)[0].T

@@ -33,7 +33,7 @@ class SampleDesign:
     def __init__(self, blocks: Blocks, kernels: Array, images: Array) -> None:
         self.blocks, self.kernels, self.images = blocks, kernels, images
         self._terms = np.empty((0, 0, 0))
-        self._pieces = pieces(len(blocks), max(128, -(-len(blocks) // 8)))
+        self._pieces = pieces(len(blocks), max(128, -(-len(blocks) // 4)))
 
     @classmethod
     def build(

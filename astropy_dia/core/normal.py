@@ -35,6 +35,8 @@ def cell_matrix(
     One Gram matrix a cell then serves every pair of terms, so the cost hardly grows with the
     degree. The result is positive semi-definite, and exact for a constant kernel.
     """
+    if not layout.kernel_degree:
+        return _constant_kernel_matrix(design, layout, weights, dtype)
     blocks, count = design.blocks, len(layout.degrees) + 1
     starts = np.flatnonzero(np.diff(blocks.cells, prepend=-1))
     cells = [slice(*ends) for ends in zip(starts, [*starts[1:], len(blocks)], strict=True)]
@@ -58,6 +60,18 @@ def cell_matrix(
     return total.take(index)
 
 
+def _constant_kernel_matrix(
+    design: SampleDesign, layout: Layout, weights: Array, dtype: DTypeLike
+) -> Array:
+    terms = design.terms(layout.background_degree)
+
+    def gram(part: slice) -> Array:
+        rows = _weighted_rows(design.images[part], weights[part], dtype, terms[part])
+        return rows.T @ rows
+
+    return np.sum(parallel_map(gram, pieces(len(weights), 64)), axis=0, dtype=float)
+
+
 def _cell_moments(design: SampleDesign, layout: Layout, weights: Array, starts: Array) -> Array:
     """Mean products of terms in each cell, weighted by where its information lies."""
     information = (weights * design.images[..., 0].astype(float) ** 2).sum(1)
@@ -73,10 +87,13 @@ def _cell_moments(design: SampleDesign, layout: Layout, weights: Array, starts: 
     return totals / totals[:, :1]
 
 
-def _weighted_rows(images: Array, weights: Array, dtype: DTypeLike) -> Array:
-    """Basis images, and the background's image of ones, times the root of the weights."""
-    roots = np.sqrt(weights, dtype=dtype).reshape(-1, 1)
-    rows = np.empty((len(roots), images.shape[-1] + 1), dtype)
-    np.multiply(images.reshape(len(roots), -1), roots, out=rows[:, :-1])
-    rows[:, -1:] = roots
+def _weighted_rows(
+    images: Array, weights: Array, dtype: DTypeLike, background: Array | None = None
+) -> Array:
+    """Basis images, then the background's terms or an image of ones, times the weights' roots."""
+    roots, count = np.sqrt(weights, dtype=dtype).reshape(-1, 1), images.shape[-1]
+    extra = roots if background is None else roots * background.reshape(len(roots), -1)
+    rows = np.empty((len(roots), count + extra.shape[1]), dtype)
+    np.multiply(images.reshape(len(roots), -1), roots, out=rows[:, :count])
+    rows[:, count:] = extra
     return rows

@@ -1,5 +1,6 @@
 """Spatial polynomials, and the order of the model's coefficients (section 2.1)."""
 
+import math
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -23,7 +24,7 @@ def exponents(degree: int) -> Array:
 
 def degree_of(count: int) -> int:
     """The degree of a polynomial with ``count`` terms."""
-    return round((np.sqrt(8 * count + 1) - 3) / 2)
+    return (math.isqrt(8 * count + 1) - 3) // 2
 
 
 def product_terms(degree: int) -> Array:
@@ -41,13 +42,15 @@ def powers(position: Array | float, length: int, degree: int) -> Array:
 
 def terms_at(x: Array | float, y: Array | float, shape: Shape, degree: int) -> Array:
     """All terms at the given pixel positions, along a new last axis."""
+    if degree == 0:
+        return np.ones((*np.broadcast(x, y).shape, 1))
     m, n = exponents(degree).T
     return powers(x, shape[1], degree)[..., m] * powers(y, shape[0], degree)[..., n]
 
 
 def evaluate(coefficients: Array, x: Array | float, y: Array | float, shape: Shape) -> Array:
     """Polynomials, with their terms along the first axis, at scattered positions."""
-    return np.tensordot(terms_at(x, y, shape, degree_of(len(coefficients))), coefficients, 1)
+    return terms_at(x, y, shape, degree_of(len(coefficients))) @ coefficients
 
 
 def factors(coefficients: Array, shape: Shape, dtype: DTypeLike = float) -> tuple[Array, Array]:

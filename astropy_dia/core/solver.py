@@ -51,12 +51,14 @@ def solve(
     start: Array,
     prediction: Array,
     tolerance: float,
+    projection: Array | None = None,
 ) -> tuple[Array, Array]:
     """Minimise equation 18 plus a penalty by conjugate gradients; give coefficients and model.
 
     The operator is exact, so an approximate preconditioner costs steps and not accuracy. The
     search stops when a step would lower chi-squared by less than ``tolerance`` times its
-    mean per pixel. ``prediction`` is the model of ``start``.
+    mean per pixel. ``prediction`` is the model of ``start``, and ``projection``, if known, that of
+    its weighted residuals.
     """
 
     def penalised(vector: Array) -> Array:
@@ -68,12 +70,13 @@ def solve(
     direction, previous = np.zeros_like(start), np.inf
     for step in range(300):
         weighted = weights * residual
-        gradient = design.project(layout, weighted) - penalised(coefficients)
+        if step or projection is None:
+            projection = design.project(layout, weighted)
+        gradient = projection - penalised(coefficients)
         descent = preconditioner.solve(gradient)
         gain = gradient @ descent
-        if gain <= max(tolerance * _dot(weighted, residual) / count, rounding) and (
-            step or not gain
-        ):
+        enough = max(tolerance * _dot(weighted, residual) / count, rounding)
+        if not gain > 0 or (step and gain <= enough):
             break
         direction = descent + gain / previous * direction
         change = design.predict(layout, direction)
@@ -83,6 +86,9 @@ def solve(
         length = float(gradient @ direction / curvature)
         coefficients += length * direction
         residual -= length * change
+        # Gains fall geometrically, so the next one can be foreseen without its projection.
+        if gain * (gain / previous if step else 0.1) <= enough:
+            break
         previous = gain
     return coefficients, data - residual
 

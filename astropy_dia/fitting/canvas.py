@@ -94,7 +94,9 @@ class Canvas:
         model = self.pair.data[changed] - self.difference[changed]
         # Taken from its neighbours, a pixel's variance does not follow its own noise (Appendix B).
         around = cutouts(self.difference, changed[1], changed[0], 2)
-        near, far = (around[:, 2, pair].sum(1) + around[:, pair, 2].sum(1) for pair in ([1, 3], [0, 4]))
+        near, far = (
+            around[:, 2, pair].sum(1) + around[:, pair, 2].sum(1) for pair in ([1, 3], [0, 4])
+        )
         change = np.median([0 * near, near / 3 - far / 12, near / 3], axis=0)
         after = before * noise.variance(model + change) / noise.variance(model).clip(1e-30)
         self.fixed_variance[changed] = after

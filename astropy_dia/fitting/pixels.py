@@ -8,9 +8,9 @@ from ..core.blocks import Blocks
 from ..errors import FitError
 from .pair import Pair
 
-#: The most blocks in a sample, and how many of them are drawn evenly, for the background.
+#: The most blocks in a sample, and the share of them that is drawn evenly, for the background.
 BUDGET = 1000
-SKY_BLOCKS = 150
+SKY_SHARE = 0.15
 
 
 def usable_pixels(pair: Pair, allowed: Array | None, footprint: Array | None) -> Array:
@@ -66,7 +66,7 @@ def all_blocks(usable: Array) -> Blocks:
     return Blocks.where(block_reduce(usable, np.logical_or, "constant"), usable.shape)
 
 
-def informative_blocks(pair: Pair, usable: Array, ghosts: Array | None) -> tuple[Blocks, Array]:
+def informative_blocks(pair: Pair, usable: Array, budget: int, ghosts: Array | None) -> tuple[Blocks, Array]:
     """A sample of blocks, and the chance that each had of being drawn.
 
     The draw looks at the reference alone, and is the same for the transposed images. It takes
@@ -76,14 +76,14 @@ def informative_blocks(pair: Pair, usable: Array, ghosts: Array | None) -> tuple
     filled = block_reduce(usable.view(np.uint8), np.add, "constant") / BLOCK**2
     information = _information(pair, ghosts)
     worth = (information * filled) ** 0.7
-    sky = np.minimum(SKY_BLOCKS * np.ceil(filled) / np.count_nonzero(filled), 1)
+    sky = np.minimum(SKY_SHARE * budget * np.ceil(filled) / np.count_nonzero(filled), 1)
     ceiling = np.maximum(np.ceil(filled) * (information > 0.02), sky)
     chance = ceiling
-    if ceiling.sum() > BUDGET:
-        factor = BUDGET / worth.sum()
+    if ceiling.sum() > budget:
+        factor = budget / worth.sum()
         for _ in range(8):
             chance = np.clip(factor * worth, sky, ceiling)
-            factor *= (BUDGET / chance.sum()) ** 1.5
+            factor *= (budget / chance.sum()) ** 1.5
     blocks = Blocks.where(_symmetric_dither(chance.shape) < chance, usable.shape)
     return blocks, chance[blocks.rows, blocks.columns]
 

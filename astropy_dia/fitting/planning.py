@@ -33,9 +33,10 @@ def fit_model(pair: Pair, allowed: Array | None, settings: Settings) -> Model:
 class _Bench:
     """The padded source and the sample of blocks that one basis is fitted on."""
 
-    def __init__(self, pair: Pair, usable: Array, radius: int, ghosts: Array | None = None) -> None:
+    def __init__(self, pair: Pair, usable: Array, radius: int, settings: Settings, ghosts: Array | None = None) -> None:
         self.pair, self.usable, self.source = pair, usable, pair.padded_source(radius)
-        self.sample, self.chances = pixels.informative_blocks(pair, usable, ghosts)
+        budget = pixels.BUDGET // 3 if settings.rough else pixels.BUDGET
+        self.sample, self.chances = pixels.informative_blocks(pair, usable, budget, ghosts)
 
     def weighing(self, blocks: Blocks) -> Weighing:
         return Weighing(self.pair, blocks, self.usable, self.source)
@@ -52,7 +53,7 @@ def _fit_automatic_basis(pair: Pair, allowed: Array | None, settings: Settings) 
         count = int(np.count_nonzero(usable))
         pixels.check_pixel_count(count, 40)
         pyramid = automatic_basis(pair, count, ghosts)
-        bench = _Bench(pair, usable, pyramid.radius, ghosts)
+        bench = _Bench(pair, usable, pyramid.radius, settings, ghosts)
         images = pyramid.basis_images
         design = SampleDesign.build(bench.sample, bench.source.data, pyramid.kernels, images)
         return bench, bench.search(design, settings).model
@@ -83,7 +84,7 @@ def _fit_given_basis(
     usable = pixels.usable_pixels(pair, allowed, np.abs(kernels).max(0) > 1e-14)
     count = int(np.count_nonzero(usable))
     pixels.check_pixel_count(count, _layout(settings, len(kernels), Layout((0,), 0)).size)
-    bench = _Bench(pair, usable, kernels.shape[-1] // 2)
+    bench = _Bench(pair, usable, kernels.shape[-1] // 2, settings)
     design = SampleDesign.build(bench.sample, bench.source.data, kernels)
     rejects = settings.sigma_clip is not None and settings.max_iterations > 1
     if settings.degrees_given and settings.regularization is not None and not rejects:

@@ -50,11 +50,11 @@ def search(design: SampleDesign, weighing: Weighing, settings: Settings) -> Sear
     model = Model(design, layout, np.zeros(layout.size), weighing)
     prior = Prior(rings, wings, np.arange(len(design.kernels)))
     strengths = np.full(len(rings), 100 / weighing.pair.ratio**2)
-    for evidence_steps in (3, 5):
-        matrix, strengths, _ = _advance(model, prior, strengths, evidence_steps, 10 * LENIENCY)
-        if evidence_steps == 3:
-            weighing.carry_source_noise(model.kernel, 0.1)
-        weighing.update(weighing.prediction, clip)
+    _, strengths, _ = _advance(model, prior, strengths, 3, 10 * LENIENCY)
+    weighing.carry_source_noise(model.kernel, 0.1)
+    weighing.update(weighing.prediction, clip)
+    matrix, strengths, _ = _advance(model, prior, strengths, 4, 10 * LENIENCY)
+    weighing.update(weighing.prediction, clip)
 
     roughness = prior.ring_matrix(strengths)
     mix, merits = _ranked_functions(model, matrix, roughness)
@@ -65,21 +65,15 @@ def search(design: SampleDesign, weighing: Weighing, settings: Settings) -> Sear
     prior = _prior(layout, mix.T @ rings @ mix, mix.T @ wings @ mix)
     strengths = np.r_[strengths, np.ones(len(prior.groups))]
 
-    for evidence_steps in (0, 3):
-        matrix, strengths, freedom = _advance(
-            model, prior, strengths, evidence_steps, 2.5 * LENIENCY
-        )
-        if evidence_steps:
-            weighing.carry_source_noise(model.kernel, 0.1)
+    _advance(model, prior, strengths, 0, 2.5 * LENIENCY)
+    weighing.carry_source_noise(model.kernel, 0.1)
+    for _ in range(max(settings.max_iterations - 4, 1)):
         weighing.update(weighing.prediction, clip)
-    for _ in range(2):
-        before = model.weights
-        matrix, strengths, freedom = _advance(model, prior, strengths, 2, LENIENCY)
-        weighing.update(weighing.prediction, clip)
-        if _settled(before, model.weights):
+        if model.iterations > 1 and _settled(model.weights, weighing.weights(LENIENCY), weighing):
             break
+        matrix, strengths, freedom = _advance(model, prior, strengths, 4, LENIENCY)
     _simplify(model, matrix, prior, freedom, limits)
-    _solve(model, model.weights, model.predict(), tolerance=1)
+    _solve(model, weighing.weights(LENIENCY), model.predict(), tolerance=1)
     model.iterations += 2
     return Search(model, mix, roughness)
 
@@ -91,8 +85,10 @@ def _restart(layout: Layout, kernel: Array, background: Array) -> Array:
     return layout.join(table, background)
 
 
-def _settled(before: Array, after: Array) -> bool:
-    return bool(np.abs(after - before).sum() < 0.1 * after.sum())
+def _settled(before: Array, after: Array, weighing: Weighing) -> bool:
+    """Whether the stars' weights have changed little enough for the last matrix to serve."""
+    signal = np.abs(weighing.prediction)
+    return bool(np.vdot(np.abs(after - before), signal) < 0.1 * np.vdot(after, signal))
 
 
 def _advance(
@@ -108,11 +104,23 @@ def _advance(
     strengths, freedom = best_strengths(matrix, vector, prior, strengths, evidence_steps)
     model.penalty = prior.matrix(strengths, layout.size)
     model.factor = Cholesky(matrix + model.penalty)
-    _solve(model, weights, weighing.prediction, 1000 * leniency)
+    _solve(
+        model,
+        weights,
+        weighing.prediction,
+        3000 * leniency if layout.kernel_degree else np.inf,
+        gradient,
+    )
     return matrix, strengths, freedom
 
 
-def _solve(model: Model, weights: Array, prediction: Array, tolerance: float) -> None:
+def _solve(
+    model: Model,
+    weights: Array,
+    prediction: Array,
+    tolerance: float,
+    projection: Array | None = None,
+) -> None:
     model.weights = weights
     model.iterations += 1
     model.coefficients, model.weighing.prediction = solve(
@@ -125,6 +133,7 @@ def _solve(model: Model, weights: Array, prediction: Array, tolerance: float) ->
         start=model.coefficients,
         prediction=prediction,
         tolerance=tolerance,
+        projection=projection,
     )
 
 
@@ -140,7 +149,7 @@ def _ranked_functions(model: Model, matrix: Array, roughness: Array) -> tuple[Ar
     merits, vectors = linalg.eigh(matrix[1:count, 1:count], inner, check_finite=False)
     vectors *= np.sign(vectors[np.abs(vectors).argmax(0), np.arange(count - 1)])
     mix[1:, 1:] = vectors[:, ::-1]
-    useful = max(np.count_nonzero(merits > 0.03), min(count - 1, 20))
+    useful = max(np.count_nonzero(merits > 0.1), min(count - 1, 20))
     return mix[:, : useful + 1], merits[::-1][:useful]
 
 

@@ -73,7 +73,7 @@ def _check_registration(target: Frame, reference: Frame, reach: float) -> tuple[
     points, others = reference.stars.points[:150], target.stars.points[:150]
     matcher = Matcher(points, others, target.shape, tolerance(target, reference))
     match = matcher.in_place()
-    if not (match.convincing and len(match) > 0.5 * match.possible):
+    if not match.decisive:
         match = matcher.by_shift()
     remedy = "Bring the reference onto the target's grid with align(), or call subtract()."
     if match.convincing or (len(match) >= max(2, 0.7 * match.possible)):

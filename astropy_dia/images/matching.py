@@ -48,12 +48,13 @@ class Match:
         return len(self.points)
 
     @property
-    def scatter(self) -> float:
-        return float(np.median(np.hypot(*(self.transform(self.points) - self.images).T)))
-
-    @property
     def convincing(self) -> bool:
         return self.significance > 9
+
+    @property
+    def decisive(self) -> bool:
+        """So many pairs that no other transform need be tried."""
+        return self.convincing and len(self) > 0.45 * self.possible
 
 
 class Matcher:
@@ -68,8 +69,11 @@ class Matcher:
     def by_shift(self) -> Match:
         """Vote among the offsets of all pairs."""
         offsets = (self.others[None, :150] - self.points[:150, None]).reshape(-1, 2)
-        guesses = _densest(offsets / (2 * self.tolerance), 3)
-        matches = [self.refine(Transform.shift(offsets[i], self.shape)) for i in guesses]
+        matches = []
+        for index in _densest(offsets / (2 * self.tolerance), 3):
+            matches.append(self.refine(Transform.shift(offsets[index], self.shape)))
+            if matches[-1].decisive:
+                return matches[-1]
         return max([self.in_place(), *matches], key=lambda match: match.significance)
 
     def by_triangles(self) -> Iterator[Match]:
@@ -103,8 +107,9 @@ class Matcher:
         """Pair the stars and refit in turn, with as much freedom as the pairs justify."""
         points = images = np.empty((0, 2))
         for widening in (2, 2, 1.5, 1, 1):
+            before = points
             points, images = self._pairs(transform, widening * self.tolerance)
-            if len(points):
+            if len(points) and not np.array_equal(points, before):
                 transform = self._refit(transform, points, images)
         if not len(points):
             return Match(transform, points, images, min(len(self.points), len(self.others)), 0.0)

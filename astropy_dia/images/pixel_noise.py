@@ -34,7 +34,7 @@ class PixelNoise:
 
 def measure_noise(data: Array, bad: Array) -> PixelNoise:
     """Measure second differences, which smooth signal hardly reaches, over several lags."""
-    step = max(1, int(np.sqrt(data.size / 20_000))) | 1
+    step = max(1, round(np.sqrt(data.size / 15_000))) | 1
     height, width = data.shape
     lags = np.minimum(_LAGS, min(data.shape) // 2 - 1)
     reach, sigmas, signal = lags[-1], [], 0.0

@@ -73,7 +73,7 @@ def register(reference: Frame, target: Frame, reference_wcs: Any, target_wcs: An
             others = others[near.all(1)]
         matcher = Matcher(target.stars.points, others, target.shape, tolerance(target, reference))
         match = matcher.by_shift()
-        if not pair and not (match.convincing and len(match) > 0.4 * match.possible):
+        if not pair and not match.decisive:
             match = max([match, *matcher.by_triangles()], key=lambda m: m.significance)
         if match.convincing and (not pair or len(match) > 0.25 * match.possible):
             return _simplest(Registration(match.transform, pair, len(match)), reference.shape)

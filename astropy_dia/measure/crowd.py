@@ -73,7 +73,8 @@ class Crowd:
         )
         inverse = np.linalg.inv(matrix)
         solution = inverse @ (
-            weighted @ (self.data[part].reshape(roots.shape).astype(np.float32) * roots).swapaxes(1, 2)
+            weighted
+            @ (self.data[part].reshape(roots.shape).astype(np.float32) * roots).swapaxes(1, 2)
         )
         model = (solution.swapaxes(1, 2).astype(np.float32) @ rows).reshape(self.data[part].shape)
         self.residual[part] = self.data[part] - model

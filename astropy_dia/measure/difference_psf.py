@@ -17,7 +17,7 @@ from .profiles import PSF
 from .psf_fitting import measure_psf
 
 #: The PSF is worked out at this many points along each axis, and interpolated between them.
-NODES = 5
+NODES = 4
 
 
 @dataclass(frozen=True)

@@ -47,9 +47,9 @@ def score(photometer: Photometer) -> Array:
 def _filtered(photometer: Photometer, recipe: Recipe, keep_flux: bool) -> tuple[Array, Array]:
     """Filter tile by tile, with each tile's own kernel, PSF and noise."""
     subtraction, noise = photometer.subtraction, photometer.noise
-    reach = photometer.radius + noise.radius
+    reach = photometer.radius + noise.radius // 2
     margin = reach + noise.radius
-    side = int(np.clip(max(subtraction.shape) / 8, 64, 192)) + 2 * margin
+    side = int(np.clip(max(subtraction.shape) / 4, 64, 192)) + 2 * margin
     tiling = Tiling(subtraction.shape, margin, side)
     data = np.where(photometer.mask, 0, subtraction.difference / noise.unit).astype(np.float32)
     data = np.pad(data, margin)

@@ -74,7 +74,7 @@ class Photometer:
         """
         if method not in self.calibrations:
             size = 2 * self.fwhm if isinstance(method, str) else 1.5 * method
-            side = int(np.clip(np.sqrt(np.prod(self.subtraction.shape)) / size, 1, 32))
+            side = int(np.clip(np.sqrt(np.prod(self.subtraction.shape)) / size, 1, 28))
             x, y = polynomials.grid(self.subtraction.shape, side)
             blank = self.is_blank(x, y)
             flux, target, reference, flags = self._sums(x[blank], y[blank], method)

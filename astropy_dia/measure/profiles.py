@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from ..core import polynomials
-from ..core.arrays import Array, crop_kernel
+from ..core.arrays import Array, crop_kernel, principal_components
 from ..core.convolution import VaryingKernel, convolve_kernels
 from ..core.polynomials import Shape
 
@@ -27,11 +27,10 @@ class PSF:
     def from_nodes(cls, tables: Array, oversampling: int, shape: Shape) -> "PSF":
         """Interpolate between tables at the points of `polynomials.grid`."""
         side = round(np.sqrt(len(tables)))
-        flat = tables.reshape(len(tables), -1)
+        flat = tables.reshape(len(tables), -1).astype(float)
         flat = flat * (oversampling**2 / flat.sum(1, keepdims=True))
         mean = flat.mean(0)
-        _, strengths, components = np.linalg.svd(flat - mean, full_matrices=False)
-        components = components[strengths / side > 5e-4 * np.linalg.norm(mean)]
+        components = principal_components(flat - mean, 5e-4 * np.linalg.norm(mean))
         amounts = np.c_[np.ones(len(flat)), (flat - mean) @ components.T]
         terms = polynomials.terms_at(*polynomials.grid(shape, side), shape, side - 1)
         weights = np.linalg.lstsq(terms, amounts, rcond=None)[0].T
@@ -132,7 +131,8 @@ def convolved(tables: Array, kernels: Array, oversampling: int) -> Array:
     if kernels.shape[-1] == 1:
         return tables
     side = oversampling * (kernels.shape[-1] - 1) + 1
-    spread = np.zeros((*kernels.shape[:-2], side, side))
+    tables = tables.astype(np.float32)
+    spread = np.zeros((*kernels.shape[:-2], side, side), np.float32)
     spread[..., ::oversampling, ::oversampling] = kernels
     # Both fade towards their edges, so the sum of their radii would hold mostly zeros.
     radius = np.hypot(tables.shape[-1] // 2, side // 2) / oversampling
@@ -141,8 +141,9 @@ def convolved(tables: Array, kernels: Array, oversampling: int) -> Array:
 
 def centroids(tables: Array) -> Array:
     """Rows of (x, y), in table steps, weighted by a Gaussian of the PSF's own width."""
-    steps = np.arange(tables.shape[-1]) - tables.shape[-1] // 2
     sigma = half_width(tables.mean(0)) / 2.2
+    tables = crop_kernel(tables, int(6 * sigma) + 16)
+    steps = np.arange(tables.shape[-1]) - tables.shape[-1] // 2
     peak = np.unravel_index(tables.mean(0).argmax(), tables.shape[1:])
     centres = np.tile(steps[list(peak[::-1])].astype(float), (len(tables), 1))
     for _ in range(20):
@@ -158,8 +159,9 @@ def centroids(tables: Array) -> Array:
 def shifted(tables: Array, offsets: Array) -> Array:
     """Move each table by its (x, y), in table steps."""
     side = tables.shape[-1]
-    phase = (
-        offsets[:, 0, None, None] * fft.rfftfreq(side)
-        + offsets[:, 1, None, None] * fft.fftfreq(side)[:, None]
-    )
-    return fft.irfft2(fft.rfft2(tables) * np.exp(-2j * np.pi * phase), (side, side))
+    size = fft.next_fast_len(side, True)
+    across = np.exp(-2j * np.pi * offsets[:, 0, None, None] * fft.rfftfreq(size))
+    down = np.exp(-2j * np.pi * offsets[:, 1, None, None] * fft.fftfreq(size)[:, None])
+    return fft.irfft2(fft.rfft2(tables, (size, size)) * across * down, (size, size))[
+        :, :side, :side
+    ]

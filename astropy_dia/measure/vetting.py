@@ -18,7 +18,9 @@ def vet(photometer: Photometer, score: Array, x: Array, y: Array, fluxes: Fluxes
         place = x[part], y[part]
         flags = SourceFlag.DIPOLE * _dipoles(score, *place, snr[part], photometer.fwhm)
         flags |= SourceFlag.TRAIL * _trails(score, *place, snr[part], photometer.fwhm)
-        flags |= SourceFlag.SPIKE * _spikes(photometer, *place, 0.06 * np.abs(flux[part]), 0.6, np.sign(flux[part]))
+        flags |= SourceFlag.SPIKE * _spikes(
+            photometer, *place, 0.06 * np.abs(flux[part]), 0.6, np.sign(flux[part])
+        )
         flags |= SourceFlag.STAR_RESIDUAL * _star_residuals(
             photometer, score, *place, flux[part], snr[part]
         )
@@ -43,7 +45,9 @@ def forced(photometer: Photometer, x: Array, y: Array, method: str | float) -> F
         place = x[index], y[index]
         scale = photometer.subtraction.solution.scale_at(*place)
         spiked = _spikes(photometer, *place, 0.5 * fluxes.noise[index] * scale, reach, 0 * index)
-        misfit = _on_a_slope(photometer, *place, fluxes.flux[index] * scale, fluxes.noise[index] * scale)
+        misfit = _on_a_slope(
+            photometer, *place, fluxes.flux[index] * scale, fluxes.noise[index] * scale
+        )
         fluxes.flags[index] |= np.where(spiked, SourceFlag.SPIKE, SourceFlag.POOR_FIT * misfit)
 
     parallel_map(vet_part, pieces(len(suspects), 250))
@@ -55,7 +59,9 @@ def _on_a_slope(photometer: Photometer, x: Array, y: Array, flux: Array, noise: 
     radius, unit = max(3, round(1.7 * photometer.fwhm)), photometer.noise.unit
     data, weights = photometer.stamps(x, y, radius)
     star = photometer.psf.draw(x, y, x - nearest(x), y - nearest(y), radius)
-    ring = (weights > 0) & (distances(radius) >= photometer.fwhm) & (distances(radius) <= radius + 0.5)
+    ring = (
+        (weights > 0) & (distances(radius) >= photometer.fwhm) & (distances(radius) <= radius + 0.5)
+    )
     count = np.maximum(ring.sum((1, 2)), 1)
     level = ((data - star * (flux / unit)[:, None, None]) * ring).sum((1, 2)) / count
     # What that level would add to the flux if it went on beneath the source.
@@ -85,7 +91,9 @@ def _trails(score: Array, x: Array, y: Array, snr: Array, fwhm: float) -> Array:
     return (low * even).max(1) > np.maximum(1.8, 0.2 * np.abs(snr))
 
 
-def _spikes(photometer: Photometer, x: Array, y: Array, least: Array, reach: float, signs: Array) -> Array:
+def _spikes(
+    photometer: Photometer, x: Array, y: Array, least: Array, reach: float, signs: Array
+) -> Array:
     """The image that holds the extra light has a pixel there sharper than its PSF allows.
 
     The pixel must stand out by ``least`` and lie within ``reach`` times the FWHM. A sign of

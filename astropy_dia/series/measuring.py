@@ -1,5 +1,6 @@
 """The work on one frame of a series, given what is known of the reference."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -70,11 +71,11 @@ class Reference:
 class _Difference:
     """One frame less the reference."""
 
-    def __init__(self, reference: Reference, source: Source) -> None:
+    def __init__(self, reference: Reference, source: Source, rough: bool = False) -> None:
         image = source.read()
         self.times = mid_exposure(image)
         self.record, self.registration = align_and_run(
-            image, reference.template, reference.settings
+            image, reference.template, replace(reference.settings, rough=rough)
         )
         tables = partial(reference.tables_on, self.registration)
         self.psf = difference_psf.carried(
@@ -111,7 +112,7 @@ def measure_frame(reference: Reference, points: Array, source: Source) -> Table:
 
 def search_frame(reference: Reference, source: Source) -> Table:
     """The clean candidates, on the reference's grid."""
-    frame = _Difference(reference, source)
+    frame = _Difference(reference, source, rough=True)
     x, y, fluxes = find_candidates(frame.photometer, filtering.score(frame.photometer), 5.0)
     clean = (fluxes.flags & ~np.int32(SourceFlag.POOR_FRAME)) == 0
     aligned = frame.psf.to_reference(np.column_stack([x, y])[clean])

@@ -1,5 +1,6 @@
 """Choosing the best frames of a series and stacking them into a reference."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -184,7 +185,7 @@ def _matched_layer(source: Source, grid: CCDData, anchor: Layer) -> Layer:
         ~layer.image.mask
     )
     degrees = {} if shared else {"scale_degree": 0, "background_degree": 1}
-    record = subtraction.run(layer.image, anchor.image, Settings.parse(preblur=0, **degrees))
+    record = subtraction.run(layer.image, anchor.image, replace(Settings.parse(preblur=0, **degrees), rough=True))
     if record.quality["star_scatter"] > 0.1 or not record.quality["scale_min"] > 0:
         raise FitError(f"Its stars do not match those of {anchor.name}. Check its filter.")
     scale, background = record.solution.scale_map(), record.solution.background_map()
