@@ -26,10 +26,11 @@ def robust_std(values: Array) -> float:
 
 def clipped_rms(values: Array) -> float:
     """As `robust_rms`, but more precise, and valid for values rounded to whole numbers."""
-    values = np.abs(values).astype(float)
     if not values.size:
         return 0.0
-    inside = values[values <= 3.5 * max(robust_rms(values), float(np.quantile(values, 0.68)))]
+    values = np.sort(np.abs(values), axis=None).astype(float)
+    rough = max(MAD_TO_SIGMA * values[len(values) // 2], values[int(0.68 * len(values))])
+    inside = values[: np.searchsorted(values, 3.5 * rough, "right")]
     return 1.003 * float(np.sqrt(np.mean(inside**2)))
 
 

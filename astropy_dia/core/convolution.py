@@ -101,7 +101,7 @@ def convolve_patches(patches: Array, kernels: Array) -> Array:
 class Tiling:
     """Cuts a grid into tiles that, with a kernel's reach, fill a fast FFT size."""
 
-    def __init__(self, shape: Shape, radius: int, side: int = 256) -> None:
+    def __init__(self, shape: Shape, radius: int, side: int = 384) -> None:
         self.shape, self.radius = shape, radius
         usable = max(side - 2 * radius, 4 * radius)
         steps = [-(-length // -(-length // usable)) for length in shape]
@@ -132,7 +132,7 @@ class Tiling:
 
 
 def _fast_length(length: int) -> int:
-    return 8 * fft.next_fast_len(-(-length // 8), True)
+    return 4 * fft.next_fast_len(-(-length // 4), True)
 
 
 def convolve(padded: Array, kernel: VaryingKernel) -> Array:

@@ -23,23 +23,21 @@ def restore_saturated_flux(
     """
     doubtful = np.zeros(pair.shape, bool)
     rows, columns = where(pair.source.saturated)
-    for clump in sorted(_clumps(rows, columns), key=len, reverse=True):
-        y, x = rows[clump], columns[clump]
-        top, left = y.min() - 1, x.min() - 1
-        dome = np.zeros((y.max() - top + 2, x.max() - left + 2))
-        dome[y - top, x - left] = 1
-        dome = ndimage.distance_transform_edt(dome) ** 2
-        size = np.add(dome.shape, 2 * kernel.radius)
-        spectrum = fft.rfft2(dome / dome.sum(), size) * fft.rfft2(
-            kernel.at(x.mean(), y.mean()), size
+    clumps = sorted(_clumps(rows, columns), key=len, reverse=True)
+    middles = [clump[len(clump) // 2] for clump in clumps]
+    for clump, terms in zip(
+        clumps, kernel.weights_at(columns[middles], rows[middles]), strict=True
+    ):
+        local = (terms @ kernel.kernels.reshape(len(terms), -1)).reshape(kernel.kernels.shape[1:])
+        top, left, template = _lost_light(rows[clump], columns[clump], local)
+        window = (
+            slice(max(top, 0), top + len(template)),
+            slice(max(left, 0), left + template.shape[1]),
         )
-        top, left = top - kernel.radius, left - kernel.radius
-        window = slice(max(top, 0), top + size[0]), slice(max(left, 0), left + size[1])
         values = difference[window]
-        template = fft.irfft2(spectrum, size)[max(-top, 0) :, max(-left, 0) :]
-        template = template[: len(values), : values.shape[1]]
+        template = template[max(-top, 0) :, max(-left, 0) :][: len(values), : values.shape[1]]
         weights = ~spoiled[window] / sigma[window].astype(float) ** 2
-        flux = guess = pair.source.saturation * len(y) * min(0.2 + len(y) / 30, 5)
+        flux = guess = pair.source.saturation * len(clump) * min(0.2 + len(clump) / 30, 5)
         for _ in range(2):
             # Trusting the template to a tenth lets the whole flank speak, not its steepest pixel.
             pull = template * weights / (1 + weights * (0.1 * flux * template) ** 2)
@@ -49,6 +47,18 @@ def restore_saturated_flux(
         values -= flux * template
         doubtful[window] |= RESTORATION_ERROR * flux * np.abs(template) > MATTERS * sigma[window]
     return doubtful
+
+
+def _lost_light(y: Array, x: Array, local: Array) -> tuple[int, int, Array]:
+    """A unit dome on these pixels after the ``local`` kernel, and its top and left."""
+    top, left = y.min() - 1, x.min() - 1
+    dome = np.zeros((y.max() - top + 2, x.max() - left + 2))
+    dome[y - top, x - left] = 1
+    dome = ndimage.distance_transform_edt(dome) ** 2
+    height, width = np.add(dome.shape, len(local) - 1)
+    size = [fft.next_fast_len(side, True) for side in (height, width)]
+    light = fft.irfft2(fft.rfft2(dome / dome.sum(), size) * fft.rfft2(local, size), size)
+    return top - len(local) // 2, left - len(local) // 2, light[:height, :width]
 
 
 def _clumps(rows: Array, columns: Array) -> list[Array]:

@@ -66,7 +66,9 @@ def all_blocks(usable: Array) -> Blocks:
     return Blocks.where(block_reduce(usable, np.logical_or, "constant"), usable.shape)
 
 
-def informative_blocks(pair: Pair, usable: Array, budget: int, ghosts: Array | None) -> tuple[Blocks, Array]:
+def informative_blocks(
+    pair: Pair, usable: Array, budget: int, ghosts: Array | None
+) -> tuple[Blocks, Array]:
     """A sample of blocks, and the chance that each had of being drawn.
 
     The draw looks at the reference alone, and is the same for the transposed images. It takes

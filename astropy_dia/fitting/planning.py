@@ -33,7 +33,14 @@ def fit_model(pair: Pair, allowed: Array | None, settings: Settings) -> Model:
 class _Bench:
     """The padded source and the sample of blocks that one basis is fitted on."""
 
-    def __init__(self, pair: Pair, usable: Array, radius: int, settings: Settings, ghosts: Array | None = None) -> None:
+    def __init__(
+        self,
+        pair: Pair,
+        usable: Array,
+        radius: int,
+        settings: Settings,
+        ghosts: Array | None = None,
+    ) -> None:
         self.pair, self.usable, self.source = pair, usable, pair.padded_source(radius)
         budget = pixels.BUDGET // 3 if settings.rough else pixels.BUDGET
         self.sample, self.chances = pixels.informative_blocks(pair, usable, budget, ghosts)

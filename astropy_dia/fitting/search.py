@@ -71,7 +71,7 @@ def search(design: SampleDesign, weighing: Weighing, settings: Settings) -> Sear
         weighing.update(weighing.prediction, clip)
         if model.iterations > 1 and _settled(model.weights, weighing.weights(LENIENCY), weighing):
             break
-        matrix, strengths, freedom = _advance(model, prior, strengths, 4, LENIENCY)
+        matrix, strengths, freedom = _advance(model, prior, strengths, 3, LENIENCY)
     _simplify(model, matrix, prior, freedom, limits)
     _solve(model, weighing.weights(LENIENCY), model.predict(), tolerance=1)
     model.iterations += 2

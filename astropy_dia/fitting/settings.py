@@ -41,7 +41,7 @@ class Settings:
     sigma_clip: float | None
     max_iterations: int
     threads: int | None
-    #: A fit on a third of the usual sample, which is enough to find sources or scale a frame.
+    #: A fit on a third of the usual sample, which is enough to scale a frame.
     rough: bool = False
 
     @classmethod

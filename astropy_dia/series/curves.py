@@ -92,13 +92,16 @@ def light_curves(
             known = Reference(image, settings)
         basis = settings.basis.kernels if settings.basis else None
         inputs = fingerprint(image_fingerprint(image), settings.as_dict(), basis)
-        if places is None:
-            searched = store.tables(runner, "search", partial(search_frame, known), sources, inputs)
-            points = variables.gather(_successes(searched), 1.2 * known.psf.fwhm)
-        else:
-            points = places.points
-        task = partial(measure_frame, known, points)
-        outcomes = store.tables(runner, "measure", task, sources, fingerprint(inputs, points))
+        room = 32 * image.size * len(sources) if places is None else 0
+        with store.scratch(room) as scratch:
+            if places is None:
+                task = partial(search_frame, known, scratch)
+                found = _successes(store.tables(runner, "search", task, sources, inputs))
+                points = variables.gather(found, 1.2 * known.psf.fwhm)
+            else:
+                points = places.points
+            task = partial(measure_frame, known, points, scratch)
+            outcomes = store.tables(runner, "measure", task, sources, fingerprint(inputs, points))
     with use_threads():
         return _assemble(sources, outcomes, known, points, places)
 

@@ -1,7 +1,10 @@
 """The work on one frame of a series, given what is known of the reference."""
 
+import pickle
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from astropy.nddata import CCDData
@@ -21,7 +24,7 @@ from ..measure.detection import find_candidates
 from ..measure.photometry import Photometer
 from ..measure.psf_fitting import measure_psf
 from ..measure.vetting import forced
-from .frames import Source
+from .frames import Source, fingerprint
 
 #: The figures of a frame that each of its rows carries.
 QUALITY = ("scale", "fwhm", "robust_std", "star_residual", "masked_fraction")
@@ -71,16 +74,16 @@ class Reference:
 class _Difference:
     """One frame less the reference."""
 
-    def __init__(self, reference: Reference, source: Source, rough: bool = False) -> None:
+    def __init__(self, reference: Reference, source: Source) -> None:
         image = source.read()
         self.times = mid_exposure(image)
-        self.record, self.registration = align_and_run(
-            image, reference.template, replace(reference.settings, rough=rough)
+        record, self.registration = align_and_run(image, reference.template, reference.settings)
+        # The covariance is never asked for here, and would hold on to the basis images.
+        self.record = replace(
+            record, solution=replace(record.solution, compute_covariance=partial(np.empty, 0))
         )
         tables = partial(reference.tables_on, self.registration)
-        self.psf = difference_psf.carried(
-            self.record, "reference", tables, reference.psf.oversampling
-        )
+        self.psf = difference_psf.carried(record, "reference", tables, reference.psf.oversampling)
         self.photometer = Photometer(self.record, self.psf.psf)
 
     def table(self, **columns: Array) -> Table:
@@ -96,9 +99,15 @@ class _Difference:
         return table
 
 
-def measure_frame(reference: Reference, points: Array, source: Source) -> Table:
+def measure_frame(
+    reference: Reference, points: Array, scratch: Path | None, source: Source
+) -> Table:
     """Forced photometry at positions on the reference's grid."""
-    frame = _Difference(reference, source)
+    kept = scratch and scratch / fingerprint(source.name)
+    try:
+        frame = pickle.loads(kept.read_bytes()) if kept else _Difference(reference, source)
+    except (OSError, EOFError, pickle.UnpicklingError):
+        frame = _Difference(reference, source)
     aligned = frame.registration.original_to_aligned(points)
     limits = np.array(frame.record.shape[::-1])
     nearby = np.nan_to_num(aligned).clip(0, limits)
@@ -110,10 +119,17 @@ def measure_frame(reference: Reference, points: Array, source: Source) -> Table:
     return frame.table(diff_flux=fluxes.flux, flux_err=error, flags=fluxes.flags)
 
 
-def search_frame(reference: Reference, source: Source) -> Table:
-    """The clean candidates, on the reference's grid."""
-    frame = _Difference(reference, source, rough=True)
+def search_frame(reference: Reference, scratch: Path | None, source: Source) -> Table:
+    """The clean candidates, on the reference's grid.
+
+    The difference is left in ``scratch``, if this worker sees that folder, to spare
+    `measure_frame` a second subtraction.
+    """
+    frame = _Difference(reference, source)
     x, y, fluxes = find_candidates(frame.photometer, filtering.score(frame.photometer), 5.0)
+    if scratch:
+        with suppress(OSError):
+            (scratch / fingerprint(source.name)).write_bytes(pickle.dumps(frame))
     clean = (fluxes.flags & ~np.int32(SourceFlag.POOR_FRAME)) == 0
     aligned = frame.psf.to_reference(np.column_stack([x, y])[clean])
     x, y = frame.registration.aligned_to_original(aligned).T

@@ -185,7 +185,9 @@ def _matched_layer(source: Source, grid: CCDData, anchor: Layer) -> Layer:
         ~layer.image.mask
     )
     degrees = {} if shared else {"scale_degree": 0, "background_degree": 1}
-    record = subtraction.run(layer.image, anchor.image, replace(Settings.parse(preblur=0, **degrees), rough=True))
+    record = subtraction.run(
+        layer.image, anchor.image, replace(Settings.parse(preblur=0, **degrees), rough=True)
+    )
     if record.quality["star_scatter"] > 0.1 or not record.quality["scale_min"] > 0:
         raise FitError(f"Its stars do not match those of {anchor.name}. Check its filter.")
     scale, background = record.solution.scale_map(), record.solution.background_map()

@@ -1,7 +1,10 @@
 """Each frame's result on disk, under a name that only the same inputs and settings lead to."""
 
 import re
-from collections.abc import Sequence
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +15,8 @@ from ..errors import InputError
 from ..saving import atomic
 from .frames import Source, fingerprint
 from .running import Failure, Runner, Task
+
+SCRATCH_BYTES = 2e9
 
 
 class Store:
@@ -31,6 +36,20 @@ class Store:
         assert self.folder
         label = re.sub(r"[^\w.-]", "_", name)[-80:]
         return self.folder / "frames" / f"{label}.{fingerprint(__version__, *inputs)}{suffix}"
+
+    @contextmanager
+    def scratch(self, size: int) -> Iterator[Path | None]:
+        """A private folder for this many bytes, or None if they would strain the disk."""
+        parent = self.folder / "frames" if self.folder else Path(tempfile.gettempdir())
+        for stale in parent.glob("scratch-*") if self.folder else ():  # left by a killed run
+            shutil.rmtree(stale, ignore_errors=True)
+        if not 0 < size < min(SCRATCH_BYTES, shutil.disk_usage(parent).free / 4):
+            yield None
+            return
+        with tempfile.TemporaryDirectory(
+            prefix="scratch-", dir=parent, ignore_cleanup_errors=True
+        ) as name:
+            yield Path(name).absolute()
 
     def tables(
         self, runner: Runner, stage: str, task: Task, sources: Sequence[Source], inputs: str
