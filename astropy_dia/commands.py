@@ -106,7 +106,8 @@ def series(arguments: Namespace) -> int:
     sources = list(dict.fromkeys(curves.iterrows("id", "x", "y")))
     kind = "sources" if arguments.positions else "variables"
     print(
-        f"{len(sources)} {kind} in {len(set(curves['frame']))} frames; {len(curves.meta['skipped'])} frames skipped."
+        f"{len(sources)} {kind} in {len(set(curves['frame']))} frames; "
+        f"{len(curves.meta['skipped'])} frames skipped."
     )
     for name, x, y in sources[:10]:
         print(f"{name!s:>8} at ({x:.1f}, {y:.1f})")

@@ -76,6 +76,7 @@ def simulate_pair(
     reference_fwhm: float = 3.0,
     cloud: float = 0.0,
     galaxy: bool = False,
+    brightest: float = 4e5,
     seed: int = 0,
 ) -> SimulatedPair:
     """Draw a target and a deep reference, star by star, with photon and read noise.
@@ -96,6 +97,8 @@ def simulate_pair(
         The fractional change of transparency across the target.
     galaxy : bool
         Whether to add a galaxy, with the first variable on it as a supernova.
+    brightest : float
+        The greatest flux of a star, in adu. Pixels saturate at 60,000.
     seed : int
         Of the field and of the noise.
 
@@ -111,6 +114,7 @@ def simulate_pair(
     """
     rng = np.random.default_rng(seed)
     x, y, flux = _field(rng, shape, stars, variables)
+    flux = flux.clip(max=brightest)
     change = 10 ** rng.uniform(3.7, 4.3, variables) * np.resize([1, -1], variables)
     flux[stars:] = -3 * change.clip(max=0)
     if galaxy and variables:
@@ -181,6 +185,7 @@ def simulate_series(
     """
     rng = np.random.default_rng(seed)
     x, y, flux = _field(rng, shape, stars, variables)
+    flux = flux.clip(max=4e5)
     flux[stars:] = 10 ** rng.uniform(4.5, 5, variables)
     cycles, phases = rng.uniform(1, 2, variables), rng.uniform(size=variables)
     waves = np.sin(2 * np.pi * (np.arange(frames)[:, None] / frames * cycles + phases))
@@ -207,7 +212,7 @@ def _field(rng: np.random.Generator, shape: tuple[int, int], stars: int, variabl
     points = np.c_[
         rng.uniform(0, size - 1, (2, stars)), rng.uniform(border, size - border, (2, variables))
     ]
-    flux = np.minimum(1500 * rng.uniform(size=stars + variables) ** -1.5, 4e5)
+    flux = 1500 * rng.uniform(size=stars + variables) ** -1.5
     return np.vstack([points, flux])
 
 

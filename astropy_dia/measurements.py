@@ -211,7 +211,7 @@ class Measurements:
         return threshold * np.nanmedian(noise) * self._record.reference_unit
 
     def inject(self, positions: Any, flux: Any, *, seed: int | None = 0) -> CCDData:
-        """Make a copy of the target with artificial stars, to run through the whole chain again.
+        """Copy the target with artificial stars added, to run the whole chain again.
 
         Parameters
         ----------
@@ -242,7 +242,8 @@ class Measurements:
         )
         if len(fluxes) not in (1, len(places.x)):
             raise InputError(
-                f"There are {len(fluxes)} fluxes for {len(places.x)} positions. Give one, or one each."
+                f"There are {len(fluxes)} fluxes for {len(places.x)} positions. "
+                "Give one, or one each."
             )
         untouched = record.solution.convolved == "reference" and not record.choices["preblur"]
         with use_threads():
@@ -270,7 +271,7 @@ class Measurements:
     ) -> QTable:
         """Measure how many artificial sources `detect` recovers without a flag.
 
-        The sources go into the difference image at random unmasked places, and the kernel is
+        The sources go into the difference image at random places clear of the mask, and the kernel is
         not fitted again. To test the fit too, use `inject`.
 
         Parameters
@@ -303,8 +304,6 @@ class Measurements:
             whole_number("count", count, 1, 10**6),
             positive_number("threshold", threshold),
         )
-        if self._record.mask.all():
-            raise InputError("Every pixel is masked, so there is nowhere to put a source.")
         with use_threads():
             fractions = [
                 injection.recovered_fraction(self._own_photometer, f, count, threshold, rng)
@@ -313,7 +312,7 @@ class Measurements:
         return QTable({"flux": fluxes << self._record.reference_unit, "completeness": fractions})
 
     def check_stamps(self, positions: Any = None) -> QTable:
-        """Compare the scale factor and background with local fits, as in the paper's section 4.2.
+        """Compare the scale factor and background with local fits (the paper's section 4.2).
 
         Each stamp is fitted alone, with a constant kernel and background.
 

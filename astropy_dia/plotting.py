@@ -61,7 +61,7 @@ def overview(subtraction: Subtraction) -> Any:
     normal = counts.sum() * (edges[1] - edges[0]) * np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
     axes[1, 0].stairs(counts, edges, fill=True, alpha=0.6, label="unmasked pixels")
     axes[1, 0].plot(edges, normal, "k", label="pure noise")
-    axes[1, 0].set(yscale="log", ylim=(0.5, 10 * max(counts.max(), 1)), xlabel="sigma")
+    axes[1, 0].set(yscale="log", ylim=(0.5, 10 * max(int(counts.max()), 1)), xlabel="sigma")
     axes[1, 0].set_title(f"robust standard deviation {quality['robust_std']:.2f}")
     axes[1, 0].legend(frameon=False, ncols=2)
 
@@ -80,7 +80,8 @@ def overview(subtraction: Subtraction) -> Any:
         "scale factor" + f", constant at {quality['scale']:.4g}" * (not np.ptp(scale))
     )
     verdict = "POOR subtraction" if quality["poor"] else "Good subtraction"
-    text = f"{verdict}: stars leave {quality['star_residual']:.1%}, {quality['masked_fraction']:.1%} masked"
+    text = f"{verdict}: stars leave {quality['star_residual']:.1%}, "
+    text += f"{quality['masked_fraction']:.1%} masked"
     figure.suptitle(text, color="firebrick" if quality["poor"] else "black", size="x-large")
     return figure
 

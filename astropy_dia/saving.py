@@ -35,7 +35,8 @@ def atomic(path: Path, overwrite: bool) -> Iterator[Path]:
         if isinstance(error, InputError):
             raise
         raise InputError(
-            f"{path} cannot be written ({error.strerror or error}). Check the folder's space and permissions."
+            f"{path} cannot be written ({error.strerror or error}). "
+            "Check the folder's space and permissions."
         ) from error
     finally:
         scratch.unlink(missing_ok=True)

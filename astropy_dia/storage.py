@@ -141,11 +141,13 @@ def read(path: Path) -> Subtraction:
             raise InputError(f"{path} is not an astropy_dia result. Open it with read_image.")
         if version > FORMAT_VERSION:
             raise InputError(
-                f"{path} has format version {version}; this release reads up to {FORMAT_VERSION}. Upgrade astropy_dia."
+                f"{path} has format version {version}; this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade astropy_dia."
             )
         if "RECORD" not in hdus:
             raise InputError(
-                f"{path} lacks its extensions: it is truncated or was saved by another program. Open its image with read_image."
+                f"{path} lacks its extensions: it is truncated or was saved by another program. "
+                "Open its image with read_image."
             )
         return _version_1(hdus)
 

@@ -17,7 +17,7 @@ def summarize(subtraction: Subtraction) -> str:
     rows = {
         "image": f"{width} x {height} pixels, {subtraction.unit}",
         "alignment": made["alignment"],
-        "seeing": f"target {made['target_fwhm']:.2f}, reference {made['reference_fwhm']:.2f} pixels",
+        "seeing": f"target {made['target_fwhm']:.2f}, reference {made['reference_fwhm']:.2f} px",
         "convolved": made["convolve"] + ", after a blur of both images" * made["preblur"],
         "kernel": f"{made['basis_size']} functions, radius {made['kernel_radius']}, "
         f"{made['parameters']} parameters" + ", regularised" * made["regularized"],

@@ -180,7 +180,7 @@ class BasisSet:
         >>> len(BasisSet.mixed(13, inner_radius=7))
         233
         >>> len(BasisSet.mixed(20, inner_radius=(5, 11), bin_size=(3, 5)))
-        173
+        177
         """
         radius = whole_number("radius", radius, 1, MAX_RADIUS)
         edges = [

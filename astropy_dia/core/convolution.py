@@ -199,7 +199,7 @@ def convolve_fixed(image: Array, kernel: Array) -> Array:
 
 
 def correlate(padded: Array, image: Array, radius: int, degree: int) -> Array:
-    """The adjoint of `convolve`: a kernel-sized sum of ``image`` times each term times ``padded``."""
+    """The adjoint of `convolve`: ``image`` times each term, against each shift of ``padded``."""
     tiling = Tiling(image.shape, radius)
     count = polynomials.term_count(degree)
     weigh = _TileWeights(np.eye(count), image.shape, padded.dtype)

@@ -67,10 +67,8 @@ class Prior:
         return penalty
 
 
-def best_strengths(
-    matrix: Array, vector: Array, prior: Prior, start: Array, steps: int
-) -> tuple[Array, Array]:
-    """Raise the evidence by Fellner-Schall updates; give the strengths and each part's freedom.
+def best_strengths(matrix: Array, vector: Array, prior: Prior, start: Array, steps: int) -> Array:
+    """Raise the evidence by the updates of Fellner and Schall.
 
     A part's freedom is the number of parameters that the data determine there. The update
     makes its penalty equal to that number.
@@ -93,7 +91,7 @@ def best_strengths(
         strengths *= np.clip(change, 1e-3, 1e2)
         # A kernel is no rougher far out than near in, give or take a trail or a ghost.
         strengths[:count] = np.minimum(strengths[:count], 1e3 * _inner_limit(strengths[:count]))
-    return strengths, freedom
+    return strengths
 
 
 def _inner_limit(strengths: Array) -> Array:

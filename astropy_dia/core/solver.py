@@ -51,6 +51,7 @@ def solve(
     start: Array,
     prediction: Array,
     tolerance: float,
+    push: Array | float = 0.0,
     projection: Array | None = None,
 ) -> tuple[Array, Array]:
     """Minimise equation 18 plus a penalty by conjugate gradients; give coefficients and model.
@@ -58,13 +59,13 @@ def solve(
     The operator is exact, so an approximate preconditioner costs steps and not accuracy. The
     search stops when a step would lower chi-squared by less than ``tolerance`` times its
     mean per pixel. ``prediction`` is the model of ``start``, and ``projection``, if known, that of
-    its weighted residuals.
+    its weighted residuals. ``push`` is added to the right-hand side.
     """
 
     def penalised(vector: Array) -> Array:
         return np.zeros_like(vector) if penalty is None else penalty @ vector
 
-    count = max(np.count_nonzero(weights), 1)
+    count = int(np.count_nonzero(weights)) or 1
     rounding = (2 * np.finfo(data.dtype).eps) ** 2 * _dot(weights * data, data)
     coefficients, residual = start.copy(), data - prediction
     direction, previous = np.zeros_like(start), np.inf
@@ -72,9 +73,9 @@ def solve(
         weighted = weights * residual
         if step or projection is None:
             projection = design.project(layout, weighted)
-        gradient = projection - penalised(coefficients)
+        gradient = projection + push - penalised(coefficients)
         descent = preconditioner.solve(gradient)
-        gain = gradient @ descent
+        gain = float(gradient @ descent)
         enough = max(tolerance * _dot(weighted, residual) / count, rounding)
         if not gain > 0 or (step and gain <= enough):
             break

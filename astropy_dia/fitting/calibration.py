@@ -29,7 +29,7 @@ def leftover_background(
         return np.zeros(count)
     pulls = means / errors
     scatter = max(robust_std(pulls[whole][:: max(1, whole.size // 20_000)]), 1e-6)
-    quiet = whole & ~ndimage.maximum_filter(whole & (np.abs(pulls) > 4.5 * scatter), 3)
+    quiet = whole & ~ndimage.maximum_filter(whole & (np.abs(pulls) > 3 * scatter), 3)
     weights = quiet / (errors * scatter) ** 2
     highest = degree
     while may_rise and highest < HIGHEST_BACKGROUND_DEGREE:
@@ -60,7 +60,14 @@ def missing_slope(weighing: Weighing, known: bool) -> float:
         signal, variance = weighing.prediction.ravel()[group], weighing.variance.ravel()[group]
         pulls = (weighing.data.ravel()[group] - signal) / np.sqrt(variance)
         typical = np.median(variance)
-        rows.append((np.median(signal), typical, typical * clipped_rms(pulls) ** 2, len(group)))
+        rows.append(
+            (
+                np.median(weighing.signal.ravel()[group]),
+                typical,
+                typical * clipped_rms(pulls) ** 2,
+                len(group),
+            )
+        )
     signal, stated, measured, counts = np.array(rows, float).T
     signal = np.maximum(signal - signal[-1], 0)
     if len(rows) < 4 or not measured.min() > 0 or not signal[0] > 0:

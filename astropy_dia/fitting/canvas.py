@@ -18,10 +18,9 @@ class Canvas:
 
     def __init__(self, pair: Pair, model: Model, precise: bool) -> None:
         self.pair = pair
-        kernel, source = model.kernel, model.weighing.source
+        kernel, source = model.kernel, pair.padded_source(model.kernel.radius)
         squared = kernel.blurred(pair.source.noise.grain).squared(1e-4 if precise else 0.05)
-        slope_change = pair.outer.noise.typical_slope - source.noise.typical_slope
-        variance = source.noise.steeper(slope_change).variance_map(source.data)
+        variance = source.noise.variance_map(source.data)
         margin = (len(variance) - pair.shape[0]) // 2
         self.source_variance = variance[margin:-margin, margin:-margin]
         self.sigma = convolve(variance, squared)
@@ -77,13 +76,19 @@ class Canvas:
         rows, columns = where(np.concatenate(by_strips(beyond, self.pair.shape)))
         return rows, columns, self.difference[rows, columns] / self.sigma[rows, columns]
 
-    def add_own_photon_noise(self, rows: Array, columns: Array, pulls: Array) -> None:
+    def add_own_photon_noise(
+        self, rows: Array, columns: Array, pulls: Array, masked: Array
+    ) -> None:
         """Around those of these pixels that really changed, count the photons that are there.
 
         A bright supernova brings its own photon noise, which the model knows nothing of.
         """
-        sums = cutouts(self.difference, columns, rows, 1).sum((1, 2)) / self.sigma[rows, columns]
-        real = (np.abs(sums) > 18) | (np.abs(pulls) > 6)
+
+        def unmasked(y: Array, x: Array, radius: int) -> Array:
+            return cutouts(self.difference, x, y, radius) * ~cutouts(masked, x, y, radius)
+
+        sums = unmasked(rows, columns, 1).sum((1, 2)) / self.sigma[rows, columns]
+        real = ((np.abs(sums) > 18) | (np.abs(pulls) > 6)) & ~masked[rows, columns]
         seeds = np.zeros(self.pair.shape, bool)
         seeds[rows[real], columns[real]] = True
         changed = where(grow(seeds, np.ones((5, 5), bool)))
@@ -93,7 +98,7 @@ class Canvas:
         )
         model = self.pair.data[changed] - self.difference[changed]
         # Taken from its neighbours, a pixel's variance does not follow its own noise (Appendix B).
-        around = cutouts(self.difference, changed[1], changed[0], 2)
+        around = unmasked(*changed, 2)
         near, far = (
             around[:, 2, pair].sum(1) + around[:, pair, 2].sum(1) for pair in ([1, 3], [0, 4])
         )

@@ -106,7 +106,7 @@ def saturation_halos(
 
 
 def damaged_pixels(pair: Pair, kernel: VaryingKernel, sigma: Array) -> Array:
-    """Where doubt about the source's filled pixels, carried through the kernel, rivals the noise."""
+    """Where doubt about the source's filled pixels, after the kernel, rivals the noise."""
     outer = pair.outer
     rows, columns, doubts = outer.bridged
     holes = where(outer.holes)
@@ -116,6 +116,8 @@ def damaged_pixels(pair: Pair, kernel: VaryingKernel, sigma: Array) -> Array:
     doubt[rows, columns] = doubts
     # A hole was filled from the other image, whose PSF differs and which may have changed.
     doubt[holes] = 0.5 * np.abs(outer.data[holes]) + 2 * pair.fixed.sigma / pair.ratio
+    rim = where(outer.holes & grow(~outer.holes, np.ones((5, 5), bool)))
+    doubt[rim] = np.maximum(doubt[rim], 0.3 * cutouts(outer.data, rim[1], rim[0], 2).max((1, 2)))
     spread = VaryingKernel.fixed(np.abs(kernel.central()) / MATTERS, pair.shape)
     return convolve(pair.around(doubt, kernel.radius), spread) > sigma
 

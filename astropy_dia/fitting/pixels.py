@@ -49,8 +49,8 @@ def _reached(pair: Pair, bad: Array, footprint: Array, edge: bool) -> Array:
         margin = (pair.outer.shape[axis] - pair.shape[axis]) // 2
         used = np.flatnonzero(footprint.any(1 - axis)) - radius
         lines = reached.swapaxes(0, axis)
-        lines[: max(used.max() - margin, 0)] = True
-        lines[max(len(lines) + min(used.min() + margin, 0), 0) :] = True
+        lines[: max(int(used.max()) - margin, 0)] = True
+        lines[max(len(lines) + min(int(used.min()) + margin, 0), 0) :] = True
     return reached
 
 

@@ -1,8 +1,11 @@
 """The order of work: search for what was left automatic, then fit what was asked for."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..core.arrays import Array
+from ..core import polynomials
+from ..core.arrays import Array, where
 from ..core.blocks import Blocks
 from ..core.convolution import convolve_kernels
 from ..core.design import Design, ImageDesign, SampleDesign
@@ -13,11 +16,13 @@ from ..core.shapes import nyquist_filter
 from . import pixels
 from .automatic import automatic_basis, has_fine_residuals
 from .ghosts import missed_offsets
-from .iteration import iterate, remove_noise_bias
+from .iteration import iterate
 from .model import Model
+from .noise_bias import NoiseMatrix
 from .pair import Pair
 from .search import LENIENCY, Search, search
 from .settings import Settings, check_parameter_count
+from .suspects import stray_light
 from .weights import Weighing
 
 #: The most basis-image values to hold; a larger fit of all pixels runs on FFTs.
@@ -26,8 +31,14 @@ STORED_VALUES = 3e7
 
 def fit_model(pair: Pair, allowed: Array | None, settings: Settings) -> Model:
     if settings.basis is None:
-        return _fit_automatic_basis(pair, allowed, settings)
-    return _fit_given_basis(pair, allowed, settings, settings.basis.kernels)
+        model = _fit_automatic_basis(pair, allowed, settings)
+    else:
+        model = _fit_given_basis(pair, allowed, settings, settings.basis.kernels)
+    sums = model.kernel.at(*polynomials.grid(pair.shape, 9)).sum((1, 2))
+    if settings.scale_degree is None and model.layout.degrees[0] and sums.min() < 0.1 * sums.max():
+        # No cloud does that: the polynomial has run wild where there are no stars.
+        return fit_model(pair, allowed, replace(settings, scale_degree=0))
+    return model
 
 
 class _Bench:
@@ -42,15 +53,25 @@ class _Bench:
         ghosts: Array | None = None,
     ) -> None:
         self.pair, self.usable, self.source = pair, usable, pair.padded_source(radius)
+        self.stray = None
+        if settings.sigma_clip is not None and settings.max_iterations > 1:
+            self.stray, bright = stray_light(pair)
+            rows, columns = where(bright)
+            margin = (len(self.source.data) - pair.shape[0]) // 2
+            guess = pair.fixed.data[rows, columns] / pair.ratio + pair.kept_sky
+            self.source.data[rows + margin, columns + margin] = guess
         budget = pixels.BUDGET // 3 if settings.rough else pixels.BUDGET
         self.sample, self.chances = pixels.informative_blocks(pair, usable, budget, ghosts)
 
     def weighing(self, blocks: Blocks) -> Weighing:
-        return Weighing(self.pair, blocks, self.usable, self.source)
+        weighing = Weighing(self.pair, blocks, self.usable, self.source)
+        if self.stray is not None:
+            weighing.bar(blocks.take(self.stray))
+        return weighing
 
     def search(self, design: SampleDesign, settings: Settings) -> Search:
         weighing = self.weighing(design.blocks)
-        weighing.distrust()
+        weighing.distrust(settings.sigma_clip)
         return search(design, weighing, settings)
 
 
@@ -79,7 +100,6 @@ def _fit_automatic_basis(pair: Pair, allowed: Array | None, settings: Settings) 
         or settings.pixels == "all"
     ):
         return _refit(bench, model, model.design, model.layout, model.penalty, settings)
-    remove_noise_bias(model, LENIENCY)
     return model
 
 
@@ -172,6 +192,10 @@ def _refit(
     if pilot is not None:
         model.coefficients = layout.join(*pilot.layout.split(pilot.coefficients))
         if settings.max_iterations > 1:
+            if pilot.weighing.suspect.any():
+                weighing.suspect = weighing.blocks.take(
+                    pilot.weighing.blocks.put(pilot.weighing.suspect)
+                )
             weighing.carry_source_noise(pilot.kernel, 0.05)
             weighing.update(design.predict(pilot.layout, pilot.coefficients), settings.sigma_clip)
     if settings.regularization is not None:
@@ -179,7 +203,7 @@ def _refit(
     leniency = LENIENCY if settings.basis is None and settings.regularization is None else None
     iterate(model, design, chances, settings, leniency)
     if settings.regularization is None and settings.max_iterations > 1:
-        remove_noise_bias(model, leniency)
+        NoiseMatrix(model, leniency).correct(model, model.coefficients, 4)
     return model
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.arrays import Array, cutouts, disc, nearest, robust_std, thinned
 from ..flags import PixelFlag
+from ..images import headers
 from ..images.pixel_noise import CREDIBLE
 from .model import Model
 from .pair import Pair
@@ -15,7 +16,7 @@ from .settings import Settings
 #: Stars that leave more than these fractions, in shape and in flux, mark a poor subtraction.
 POOR_RESIDUAL = 0.05
 POOR_SCATTER = 0.05
-POOR_SCALE_ERROR = 0.05
+POOR_SCALE_ERROR = 0.02
 
 
 def figures(model: Model, rendering: Rendering) -> dict[str, Any]:
@@ -27,17 +28,18 @@ def figures(model: Model, rendering: Rendering) -> dict[str, Any]:
         "robust_std": robust_std(pulls),
         "reduced_chi2": float(np.mean(np.minimum(pulls**2, 25))) if good.any() else np.nan,
         "noise_ratio": float(rendering.noise_ratio),
-        **_on_stars(weighing.pair, rendering, masked),
-        "masked_fraction": np.count_nonzero(masked) / masked.size,
-        "rejected_fraction": 1
-        - np.count_nonzero(weighing.kept) / np.count_nonzero(weighing.usable),
+        **_on_stars(weighing.pair, rendering, masked, weighing.correlation),
+        "masked_fraction": float(np.count_nonzero(masked) / masked.size),
+        "rejected_fraction": float(1 - weighing.kept.sum() / weighing.usable.sum()),
         "pixels_fitted": int(np.count_nonzero(weighing.kept)),
     }
 
 
-def _on_stars(pair: Pair, rendering: Rendering, masked: Array) -> dict[str, float]:
+def _on_stars(
+    pair: Pair, rendering: Rendering, masked: Array, correlation: float
+) -> dict[str, float]:
     """What the brightest stars leave beyond their noise, as fractions of themselves."""
-    stars = pair.seeing.stars[:60]
+    stars = pair.seeing.stars
     aperture = disc(1.5 * pair.seeing.broader)
     x, y = nearest(stars.points + pair.seeing.offset * (pair.convolve == "reference")).T
     residual, sigma, data, bad = (
@@ -48,28 +50,46 @@ def _on_stars(pair: Pair, rendering: Rendering, masked: Array) -> dict[str, floa
     signal -= np.quantile(signal, 0.1, axis=1, keepdims=True) if len(x) else 0
     noise = np.sum(sigma**2, axis=1)
     power = np.sum(signal**2, axis=1)
-    good = ~bad.any(1) & (power > 10 * noise)
+    measurable = ~bad.any(1) & (power > noise)
+    good = measurable & (power > 10 * noise)
     if not good.any():
         return {"star_residual": 0.0, "star_scatter": 0.0}
-    good &= power / noise >= np.quantile((power / noise)[good], 0.5, method="lower")
-    leftover = (np.sum(residual**2, axis=1) - noise)[good] / power[good]
-    fluxes = signal.sum(1)[good]
-    changes = np.abs(residual.sum(1)[good] / fluxes)
-    # The lower median, so that one variable among two stars does not speak for both.
-    scatter = 1.48 * np.quantile(changes, 0.5, method="lower")
-    expected = 2 * np.median(noise[good] / fluxes**2)
+    # Stars that the fit rejected whole have changed, unless that is most of them.
+    rejected = cutouts(rendering.flags, x, y, len(aperture) // 2)[:, aperture] != 0
+    steady = good & (rejected.mean(1) < 0.5)
+    good = steady if steady.sum() >= 0.4 * good.sum() else good
+    ranked = np.flatnonzero(good)[np.argsort(-(power / noise)[good])]
+    brightest = ranked[: min(len(ranked) // 2 + 1, 30)]
+    leftover = (np.sum(residual**2, axis=1) - noise)[brightest] / power[brightest]
+    fluxes = signal.sum(1)
+
+    def scatter(group: Array) -> float:
+        # The lower median, so that one variable among two stars does not speak for both.
+        changes = np.quantile(np.abs(residual.sum(1) / fluxes)[group], 0.5, method="lower")
+        expected = np.median(noise[group] / fluxes[group] ** 2) * (correlation + 1)
+        return float(np.sqrt(max((1.48 * changes) ** 2 - expected, 0)))
+
+    # A non-linear detector shows in the fainter stars, as the fit follows the brightest.
+    fainter = np.flatnonzero(measurable)[np.argsort(power[measurable])][: measurable.sum() // 2]
+    trend = 0.0
+    if len(fainter) >= 8:
+        changes = (residual * signal).sum(1)[fainter] / power[fainter]
+        trend = abs(np.median(changes)) - 3 * robust_std(changes) / np.sqrt(len(fainter))
     return {
         "star_residual": float(np.sqrt(max(np.quantile(leftover, 0.5, method="lower"), 0))),
-        "star_scatter": float(np.sqrt(max(scatter**2 - expected, 0))),
+        "star_scatter": float(max(scatter(brightest), trend)),
     }
 
 
-def noise_warnings(pair: Pair, rendering: Rendering, resampled: bool) -> list[str]:
+def noise_warnings(pair: Pair, rendering: Rendering, reference_meta: Any) -> list[str]:
     frames = {"target": pair.target, "reference": pair.reference}
     messages = [f"The {name}'s {f.noise.doubt}." for name, f in frames.items() if f.noise.doubt]
     stated = all(f.noise.source in ("caller", "uncertainty", "header") for f in frames.values())
     ratio = rendering.noise_factor
-    if stated and not resampled and not 1 / CREDIBLE < ratio < CREDIBLE:
+    resampled = "resampled" in str(reference_meta.get(headers.ALIGNMENT_KEY, ""))
+    # A stack may hold the target itself, which then cancels some of its own noise.
+    expected = resampled or (ratio < 1 and "NCOMBINE" in reference_meta)
+    if stated and not expected and not 1 / CREDIBLE < ratio < CREDIBLE:
         cause = "the gain, read noise or uncertainty is wrong"
         cause += ", or the images share their noise" if ratio < 1 else ", or the sky is not smooth"
         messages.append(
@@ -122,10 +142,10 @@ def _likely_cause(model: Model, quality: dict[str, Any], settings: Settings) -> 
         return "The kernel is probably too small for the seeing; use a wider basis, or 'auto'."
     if settings.scale_degree is not None or settings.shape_degree is not None:
         return "The PSF or the transparency may vary more than the degrees allow; try 'auto'."
-    if quality["scale_error"] > POOR_SCALE_ERROR * abs(quality["scale"]):
-        return "There are too few bright sources; use a larger field or deeper images."
     if quality["star_scatter"] > POOR_SCATTER:
         return "Likely causes are different filters, a non-linear detector or patchy cloud."
+    if quality["scale_error"] > POOR_SCALE_ERROR * abs(quality["scale"]):
+        return "There are too few bright sources; use a larger field or deeper images."
     if seeing.sharper < 2:
         return "The images are undersampled; try a larger preblur."
     return "The PSF changes faster than a polynomial can follow; subtract smaller tiles."

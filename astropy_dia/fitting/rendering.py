@@ -56,14 +56,14 @@ def render(model: Model, allowed: Array | None, settings: Settings) -> Rendering
         background = polynomials.add(background, leftover)
 
     ratio = np.nan if exact else _sky_scatter(canvas, masked)
-    factor = ratio if _is_off(ratio, np.count_nonzero(~thinned(masked))) else 1.0
+    factor = ratio if _is_off(ratio, int(np.sum(~thinned(masked)))) else 1.0
     pattern = None
     if not exact and settings.basis is None:
         pattern = calibration.noise_pattern(canvas.difference, canvas.sigma, masked)
     if factor != 1 or pattern is not None:
         canvas.rescale_noise(factor if pattern is None else factor * pattern)
     rows, columns, pulls = canvas.outliers(min(3, settings.sigma_clip or 3))
-    canvas.add_own_photon_noise(rows, columns, pulls)
+    canvas.add_own_photon_noise(rows, columns, pulls, masked)
     if settings.sigma_clip is not None and settings.max_iterations > 1:
         beyond = (np.abs(pulls) >= settings.sigma_clip) & ~masked[rows, columns]
         flags[rows[beyond], columns[beyond]] |= np.uint8(PixelFlag.REJECTED)
@@ -132,9 +132,11 @@ def _sky_scatter(canvas: Canvas, masked: Array) -> float:
     good = ~thinned(masked)
     if not good.any():
         return np.nan
-    difference = thinned(canvas.difference)[good]
-    signal = thinned(canvas.pair.data)[good] - difference
-    pulls = difference / thinned(canvas.sigma)[good]
+    images = canvas.pair.data, canvas.difference, canvas.sigma, canvas.fixed_variance
+    data, difference, sigma, own = (thinned(image)[good] for image in images)
+    # This blend of data and model is independent of their difference, so it may pick the sky.
+    signal = data - difference * own * np.sum(canvas.pair.fixed_filter**2) / sigma**2
+    pulls = difference / sigma
     return clipped_rms(pulls[signal <= np.quantile(signal, 0.8)])
 
 

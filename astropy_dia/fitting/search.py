@@ -18,6 +18,7 @@ from ..core.normal import cell_matrix
 from ..core.polynomials import Layout, term_count
 from ..core.solver import Cholesky, solve
 from .model import Model
+from .noise_bias import NoiseMatrix
 from .pair import Pair
 from .settings import Settings
 from .weights import Weighing
@@ -50,10 +51,9 @@ def search(design: SampleDesign, weighing: Weighing, settings: Settings) -> Sear
     model = Model(design, layout, np.zeros(layout.size), weighing)
     prior = Prior(rings, wings, np.arange(len(design.kernels)))
     strengths = np.full(len(rings), 100 / weighing.pair.ratio**2)
-    _, strengths, _ = _advance(model, prior, strengths, 3, 10 * LENIENCY)
-    weighing.carry_source_noise(model.kernel, 0.1)
+    _, strengths = _advance(model, prior, strengths, 3, 10 * LENIENCY)
     weighing.update(weighing.prediction, clip)
-    matrix, strengths, _ = _advance(model, prior, strengths, 4, 10 * LENIENCY)
+    matrix, strengths = _advance(model, prior, strengths, 4, 10 * LENIENCY)
     weighing.update(weighing.prediction, clip)
 
     roughness = prior.ring_matrix(strengths)
@@ -66,14 +66,20 @@ def search(design: SampleDesign, weighing: Weighing, settings: Settings) -> Sear
     strengths = np.r_[strengths, np.ones(len(prior.groups))]
 
     _advance(model, prior, strengths, 0, 2.5 * LENIENCY)
-    weighing.carry_source_noise(model.kernel, 0.1)
+    weighing.acquit(clip)
     for _ in range(max(settings.max_iterations - 4, 1)):
         weighing.update(weighing.prediction, clip)
         if model.iterations > 1 and _settled(model.weights, weighing.weights(LENIENCY), weighing):
             break
-        matrix, strengths, freedom = _advance(model, prior, strengths, 3, LENIENCY)
-    _simplify(model, matrix, prior, freedom, limits)
-    _solve(model, weighing.weights(LENIENCY), model.predict(), tolerance=1)
+        matrix, strengths = _advance(model, prior, strengths, 3, LENIENCY)
+    _simplify(model, matrix, limits)
+    _solve(
+        model,
+        weighing.weights(LENIENCY),
+        model.predict(),
+        1,
+        NoiseMatrix(model, LENIENCY)(model.coefficients),
+    )
     model.iterations += 2
     return Search(model, mix, roughness)
 
@@ -93,25 +99,24 @@ def _settled(before: Array, after: Array, weighing: Weighing) -> bool:
 
 def _advance(
     model: Model, prior: Prior, strengths: Array, evidence_steps: int, leniency: float
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array]:
     """One round: new weights, new strengths of the prior, new coefficients."""
     weighing, layout = model.weighing, model.layout
     weights = weighing.weights(leniency)
     matrix = cell_matrix(model.design, layout, weights, model.design.images.dtype)
     # Anchored on the present solution, the approximate matrix errs only on the small step.
     gradient = model.design.project(layout, weights * (weighing.data - weighing.prediction))
-    vector = matrix @ model.coefficients + gradient
-    strengths, freedom = best_strengths(matrix, vector, prior, strengths, evidence_steps)
+    noise, start = NoiseMatrix(model, leniency), model.coefficients
+    vector = matrix @ start + gradient + noise(start)
+    strengths = best_strengths(matrix, vector, prior, strengths, evidence_steps)
     model.penalty = prior.matrix(strengths, layout.size)
     model.factor = Cholesky(matrix + model.penalty)
-    _solve(
-        model,
-        weights,
-        weighing.prediction,
-        3000 * leniency if layout.kernel_degree else np.inf,
-        gradient,
-    )
-    return matrix, strengths, freedom
+    tolerance = 3000 * leniency if layout.kernel_degree else np.inf
+    _solve(model, weights, weighing.prediction, tolerance, noise(start), gradient)
+    if noise.correct(model, model.coefficients - start, 1 if layout.kernel_degree else 4):
+        weighing.prediction = model.predict()
+    weighing.carry_source_noise(model.kernel, 0.1)
+    return matrix, strengths
 
 
 def _solve(
@@ -119,6 +124,7 @@ def _solve(
     weights: Array,
     prediction: Array,
     tolerance: float,
+    push: Array,
     projection: Array | None = None,
 ) -> None:
     model.weights = weights
@@ -133,6 +139,7 @@ def _solve(
         start=model.coefficients,
         prediction=prediction,
         tolerance=tolerance,
+        push=push,
         projection=projection,
     )
 
@@ -149,7 +156,7 @@ def _ranked_functions(model: Model, matrix: Array, roughness: Array) -> tuple[Ar
     merits, vectors = linalg.eigh(matrix[1:count, 1:count], inner, check_finite=False)
     vectors *= np.sign(vectors[np.abs(vectors).argmax(0), np.arange(count - 1)])
     mix[1:, 1:] = vectors[:, ::-1]
-    useful = max(np.count_nonzero(merits > 0.1), min(count - 1, 20))
+    useful = max(int(np.sum(merits > 0.1)), min(count - 1, 20))
     return mix[:, : useful + 1], merits[::-1][:useful]
 
 
@@ -179,9 +186,10 @@ class _Limits:
         stars = pair.seeing.stars
         used = weighing.blocks.put(weighing.usable)
         rows, columns = (
-            c.clip(0, n - 1).astype(int) for c, n in zip((stars.y, stars.x), pair.shape)
+            c.clip(0, n - 1).astype(int)
+            for c, n in zip((stars.y, stars.x), pair.shape, strict=True)
         )
-        sources = np.count_nonzero(used[rows, columns] & (stars.snr > 15))
+        sources = int(np.count_nonzero(used[rows, columns] & (stars.snr > 15)))
         if not len(stars):  # a texture without stars constrains the kernel everywhere
             sources = len(weighing.blocks) // 10
 
@@ -204,25 +212,35 @@ class _Limits:
         return Layout((self.scale, *degrees.tolist()), self.background)
 
 
-def _simplify(model: Model, matrix: Array, prior: Prior, freedom: Array, limits: _Limits) -> None:
+def _simplify(model: Model, matrix: Array, limits: _Limits) -> None:
     """Drop the highest orders that the data do not ask for."""
-    layout, given = model.layout, limits.settings
-    assert model.penalty is not None
+    layout, given, penalty = model.layout, limits.settings, model.penalty
+    assert penalty is not None
+    posterior = model.factor.inverse()
+    dispersion = max(model.weighing.correlation, 2 * model.weighing.overdispersion(model.weights))
+
+    def support(order: int) -> float:
+        """The log Bayes factor for the shape's terms from this order up (Savage and Dickey)."""
+        varying = (layout.functions > 0) & (layout.functions < len(layout.degrees))
+        index = np.flatnonzero(varying & (layout.orders >= order))
+        if not len(index):
+            return 0.0
+        spread, values = Cholesky(posterior[np.ix_(index, index)]), model.coefficients[index]
+        shrinkage = spread.log_determinant() + np.log(penalty[index, index]).sum()
+        return float(values @ spread.solve(values) + shrinkage) / 2
+
     shape = limits.shape
-    orders = np.array([layout.orders[group[0]] for group in prior.groups], int)
     while (
         given.shape_degree is None
         and shape
-        and freedom[len(prior.rings) :][orders == shape].sum() < 3
+        and support(shape) - support(shape + 1) < 5 * model.weighing.correlation
     ):
         shape -= 1
 
     def needed(function: int, degree: int, least: int) -> int:
         """Wald's test of one order after another, each given that the higher ones are zero."""
         index = np.flatnonzero(layout.functions == function)
-        precision = np.linalg.pinv(
-            model.factor.solve(np.eye(layout.size)[:, index])[index], hermitian=True
-        )
+        precision = np.linalg.pinv(posterior[np.ix_(index, index)], hermitian=True)
         pulled = precision @ model.coefficients[index]
         explained = [
             pulled[:count]
@@ -231,7 +249,7 @@ def _simplify(model: Model, matrix: Array, prior: Prior, freedom: Array, limits:
             for count in map(term_count, range(degree + 1))
         ]
         while degree > least:
-            gain = (explained[degree] - explained[degree - 1]) / model.weighing.correlation
+            gain = (explained[degree] - explained[degree - 1]) / dispersion
             if gain > 7 + 2 * (degree + 1):
                 break
             degree -= 1
@@ -244,6 +262,6 @@ def _simplify(model: Model, matrix: Array, prior: Prior, freedom: Array, limits:
         background = needed(len(layout.degrees), background, scale)
     simpler = Layout((scale, *np.minimum(layout.degrees[1:], shape).tolist()), background)
     kept = np.flatnonzero(layout.join(*simpler.split(np.ones(simpler.size))))
-    model.penalty = model.penalty[np.ix_(kept, kept)]
+    model.penalty = penalty[np.ix_(kept, kept)]
     model.factor = Cholesky(matrix[np.ix_(kept, kept)] + model.penalty)
     model.relayout(simpler)

@@ -92,6 +92,12 @@ def in_image_units(
 
     # Tolerant weights already follow the residuals; the paper's follow the stated noise.
     variance = 1.0 if tolerant else noise_factor**2
+    weighing = model.weighing
+    dispersion = (
+        weighing.overdispersion(model.weights)
+        if tolerant and model.weights.shape == weighing.data.shape
+        else 0
+    )
     count = polynomials.term_count(layout.degrees[0])
     sum_covariance = model.factor.solve(np.eye(fitted.size, count))[:count] * units.kernel**2
     covariance = partial(_covariance, model.design, model.weights, model.penalty, units, variance)
@@ -105,7 +111,7 @@ def in_image_units(
         source_blur=pair.source_blur,
         fixed_grain=pair.fixed.noise.grain,
         source_grain=pair.source.noise.grain,
-        sum_covariance=sum_covariance * variance * model.weighing.correlation,
+        sum_covariance=sum_covariance * max(variance * weighing.correlation, dispersion),
         compute_covariance=covariance,
     )
 

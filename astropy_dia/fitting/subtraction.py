@@ -88,7 +88,7 @@ def run(
     alignment = str(reference.meta.get(headers.ALIGNMENT_KEY, "none"))
     messages = [
         *_degree_warnings(solution, settings),
-        *quality.noise_warnings(pair, rendering, "resampled" in alignment),
+        *quality.noise_warnings(pair, rendering, reference.meta),
         *filter(None, [poor]),
     ]
     choices = {"alignment": alignment} | _choices(model, solution, rendering)
@@ -127,7 +127,7 @@ def _scale_figures(solution: Solution) -> dict[str, float]:
     if not (sums != 0).all() or (solution.convolved == "target" and not (sums > 0).all()):
         raise FitError(
             "The fitted scale factor passes through zero. Check that the images show the same "
-            "field, or fit a constant one with scale_degree=0."
+            "field and that the sharper one is convolved, or use scale_degree=0."
         )
     scale, kernel = solution.scale_at(x, y), solution.kernel.central()
     middle = len(x) // 2

@@ -1,15 +1,18 @@
 """The weights of the fitted pixels: noise on the model, and rejection (section 2.5)."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from ..core import polynomials
 from ..core.arrays import BLOCK, Array, clipped_rms, cutouts, grow, robust_rms
 from ..core.blocks import Blocks
 from ..core.convolution import VaryingKernel, convolve, convolve_patches
 from ..core.threads import parallel_map, pieces
 from .pair import PaddedSource, Pair
+from .suspects import changed_sources
 
 
 class Weighing:
@@ -23,15 +26,19 @@ class Weighing:
 
     def __init__(self, pair: Pair, blocks: Blocks, usable: Array, source: PaddedSource) -> None:
         self.pair, self.blocks, self.source = pair, blocks, source
+        self._usable_image = usable
         self.data, self.usable = blocks.take(pair.data), blocks.take(usable)
         self.noise = pair.fixed.noise.select(blocks.take).scaled(
             float(np.sum(pair.fixed_filter**2))
         )
-        self.kept = self.usable
+        self.eligible = self.kept = self.usable
+        #: Left out whatever their residuals, unless `acquit` clears them.
+        self.suspect: Any = np.False_
         self.carried = np.zeros_like(self.data)
-        self.prediction = self._size = np.zeros_like(self.data)
+        self.prediction = self.signal = self._size = np.zeros_like(self.data)
         self.level, self.excess = 1.0, np.ones_like(self.data)
         self.correlation = 1.0
+        self._gains: Any = np.inf
         self.groups: list[Array] = []
         self.variance = self._variance(self.data)
 
@@ -49,6 +56,13 @@ class Weighing:
             1e-3 * self.pair.fixed.sigma * (self.pair.fixed.noise.source != "caller"),
         )
 
+    def overdispersion(self, weights: Array) -> float:
+        """How much more the stars' fluxes scatter about the model than these weights expect."""
+        light = weights * (self.prediction - self.prediction.min(1, keepdims=True))
+        scores = np.einsum("ij,ij->i", light, self.data - self.prediction, dtype=float)
+        expected = np.einsum("ij,ij->", light, light / np.maximum(weights, 1e-30), dtype=float)
+        return float(scores @ scores / max(expected, 1e-300))
+
     def weights(self, leniency: float | None = None) -> Array:
         """The paper's inverse variances or, given a ``leniency``, those that the residuals show.
 
@@ -61,12 +75,25 @@ class Weighing:
         allowed = variance + (leniency * self._size) ** 2
         return self.kept / np.minimum(variance * self.excess, allowed)
 
-    def distrust(self) -> None:
+    def bar(self, pixels: Array) -> None:
+        """Reject these pixels for good."""
+        self.eligible = self.kept = self.usable & ~pixels
+
+    def distrust(self, sigma_clip: float | None) -> None:
         """Before any fit, let no bright star or cosmic ray of either image outvote the rest."""
         patches = np.abs(self.blocks.patches(self.source.data, 3) - self.pair.kept_sky)
         nearby = ndimage.maximum_filter(patches, (1, 7, 7))[:, 3:-3, 3:-3].reshape(self.data.shape)
         self._size = np.maximum(np.abs(self.data), 0.3 * self.pair.ratio * nearby)
         self.excess = np.full_like(self.data, np.inf)
+        if sigma_clip is not None:
+            self.suspect = self.blocks.take(
+                changed_sources(self.pair, self._usable_image, sigma_clip)
+            )
+            if np.count_nonzero(self.eligible & ~self.suspect) < 0.3 * np.count_nonzero(
+                self.usable
+            ):
+                self.suspect = np.False_
+            self.kept = self.eligible & ~self.suspect
 
     def carry_source_noise(self, kernel: VaryingKernel, tolerance: float) -> None:
         """The last term of equation 24."""
@@ -76,7 +103,10 @@ class Weighing:
         self.correlation = max(
             1, sum(p.sum() ** 2 for p in parts) / sum(np.sum(p**2) for p in parts)
         )
-        squared = kernel.squared(tolerance)
+        gains = np.sum(kernel.at(*polynomials.grid(blocks.shape, 3)) ** 2, axis=(1, 2))
+        if tolerance > 0.01 and np.all(np.abs(gains - self._gains) <= tolerance * gains):
+            return
+        self._gains, squared = gains, kernel.squared(tolerance)
         if len(blocks) * squared.kernels[0].size > 50 * np.prod(blocks.grid_shape):
             variance = self.source.noise.variance_map(self.source.data)
             self.carried = blocks.take(convolve(variance, squared)).clip(0)
@@ -97,13 +127,32 @@ class Weighing:
         self.variance = self._variance(prediction)
         pulls = (self.data - prediction) / np.sqrt(self.variance)
         if sigma_clip is None:
-            self._measure_scatter(pulls, self.usable)
+            self._measure_scatter(pulls, self.eligible)
             return
-        steady = self.usable & ~self._changed_stars(sigma_clip)[:, None]
+        steady = self.eligible & ~self.suspect & ~self._changed_stars(sigma_clip)[:, None]
         self._measure_scatter(pulls, steady)
         pulls /= np.sqrt(self.level * self.excess)
         spoiled = self._spoiled_blocks(np.clip(pulls, -sigma_clip, sigma_clip), sigma_clip + 0.5)
         self.kept = steady & (np.abs(pulls) < sigma_clip) & ~spoiled[:, None]
+
+    def acquit(self, sigma_clip: float | None) -> None:
+        """Clear the suspects whose flux the model explains after all, as under a cloud."""
+        if sigma_clip is not None and self.suspect.any():
+            flux, change, variance = 9 * ndimage.uniform_filter(
+                self._block_sums(), (1, 3, 3), mode="constant"
+            )
+            changed = change**2 > sigma_clip**2 * (variance + (0.005 * flux) ** 2)
+            self.suspect &= changed[self.blocks.rows, self.blocks.columns, None]
+
+    def _block_sums(self) -> Array:
+        """The model, the residuals and their variance, summed onto the grid of blocks."""
+        images = self.prediction, self.data - self.prediction, self.variance
+        grids = np.zeros((3, *self.blocks.grid_shape))
+        grids[:, self.blocks.rows, self.blocks.columns] = [
+            (image * self.usable).sum(1) for image in images
+        ]
+        grids[2] *= self.level * self.correlation
+        return grids
 
     def _changed_stars(self, threshold: float) -> Array:
         """The blocks of stars whose total flux has changed by more than the other stars' has.
@@ -111,12 +160,9 @@ class Weighing:
         A total is blind to errors in the kernel's shape, so it tells a variable from a misfit.
         """
         blocks = self.blocks
-        light = (self.prediction * self.usable).sum(1)
-        residual = ((self.data - self.prediction) * self.usable).sum(1)
-        variance = (self.variance * self.usable).sum(1) * self.level * self.correlation
-        grids = np.zeros((3, *blocks.grid_shape))
-        grids[:, blocks.rows, blocks.columns] = light, residual, variance
+        grids = self._block_sums()
         peaks = (grids[0] == ndimage.maximum_filter(grids[0], 3))[blocks.rows, blocks.columns]
+        peaks &= (self.eligible & ~self.suspect).sum(1) > 0.5 * self.usable.sum(1)
         rows, columns = blocks.rows[peaks], blocks.columns[peaks]
         reach = 1 + int(self.pair.seeing.broader // BLOCK)
         flux, change, variance = (cutouts(grid, columns, rows, reach).sum((1, 2)) for grid in grids)
@@ -127,8 +173,9 @@ class Weighing:
         change, variance = change[bright] / flux[bright], variance[bright] / flux[bright] ** 2
         best = np.argsort(variance)[: max(len(change) // 3, 9)]
         change -= np.median(change[best])
-        spread = robust_rms(change[best]) * (1 + 4 / len(best))
-        changed = change**2 > threshold**2 * (variance + max(spread, 0.002) ** 2)
+        noise = np.median(variance[best])
+        spread = max(robust_rms(change[best]) ** 2 - noise, 0.002**2) * (1 + 4 / len(best))
+        changed = change**2 > threshold**2 * (variance + spread + 1.6 * noise / len(best))
         seeds = np.zeros(blocks.grid_shape, bool)
         seeds[rows[changed], columns[changed]] = True
         return grow(seeds, np.ones((2 * reach + 1,) * 2, bool))[blocks.rows, blocks.columns]
@@ -137,7 +184,9 @@ class Weighing:
         """In groups of rising brightness, each half the size of the one before."""
         index = np.flatnonzero(steady if steady.any() else self.usable)
         index = index[:: max(1, len(index) // 150_000) | 1]
-        index = index[np.argsort(-self.prediction.ravel()[index])]
+        # The model holds the source's noise; ranking by it alone would sort the residuals too.
+        self.signal = self.prediction + pulls.clip(-3, 3) * self.carried / np.sqrt(self.variance)
+        index = index[np.argsort(-self.signal.ravel()[index])]
         self.groups = _doubling_groups(index, 80)
         variances = np.array([_variance_of(pulls.ravel()[group]) for group in self.groups])
         # Rounding errors must not pass for noise when the model is exact.
@@ -145,8 +194,8 @@ class Weighing:
         self.level = float(max(variances[-1], least, 1e-4))
         margins = 1 + 5 / np.sqrt([len(group) for group in self.groups])
         excess = np.maximum.accumulate(np.maximum(variances / self.level / margins, 1)[::-1])
-        signals = [self.prediction.ravel()[group[len(group) // 2]] for group in self.groups[::-1]]
-        self.excess = np.interp(self.prediction, signals, excess).astype(self.data.dtype)
+        signals = [self.signal.ravel()[group[len(group) // 2]] for group in self.groups[::-1]]
+        self.excess = np.interp(self.signal, signals, excess).astype(self.data.dtype)
         if excess[-1] > 1 and signals[-1] > 0:
             self.excess *= np.maximum(self.prediction / signals[-1], 1)
 

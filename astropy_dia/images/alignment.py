@@ -82,7 +82,8 @@ class Template:
             _ = frame.stars
             return frame
 
-        return register(*parallel_map(with_stars, (True, False)), self.image.wcs, target.wcs)
+        ours, theirs = parallel_map(with_stars, (True, False))
+        return register(ours, theirs, self.image.wcs, target.wcs)
 
     def moved(self, registration: Registration, margin: int = 0) -> CCDData:
         """The reference on the target's grid and ``margin`` pixels around it, without a WCS."""
@@ -140,7 +141,11 @@ def _resampled(
     """Interpolate the filled pixels, their variance and their mask. ``meta`` is updated."""
     area = _pixel_area(registration, shape, margin)
     typical = float(np.median(area[::8, ::8]))
-    data, bad = frame.data, frame.bad
+    # The outermost pixels lack the neighbours that interpolation needs.
+    data, bad = (
+        frame.data,
+        frame.bad | np.pad(np.zeros(np.subtract(frame.shape, 2), bool), 1, constant_values=True),
+    )
     if typical > 1.3:  # finer pixels must be averaged, not merely sampled
         data = ndimage.gaussian_filter(data, 0.45 * np.sqrt(typical - 1))
         bad = grow(bad, np.ones((2 * round(0.5 * np.sqrt(typical)) + 1,) * 2, bool))

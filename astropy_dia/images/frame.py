@@ -132,8 +132,8 @@ def prepare(image: CCDData, name: str, model: NoiseModel | None = None, dtype: A
         means, peaks = block_summary(data)
 
     if model:
-        terms = (read_variance + slope * max(sky, 0)) / unit**2, slope / unit
-        noise = Noise(*(t.astype(dtype) if np.ndim(t) else float(t) for t in terms), "caller")
+        base, slope = (read_variance + slope * max(sky, 0)) / unit**2, slope / unit
+        noise = Noise(base, slope, "caller").select(lambda term: term.astype(dtype))
     else:
         noise = infer_noise(image, data, bad, variance, sky, unit)
     return Frame(data, sky, unit, noise, bad, saturated, holes, bridged, level, means, peaks)

@@ -141,7 +141,7 @@ def _new_card(key: Any, value: Any) -> fits.Card:
         value, comment = value.value, f"[{value.unit}]"
     if isinstance(value, np.generic):
         value = value.item()
-    if not (value is None or isinstance(value, int | float) and math.isfinite(value)):
+    if not (value is None or (isinstance(value, int | float) and math.isfinite(value))):
         value = as_text(value)
     name = as_text(key).replace("=", "_").removeprefix("HIERARCH ")
     name = name.upper() if re.fullmatch(r"[\w-]{1,8}", name) else f"HIERARCH {name}"

@@ -21,7 +21,7 @@ class Transform:
 
     @classmethod
     def fit(cls, points: Array, images: Array, shape: Shape, degree: int = 1) -> "Transform":
-        terms = polynomials.terms_at(*points.T, shape, degree)
+        terms = polynomials.terms_at(points[:, 0], points[:, 1], shape, degree)
         return cls(np.linalg.lstsq(terms, images, rcond=None)[0], shape)
 
     @classmethod

@@ -59,17 +59,18 @@ def _numbers(table: Any, key: str) -> Array:
     values = np.asarray(column)
     if values.dtype.kind in "iuf":
         return values.astype(float)
-    return np.array(
-        [_number(text, key, row) for row, text in enumerate(values.astype(str).tolist(), 1)]
-    )
+    texts = values.astype(str).tolist()
+    commas = [text.strip() for text in texts if "," in text and "." not in text]
+    if commas and all(re.fullmatch(r"[1-9]\d?,\d{3}", text) for text in commas):
+        raise InputError(
+            f"{commas[0]!r} in column {key!r} could hold a decimal or a thousands comma. "
+            "Use a point."
+        )
+    return np.array([_number(text, key, row) for row, text in enumerate(texts, 1)])
 
 
 def _number(text: str, key: str, row: int) -> float:
     digits = text.strip().strip("'°")
-    if re.fullmatch(r"[-+]?[1-9],\d{3}", digits):
-        raise InputError(
-            f"{text!r}, row {row} of {key!r}, could hold a decimal or a thousands comma. Use a point."
-        )
     try:
         return float(digits.replace(",", "" if "." in digits.rpartition(",")[2] else "."))
     except ValueError:

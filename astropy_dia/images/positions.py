@@ -34,7 +34,8 @@ def read_positions(source: Any, wcs: Any) -> Positions:
         from .position_tables import coordinates_of
 
         coordinates, names = coordinates_of(source, wcs is not None)
-        return Positions(*_pixels(coordinates, wcs), names)
+        x, y = _pixels(coordinates, wcs)
+        return Positions(x, y, names)
     items = [source] if hasattr(source, "center") else getattr(source, "regions", source)
     if isinstance(items, list | tuple) and len(items) and hasattr(items[0], "meta"):
         return _from_regions(items, wcs)

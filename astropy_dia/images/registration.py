@@ -116,16 +116,16 @@ def _with_few_stars(
     matcher: Matcher, match: Match, pair: Any, reference: Frame, target: Frame
 ) -> Registration | None:
     """Too few stars prove no pattern. Accept a guess if the pixels then resemble each other."""
-    if min(len(matcher.points), len(matcher.others)) > 30 and not pair:
-        guesses = [matcher.in_place()]
-    else:
-        guesses = [match, matcher.in_place()]
+    fewest = min(len(matcher.points), len(matcher.others))
+    guesses = [matcher.in_place()] if fewest > 30 and not pair else [match, matcher.in_place()]
     best, score = None, 0.5
     window = [
         np.arange(max(side // 2 - 256, 0), min(side // 2 + 256, side)) for side in target.shape
     ]
     points = np.stack(np.meshgrid(window[1], window[0]), axis=-1).astype(float)
-    unmoved = Match(Transform.shift(np.zeros(2), target.shape), *np.empty((2, 0, 2)), 0, 0.0)
+    unmoved = Match(
+        Transform.shift(np.zeros(2), target.shape), np.empty((0, 2)), np.empty((0, 2)), 0, 0.0
+    )
     for guess in [*guesses, unmoved]:
         candidate = Registration(guess.transform, pair, len(guess))
         x, y = np.moveaxis(np.nan_to_num(candidate.to_reference(points), nan=-1), -1, 0)
@@ -135,7 +135,7 @@ def _with_few_stars(
         similar = resemblance(seen, np.where(overlap, moved, 0))
         # One bright star can be laid on any other, so a far shift needs more of them.
         far = np.abs(guess.transform(points[0, :1]) - points[0, :1]).max() > 5
-        supported = not far or len(guess) >= max(0.6 * guess.possible, 1)
+        supported = not far or len(guess) >= max(0.6 * guess.possible, min(fewest, 3), 1)
         if supported and overlap.mean() > 0.1 and similar > score:
             best, score = candidate, similar + 0.02
     return best

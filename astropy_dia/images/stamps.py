@@ -2,6 +2,7 @@
 
 import operator
 import os
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,12 @@ def read_regions(path: str | os.PathLike[str]) -> list[Any]:
             if path.suffix.lower() in (".fits", ".crtf"):
                 regions = Regions.read(str(path))
             else:
-                regions = Regions.parse(read_text(path), format="ds9")
+                # The parser would turn a label such as 007 into a number, so each is marked.
+                regions = Regions.parse(
+                    re.sub(r"(text\s*=\s*[{\"'])", r"\1_", read_text(path)), format="ds9"
+                )
+                for meta in (region.meta for region in regions if "text" in region.meta):
+                    meta["text"] = meta["text"].removeprefix("_")
         except InputError:
             raise
         except (OSError, ValueError, TypeError, IndexError) as error:

@@ -91,7 +91,12 @@ def measure_stars(data: Array, x: Array, y: Array, sigma: float, bad: Array, rad
     stamps = cutouts(data, column, row, radius).astype(np.float32)
     rim = np.ones(stamps.shape[1:], bool)
     rim[1:-1, 1:-1] = False
-    values = stamps.reshape(len(x), rim.size) - np.quantile(stamps[:, rim], 0.4, axis=1)[:, None]
+    stamps -= np.quantile(stamps[:, rim], 0.4, axis=1)[:, None, None]
+    planes = stamps.transpose(1, 2, 0)
+    for _ in range(2):  # twice, for a hot pixel beside a hot column
+        lowered = despiked(planes)
+        np.copyto(planes, lowered, where=(planes > 5 * sigma) & (lowered < 0.1 * planes))
+    values = stamps.reshape(len(x), rim.size)
     v, u = (np.indices(rim.shape) - radius).reshape(2, -1)
     powers = np.array([np.ones_like(u), u, v, u * u, u * v, v * v], np.float32)
 

@@ -93,6 +93,6 @@ def centred_kernel(spectrum: Array, size: tuple[int, ...], radius: int) -> Array
 
 def _compact(kernel: VaryingKernel) -> VaryingKernel:
     """Without the far wings, which carry next to no noise."""
-    radius = enclosing_radius(kernel.central() ** 2, 0.9995)
+    radius = enclosing_radius(kernel.central() ** 2, 0.99995)
     radius = max(radius, min(enclosing_radius(np.abs(kernel.central()), 0.97), 2 * radius))
     return VaryingKernel(crop_kernel(kernel.kernels, radius), kernel.weights, kernel.shape)

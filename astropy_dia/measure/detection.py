@@ -38,7 +38,7 @@ def _centre(photometer: Photometer, x: Array, y: Array) -> Array:
     data, weights = (stamp.reshape(len(x), -1, 1) for stamp in photometer.stamps(x, y, radius))
     offsets, limit = np.zeros((2, len(x))), max(0.8, 0.3 * photometer.fwhm)
     for _ in range(4):
-        rows = photometer.psf.draw(x, y, *offsets, radius, slopes=True).astype(float)
+        rows = photometer.psf.draw(x, y, offsets[0], offsets[1], radius, slopes=True).astype(float)
         rows = rows.reshape(3, len(x), -1).swapaxes(0, 1)
         inverse = np.linalg.pinv(rows @ (weights * rows.swapaxes(1, 2)), hermitian=True)
         flux, *moved = (inverse @ rows @ (weights * data))[..., 0].T

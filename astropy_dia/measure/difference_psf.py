@@ -31,7 +31,9 @@ class DifferencePSF:
     offsets: Array
 
     def to_target(self, points: Array) -> Array:
-        return points + polynomials.evaluate(self.offsets, *points.T, self.psf.tables.shape)
+        return points + polynomials.evaluate(
+            self.offsets, points[:, 0], points[:, 1], self.psf.tables.shape
+        )
 
     def to_reference(self, points: Array) -> Array:
         return 2 * points - self.to_target(points)

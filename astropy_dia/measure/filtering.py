@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from ..core import polynomials
-from ..core.arrays import Array, nearest
+from ..core.arrays import Array, cutouts, nearest, robust_rms
 from ..core.convolution import Tile, Tiling
 from ..core.threads import parallel_map
 from .correlation import centred_kernel, centred_spectrum
@@ -38,7 +38,9 @@ def score(photometer: Photometer) -> Array:
     if "score" not in photometer.calibrations:
         side = int(np.clip(np.sqrt(image.size) / photometer.fwhm, 1, 100))
         x, y = nearest(np.array(polynomials.grid(image.shape, side)))
-        pulls = image[y, x][photometer.is_blank(x, y)]
+        strongest = np.abs(cutouts(image, x, y, round(1.5 * photometer.fwhm))).max((1, 2))
+        quiet = strongest < 4.5 * max(robust_rms(image[y, x]), 1)
+        pulls = image[y, x][photometer.is_blank(x, y) & quiet]
         photometer.calibrations["score"] = photometer.excess_scatter(pulls, len(pulls) / 1.5)
     image /= photometer.calibrations["score"]
     return image

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from ..core.arrays import Array, nearest, where
 from ..errors import InputError
@@ -38,10 +39,13 @@ def recovered_fraction(
     if "score" not in photometer.calibrations:  # fix the noise before any source is added
         filtering.score(photometer)
     photometer.calibration("optimal")
+    clear = ndimage.distance_transform_edt(np.pad(~photometer.mask, 1))[1:-1, 1:-1] > 1.5 * fwhm + 2
+    if not clear.any():
+        raise InputError("No place is clear of masked pixels, so there is nowhere to put a source.")
     found = tried = 0
     while tried < count:
         start = rng.integers(0, np.minimum(spacing, subtraction.shape))
-        rows, columns = where(~photometer.mask[start[0] :: spacing, start[1] :: spacing])
+        rows, columns = where(clear[start[0] :: spacing, start[1] :: spacing])
         chosen = rng.permutation(len(rows))[: count - tried]
         x, y = (
             np.array([columns, rows])[:, chosen] * spacing

@@ -65,7 +65,9 @@ class Photometer:
         )
         errors = np.sqrt([target, reference]) * np.abs(unit) * self.calibration(method)
         flux = flux * unit
-        return Fluxes(flux, *errors, np.abs(flux) * solution.scale_error_at(x, y), flags)
+        return Fluxes(
+            flux, errors[0], errors[1], np.abs(flux) * solution.scale_error_at(x, y), flags
+        )
 
     def calibration(self, method: str | float) -> float:
         """How much more blank positions scatter than their errors say, where that is clear.
@@ -91,8 +93,10 @@ class Photometer:
         """The pulls' scatter if it differs from one by more than chance allows, else one."""
         if independent < 30 or np.isnan(self.subtraction.quality["noise_ratio"]):
             return 1.0
-        scatter = max(clipped_rms(pulls), 0.3)
-        return scatter if abs(np.log(scatter)) > max(3 / np.sqrt(2 * independent), 0.03) else 1.0
+        # Real sources widen one side alone, so the side nearer to one decides.
+        low, high = sorted(clipped_rms(side) for side in (pulls[pulls < 0], pulls[pulls > 0]))
+        chance = np.exp(max(2 / np.sqrt(independent), 0.03))
+        return low if low > chance else max(high, 0.3) if high < 1 / chance else 1.0
 
     def stamps(self, x: Array, y: Array, radius: int) -> tuple[Array, Array]:
         """The difference and its inverse variance, zero where masked, in steps of the noise."""

@@ -53,9 +53,13 @@ def _psf_stars(image: Array, sigma: Array, bad: Array, change: Array | None) -> 
     if not len(stars):
         raise FitError("There is no unmasked star to measure the PSF on. Give one with psf=.")
     stars = stars[stars.snr >= min(30, 0.3 * stars.snr.max())]
-    low, middle = np.quantile(stars.widths, [0.1, 0.5], method="lower")
-    # Stars gather at one width. Where they do not, galaxies prevail and the sharpest are the stars.
-    width = low if middle < 1.25 * low else stars.widths.min()
+    # Stars gather at the smallest width that several sources share; galaxies and blends scatter.
+    widths = np.sort(stars.widths)
+    shared = np.searchsorted(widths, 1.15 * widths) - np.arange(len(widths))
+    width = widths[np.argmax(shared >= max(3, 0.2 * len(widths)))]
+    width = (
+        widths[0] if width > 1.35 * widths[0] and shared.max() < 0.4 * len(widths) else 1.03 * width
+    )
     stars = stars[(stars.widths > 0.85 * width) & (stars.widths < 1.25 * width)]
     if len(stars) < 3:
         warn(

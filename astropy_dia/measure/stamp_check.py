@@ -56,17 +56,7 @@ def check_stamps(subtraction: Subtraction, x: Array, y: Array) -> QTable:
     scale, model_scale = 1 / total if flipped else total, solution.scale_at(x, y)
     if flipped:
         background, overall = -background * scale, -overall * model_scale
-    columns = {
-        "x": x,
-        "y": y,
-        "scale": scale,
-        "scale_err": np.abs(error * scale),
-        "model_scale": model_scale,
-    }
-    return QTable(
-        columns
-        | {
-            "background": background << subtraction.unit,
-            "model_background": overall << subtraction.unit,
-        }
-    )
+    table = QTable({"x": x, "y": y, "scale": scale, "scale_err": np.abs(error * scale)})
+    table["background"], table["model_scale"] = background << subtraction.unit, model_scale
+    table["model_background"] = overall << subtraction.unit
+    return table

@@ -48,10 +48,26 @@ def forced(photometer: Photometer, x: Array, y: Array, method: str | float) -> F
         misfit = _on_a_slope(
             photometer, *place, fluxes.flux[index] * scale, fluxes.noise[index] * scale
         )
+        misfit |= _has_stray_light(photometer, *place)
         fluxes.flags[index] |= np.where(spiked, SourceFlag.SPIKE, SourceFlag.POOR_FIT * misfit)
 
     parallel_map(vet_part, pieces(len(suspects), 250))
     return fluxes
+
+
+def _has_stray_light(photometer: Photometer, x: Array, y: Array) -> Array:
+    """A slightly displaced PSF leaves more than the star beneath it would explain."""
+    radius, subtraction = max(3, round(1.5 * photometer.fwhm)), photometer.subtraction
+    data, weights = (stamp.reshape(len(x), -1) for stamp in photometer.stamps(x, y, radius))
+    rows = photometer.psf.draw(x, y, x - nearest(x), y - nearest(y), radius, slopes=True)
+    rows = rows.reshape(3, len(x), -1).swapaxes(0, 1).astype(float)
+    vector = rows @ (weights * data)[..., None]
+    inverse = np.linalg.pinv(rows * weights[:, None] @ rows.swapaxes(1, 2), hermitian=True)
+    signal = (vector * (inverse @ vector)).sum((1, 2))
+    host = cutouts(subtraction.model, nearest(x), nearest(y), radius).reshape(data.shape)
+    host = (host - host.min(1, keepdims=True)) / photometer.noise.unit
+    allowed = max(0.01, 3 * subtraction.quality["star_residual"]) ** 2 * (weights * host**2).sum(1)
+    return (weights * data**2).sum(1) > 1.015 * signal + allowed + 1.3 * data.shape[1] + 50
 
 
 def _on_a_slope(photometer: Photometer, x: Array, y: Array, flux: Array, noise: Array) -> Array:

@@ -190,7 +190,8 @@ def _assemble(
     if notes:
         name, (first, *_) = next(iter(notes.items()))
         warn(
-            f"{len(notes)} of {len(tables)} frames gave warnings, listed in meta['warnings']. {name}: {first}"
+            f"{len(notes)} of {len(tables)} frames gave warnings, listed in meta['warnings']. "
+            f"{name}: {first}"
         )
     meta = {
         "time_reference": place,
@@ -208,8 +209,8 @@ def _times(tables: list[Table], names: list[str]) -> tuple[Time, str]:
     if place is None:
         name = names[int(np.argmin([len(stamp) for stamp in stamps]))]
         warn(
-            f"Not every frame has a time in its header ({name}, for one), so the time column counts "
-            "frames, a day apart from MJD 50000. Set MJD-OBS or DATE-OBS, and EXPTIME."
+            f"Not every frame has a time in its header ({name}, for one), so the time column "
+            "counts frames, a day apart from MJD 50000. Set MJD-OBS or DATE-OBS, and EXPTIME."
         )
         return Time(50_000.0 + np.arange(len(tables)), format="mjd"), "frame number"
     scale = stamps[0][place][1]

@@ -145,8 +145,8 @@ def _ranked(surveys: list[tuple[Source, Any]], count: int | None) -> tuple[list[
     clear = depth >= 0.55 * np.quantile(depth, 0.75)
     order = np.lexsort((seeing, ~clear))
     best = seeing[order[0]]
-    sharp, fair = (np.count_nonzero(clear & (seeing <= factor * best)) for factor in (1.2, 1.4))
-    wanted = count or int(min(max(sharp, min(fair, 5)), MOST_FRAMES))
+    sharp, fair = (int(np.sum(clear & (seeing <= factor * best))) for factor in (1.2, 1.4))
+    wanted = count or min(max(sharp, min(fair, 5)), MOST_FRAMES)
     return [surveys[index][0] for index in order], wanted
 
 
@@ -194,4 +194,5 @@ def _matched_layer(source: Source, grid: CCDData, anchor: Layer) -> Layer:
     layer.data = ((layer.data - background) / scale).astype(layer.sigma.dtype)
     layer.sigma = (layer.sigma / scale).astype(layer.sigma.dtype)
     layer.scale = record.quality["scale"]
+    layer.pattern = (scale / layer.scale).astype(np.float32)
     return layer

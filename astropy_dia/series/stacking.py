@@ -1,4 +1,4 @@
-"""Averaging aligned, scaled frames, with outliers rejected and the variance carried (equation 25)."""
+"""Averaging aligned, scaled frames, without outliers and with their variance (equation 25)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +11,7 @@ from ..core.arrays import FWHM_PER_SIGMA, Array, grow, thinned
 from ..core.convolution import convolve_fixed
 from ..core.shapes import gaussian_blur
 from ..images import headers
+from ..images.defects import despiked
 
 
 @dataclass
@@ -28,6 +29,8 @@ class Layer:
     offset: Array
     fwhm: float
     scale: float = 1.0
+    #: The frame's transparency across the field, over the first layer's and over ``scale``.
+    pattern: Array | float = 1.0
 
 
 def stack(layers: list[Layer], wcs: Any) -> CCDData:
@@ -41,7 +44,7 @@ def stack(layers: list[Layer], wcs: Any) -> CCDData:
     weights = 1 / np.array([np.median(thinned(image)) + 1e-12 for image in variance])
     if good.all(0).sum() < 0.8 * good.any(0).sum():
         _equalise_seeing(layers, data, variance, good)
-    good &= ~_outliers(data, variance, good, min(layer.fwhm for layer in layers))
+    good &= ~_outliers(data, variance, good, [layer.fwhm for layer in layers])
 
     shares = good * weights.astype(data.dtype)[:, None, None]
     shares /= np.maximum(shares.sum(0), 1e-30)
@@ -55,6 +58,13 @@ def stack(layers: list[Layer], wcs: Any) -> CCDData:
     if np.abs(offset).max() > 0.02:
         mean, missing = _recentred(mean, offset), grow(missing, np.ones((3, 3), bool))
 
+    # The layers carry the first one's cloud; the median of all of them has less.
+    pattern = np.median(np.broadcast_arrays(*(layer.pattern for layer in layers)), axis=0)
+    sky = np.median(thinned(mean))
+    mean, error = (
+        ((mean - sky) * pattern + sky).astype(mean.dtype),
+        (error * pattern).astype(mean.dtype),
+    )
     factor = unit * max(layer.scale for layer in layers)
     meta = _header(layers)
     if (saturated := saturated & ~missing).any():
@@ -83,18 +93,24 @@ def _equalise_seeing(layers: list[Layer], data: Array, variance: Array, good: Ar
         variance[index] = convolve_fixed(variance[index], blur**2)
 
 
-def _outliers(data: Array, variance: Array, good: Array, fwhm: float) -> Array:
+def _outliers(data: Array, variance: Array, good: Array, seeing: list[float]) -> Array:
     """Pixels far from the median, beyond what seeing and sub-pixel offsets do to a star."""
     # The lower median, so that of two frames the one with the cosmic ray loses.
     middle = (good.sum(0).clip(1) - 1) // 2
     order = np.take_along_axis(np.argsort(np.where(good, data, np.inf), axis=0), middle[None], 0)
     median, own_variance = (np.take_along_axis(array, order, 0)[0] for array in (data, variance))
-    contrast = ndimage.maximum_filter(median, 3) - ndimage.minimum_filter(median, 7)
-    tolerance = max(0.5, 4 / fwhm**2) * (contrast - 3 * np.sqrt(own_variance)).clip(0)
+    contrast = ndimage.maximum_filter(median, 5) - ndimage.minimum_filter(median, 7)
+    share = max(0.5, 4 / min(seeing) ** 2) + 1.5 * ((max(seeing) / min(seeing)) ** 2 - 1)
+    tolerance = share * (contrast - 2.5 * np.sqrt(own_variance)).clip(0)
     outliers = np.abs(data - median) > 4.5 * np.sqrt(variance + own_variance) + tolerance
-    outliers &= good
+    # On a star only a spike is rejected: a variable that lost its core would have no PSF.
+    spikes = data - despiked(data.transpose(1, 2, 0)).transpose(2, 0, 1) > 0.5 * np.abs(
+        data - median
+    )
+    on_sky = contrast < 8 * np.sqrt(own_variance)
+    outliers &= good & (spikes | on_sky | (np.abs(data - median) > 5 * contrast))
     # The faint edges of a trail go too, but not on stars, where dropping a frame changes the PSF.
-    edges = ndimage.maximum_filter(outliers, (1, 5, 5)) & (tolerance < 3 * np.sqrt(own_variance))
+    edges = ndimage.maximum_filter(outliers, (1, 5, 5)) & on_sky
     edges &= (good & ~edges).any(0)
     return outliers | edges
 

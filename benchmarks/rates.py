@@ -1,0 +1,60 @@
+"""How close the main steps come to this machine's FFT and BLAS rates."""
+
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from astropy_dia.core.blocks import Blocks
+from astropy_dia.core.convolution import VaryingKernel, convolve
+from astropy_dia.core.design import SampleDesign
+from astropy_dia.core.normal import cell_matrix
+from astropy_dia.core.polynomials import Layout
+from astropy_dia.core.threads import allowed_threads, use_threads
+
+
+def _best(function: Callable[[], Any]) -> float:
+    times = []
+    for _ in range(7):
+        start = perf_counter()
+        function()
+        times.append(perf_counter() - start)
+    return min(times)
+
+
+def report_rates() -> None:
+    rng, shape, functions = np.random.default_rng(0), (2048, 2048), 160
+    image, square = rng.random((2086, 2086), "f4"), rng.random((2000, 2000), "f4")
+    one_fft = _best(lambda: fft.rfft2(image[:2048, :2048], workers=allowed_threads()))
+    blas = 2 * 2000**3 / _best(lambda: square @ square) / 1e9
+    print(f"one real FFT of 2048: {1e3 * one_fft:.0f} ms; matrix product: {blas:.0f} GFLOP/s")
+
+    kernel = VaryingKernel.from_terms(rng.random((10, 39, 39)), shape)
+    blocks = Blocks.where(rng.random((256, 256)) < 1000 / 256**2, shape)
+    design = SampleDesign(
+        blocks, rng.random((functions, 3, 3)), rng.random((len(blocks), 64, functions), "f4")
+    )
+    weights, mix = np.ones((len(blocks), 64), "f4"), rng.random((functions, functions))
+    work = weights.size * functions**2 / 1e9
+    with use_threads():
+        seconds = _best(lambda: convolve(image, kernel))
+        print(
+            f"varying convolution, degree 3: {1e3 * seconds:.0f} ms, {11 * one_fft / seconds:.0%} of the rate of its 11 FFTs"
+        )
+        for name, step, flops in [
+            (
+                "normal matrix, constant kernel",
+                lambda: cell_matrix(design, Layout((0,) * functions, 2), weights, "f4"),
+                work,
+            ),
+            (
+                "normal matrix, degree 3",
+                lambda: cell_matrix(design, Layout((3,) * 40 + (0,) * 120, 3), weights, "f4"),
+                work,
+            ),
+            ("change of basis", lambda: design.mixed(mix), 2 * work),
+        ]:
+            seconds = _best(step)
+            print(f"{name}: {1e3 * seconds:.0f} ms, {flops / seconds / blas:.0%} of the BLAS rate")

@@ -1,0 +1,236 @@
+import numpy as np
+import pytest
+from astropy import units as u
+from astropy.table import QTable, Table
+from photutils.aperture import CircularAperture, aperture_photometry
+from photutils.psf import CircularGaussianPRF, PSFPhotometry
+from regions import PixCoord
+
+from astropy_dia import (
+    DIAFitter,
+    DIAWarning,
+    InputError,
+    SourceFlag,
+    datasets,
+    subtract,
+    to_regions,
+)
+from astropy_dia.images.positions import read_positions
+
+from .fields import gaussians, observe, star_pair
+
+SHAPE = (200, 200)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("target_fwhm", "reference_fwhm"), [(4, 3), (3, 4)])
+def test_pulls_of_injected_sources(target_fwhm, reference_fwhm):
+    shape, pulls = (420, 420), {"psf": [], "aperture": []}
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        points = np.mgrid[25:400:26, 25:400:26].reshape(2, -1).T + rng.uniform(-3, 3, (225, 2))
+        flux = 10 ** rng.uniform(3, 4, 225)
+        extra = 0.8 * gaussians(shape, *points.T, flux, target_fwhm)
+        result = DIAFitter().fit(
+            *star_pair(shape, 500, target_fwhm, reference_fwhm, 1, seed, extra)
+        )
+        for method, found in pulls.items():
+            table = result.photometry(points, method=method)
+            found += [
+                *((table["flux"].value - flux) / table["flux_err"].value)[table["flags"] == 0]
+            ]
+    for found in pulls.values():
+        assert len(found) > 1300
+        assert np.mean(found) == pytest.approx(0, abs=0.1)
+        assert np.std(found) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("stars", "target_fwhm", "reference_fwhm"),
+    [(120, 4, 3), (2500, 4, 3), (120, 3, 4.2), (120, 1.9, 1.6)],
+)
+def test_psf_gives_the_true_flux(stars, target_fwhm, reference_fwhm):
+    """A noiseless star of the target, taken through the matching, has the flux it was given."""
+    pair = datasets.simulate_pair(
+        shape=(240, 240),
+        stars=stars,
+        variables=0,
+        target_fwhm=target_fwhm,
+        reference_fwhm=reference_fwhm,
+    )
+    points = np.array([[60.3, 70.6], [180.5, 60.1], [120.0, 170.4]])
+    star = datasets._draw(
+        (240, 240), *points.T, 0.8 * 3e5, target_fwhm * (1 + 0.1 * (points[:, 0] / 240 - 0.5))
+    )
+    pair.target.data += star.astype("f4")
+    pair.target.meta["SATURATE"] = 1e6
+    table = subtract(pair.target, pair.reference).photometry(points)
+    np.testing.assert_allclose(table["flux"].value, 3e5, rtol=0.01)
+
+
+def test_agrees_with_photutils(pair, result):
+    points = pair.variables["x", "y"]
+    model = result.psf.copy()
+    model.x_0.fixed = model.y_0.fixed = True
+    theirs = PSFPhotometry(model, (21, 21), aperture_radius=6)(
+        result.difference, init_params=points
+    )
+    ours = result.photometry(points)
+    scale = result.scale[points["y"].astype(int), points["x"].astype(int)]
+    assert (ours["flux"] < 0).any()
+    assert u.allclose(ours["flux"] * scale, theirs["flux_fit"], rtol=1e-3)
+    assert u.allclose(ours["flux_err"] * scale, theirs["flux_err"], rtol=0.1)
+
+    centre = points["x"][0], points["y"][0]
+    aperture, star = (
+        CircularAperture(centre, 6),
+        result.psf_at(*centre)(*np.indices(result.model.shape)[::-1]),
+    )
+    expected = (
+        aperture_photometry(result.difference, aperture)["aperture_sum"]
+        / aperture_photometry(star, aperture)["aperture_sum"]
+    )
+    assert u.allclose(
+        result.photometry([centre], method="aperture", radius=6)["flux"] * scale[0],
+        expected,
+        rtol=1e-3,
+    )
+
+
+def test_error_includes_the_scale_factors():
+    extra = gaussians(SHAPE, [100], [100], 4e6, 4)
+    result = DIAFitter().fit(*star_pair(count=12, extra=extra))
+    row = result.photometry([(100, 100)])[0]
+    assert float(row["flux_err"] / row["flux"]) == pytest.approx(
+        np.hypot(1 / row["snr"], result.quality["scale_error"] / 0.8), rel=0.05
+    )
+    assert float(row["flux_err"] / row["flux"]) > 2 / row["snr"]
+
+
+@pytest.mark.parametrize("method", ["psf", "aperture"])
+def test_spoiled_sources_are_flagged_and_never_silently_low(method):
+    x, y = np.array([[50.0, 100, 150, 50, 100, -30], [100, 100, 100, 150, 160, 10]])
+    target, reference = star_pair(extra=gaussians(SHAPE, x, y, 16_000, 4))
+    target.data[100, 51], target.data[90:110, 90:110] = np.nan, np.nan
+    target.data[151, 52] += 4000
+    target.data[160:163] += 80
+    table = DIAFitter().fit(target, reference).photometry(np.c_[x, y], method=method)
+    missing = SourceFlag.MASKED | SourceFlag.NO_DATA
+    assert table["flags"].tolist() == [
+        SourceFlag.MASKED,
+        missing,
+        0,
+        SourceFlag.SPIKE,
+        SourceFlag.POOR_FIT,
+        missing,
+    ]
+    assert table["flux"].value[[0, 2]] == pytest.approx(20_000, rel=0.06)
+    assert np.isnan(table["flux"][[1, 5]]).all()
+
+
+@pytest.mark.parametrize(
+    "psf",
+    [
+        7 * gaussians((25, 25), [12], [12], 1, 4),
+        gaussians((24, 30), [14.5], [11.5], 1, 4),
+        CircularGaussianPRF(flux=3, fwhm=4),
+    ],
+    ids=["odd", "even", "model"],
+)
+def test_own_psf(psf):
+    result = DIAFitter().fit(*star_pair(extra=gaussians(SHAPE, [70.3], [120.6], 8e4, 4)))
+    for table in result.photometry([(70.3, 120.6)], psf=psf), result.detect(psf=psf):
+        assert table["flux"].value[0] == pytest.approx(1e5, rel=0.01)
+
+
+def test_a_psf_from_one_source_warns():
+    images = [observe(gaussians((80, 80), [40], [40], 2e5, fwhm), fwhm) for fwhm in (4, 3)]
+    with pytest.warns(DIAWarning, match="rests on 1 source"):
+        subtract(*images).psf_at(40, 40)
+
+
+def test_kinds_of_positions(pair, result):
+    x, y = pair.variables["x"], pair.variables["y"]
+    expected, sky = result.photometry(np.c_[x, y]), pair.target.wcs.pixel_to_world(x, y)
+    kinds = [
+        *(
+            sky,
+            sky.galactic,
+            list(sky),
+            PixCoord(x, y),
+            CircularAperture(np.c_[x, y], 3),
+            QTable({"coord": sky}),
+        ),
+        *(
+            expected["ra", "dec"],
+            {"x_centroid": x, "y_centroid": y},
+            {"X_IMAGE": x + 1, "Y_IMAGE": y + 1},
+        ),
+        *(to_regions(expected), to_regions(expected, wcs=pair.target.wcs)),
+    ]
+    for positions in kinds:
+        assert u.allclose(result.photometry(positions)["flux"], expected["flux"], rtol=1e-5)
+    assert len(result.photometry([])) == 0
+    assert len(result.photometry((x[0], y[0]))) == 1
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,ra,dec\n007,150.005,2.0025\n=1+1,150,1.995\n",
+        "\ufeffMy stars\r\n\r\nID;RA (deg);Dec (deg);\r\n"
+        "007;150,005;2,0025;\r\n;;;\r\n=1+1;150;1,995;\r\n",
+        "# name RAJ2000 DEJ2000\n007 10:00:01.2 +02:00:09\n# skipped\n=1+1 10:00:00 01:59:42\n",
+        'Star\tRA\tDec\n"007"\t10 00 01.2\t+02 00 09\n=1+1\t10h00m00s\t1d59m42s\n',
+        'fk5\npoint(10:00:01.2,+02:00:09) # text={007}\ncircle(150,1.995,2") # text={=1+1}\n',
+        "# %ECSV 1.0\n# ---\n# datatype:\n# - {name: id, datatype: string}\n"
+        "# - {name: ra, unit: deg, datatype: float64}\n"
+        "# - {name: dec, unit: deg, datatype: float64}\n"
+        "id ra dec\n007 150.005 2.0025\n=1+1 150 1.995\n",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_position_files(pair, tmp_path, text, encoding):
+    (tmp_path / "stars.txt").write_bytes(
+        text.lstrip("\ufeff" * (encoding != "utf-8")).encode(encoding)
+    )
+    found = read_positions("stars.txt", pair.target.wcs)
+    expected = pair.target.wcs.world_to_pixel_values([150.005, 150], [2.0025, 1.995])
+    np.testing.assert_allclose([found.x, found.y], expected, atol=0.1)
+    assert found.names.tolist() == ["007", "=1+1"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("10,20\n30,40\n", "header row"),
+        ("x,y\n", "no positions"),
+        ("x,y\n1,2\n3\n", "Line 3"),
+        ("x,y\n1,5,2,5\n", "Line 2"),
+        ("x,y\n1,two\n", "'two'"),
+        ("x;y\n1,234;5\n", "thousands"),
+        ("ra,dec\n10,95\n", "leave the sky"),
+        ("ra,dec\n10:70:00,5\n", "not an angle"),
+    ],
+)
+def test_faulty_position_files(result, tmp_path, text, message):
+    (tmp_path / "stars.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        result.photometry("stars.csv")
+
+
+@pytest.mark.parametrize(
+    ("positions", "options", "message"),
+    [
+        ([1, 2, 3], {}, "one row"),
+        ([(1, np.nan)], {}, "NaN"),
+        ([[1, 2]] * u.deg, {}, "SkyCoord"),
+        (Table({"a": [1]}), {}, "x and y"),
+        ([(1, 2)], {"radius": 3}, "aperture"),
+        ([(1, 2)], {"psf": np.zeros((5, 5))}, "positive sum"),
+        ([(1, 2)], {"psf": "moffat"}, "2-D image"),
+    ],
+)
+def test_refusals(result, positions, options, message):
+    with pytest.raises(InputError, match=message):
+        result.photometry(positions, **options)
