@@ -271,8 +271,8 @@ class Measurements:
     ) -> QTable:
         """Measure how many artificial sources `detect` recovers without a flag.
 
-        The sources go into the difference image at random places clear of the mask, and the kernel is
-        not fitted again. To test the fit too, use `inject`.
+        The sources go into the difference image at random places clear of the mask, and the
+        kernel is not fitted again. To test the fit too, use `inject`.
 
         Parameters
         ----------

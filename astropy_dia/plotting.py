@@ -141,7 +141,7 @@ def plot_light_curves(curves: Any, *, ids: Any = None, count: int = 6) -> Any:
     --------
     >>> from astropy_dia import datasets, light_curves, plot_light_curves
     >>> series = datasets.simulate_series(frames=4, shape=(128, 128))
-    >>> curves = light_curves(series.images, series.variables, reference=series.reference, workers=1)
+    >>> curves = light_curves(series.images, series.variables, reference=series.reference)
     >>> len(plot_light_curves(curves, count=2).axes)
     2
     """

@@ -89,7 +89,8 @@ def hotpants(scene: Scene) -> Outcome:
     )
     for prefix, image in ("i", scene.target), ("t", scene.reference):
         meta = image.meta
-        arguments += f" -{prefix}g {meta['GAIN']} -{prefix}r {meta['RDNOISE']} -{prefix}u {meta['SATURATE'] - 1}"
+        arguments += f" -{prefix}g {meta['GAIN']} -{prefix}r {meta['RDNOISE']}"
+        arguments += f" -{prefix}u {meta['SATURATE'] - 1}"
     with tempfile.TemporaryDirectory() as folder:
         seconds = _timed_command(scene, arguments.split(), folder)
         difference, flags = (

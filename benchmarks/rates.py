@@ -41,7 +41,8 @@ def report_rates() -> None:
     with use_threads():
         seconds = _best(lambda: convolve(image, kernel))
         print(
-            f"varying convolution, degree 3: {1e3 * seconds:.0f} ms, {11 * one_fft / seconds:.0%} of the rate of its 11 FFTs"
+            f"varying convolution, degree 3: {1e3 * seconds:.0f} ms, "
+            f"{11 * one_fft / seconds:.0%} of the rate of its 11 FFTs"
         )
         for name, step, flops in [
             (

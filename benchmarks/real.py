@@ -48,7 +48,8 @@ def _count_peaks(target_path: Path, reference_path: Path) -> None:
         for image in (result.difference.data / result.scale, theirs)
     )
     print(
-        f"{target_path.name}: {ours} peaks over 5 sigma; HOTPANTS {theirs}; ratio {ours / theirs:.2f}"
+        f"{target_path.name}: {ours} peaks over 5 sigma; HOTPANTS {theirs}; "
+        f"ratio {ours / theirs:.2f}"
     )
 
 

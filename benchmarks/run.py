@@ -86,7 +86,8 @@ def report_pair(arguments: argparse.Namespace, folder: Path) -> None:
         if found
     }
     print(
-        f"{'tool':14}{'runs':>5}{'median s':>10}{'bytes/px':>10}{'false/Mpx':>11}{'bright':>8}{'masked %':>10}"
+        f"{'tool':14}{'runs':>5}{'median s':>10}{'bytes/px':>10}"
+        f"{'false/Mpx':>11}{'bright':>8}{'masked %':>10}"
     )
     for name, seconds in medians.items():
         first = runs[name][0]

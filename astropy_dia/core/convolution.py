@@ -143,16 +143,14 @@ def convolve(padded: Array, kernel: VaryingKernel) -> Array:
     terms = np.array_equal(kernel.weights, np.eye(len(spectra)))
     combine = (_sum_of_terms if terms else _weighted_sum)(tiling, kernel, padded.dtype)
 
-    def convolve_row(rows: slice) -> None:
-        for columns in tiling.columns:
-            tile = rows, columns
-            window = tiling.window(padded, tile)
-            if window[0].any() or window.any():
-                spectrum = tiling.spectrum(window)
-                halves = (tiling.invert_columns(spectrum * other, tile) for other in spectra)
-                result[tile] = combine(halves, tile)
+    def convolve_tile(tile: Tile) -> None:
+        window = tiling.window(padded, tile)
+        if window[0].any() or window.any():
+            spectrum = tiling.spectrum(window)
+            halves = (tiling.invert_columns(spectrum * other, tile) for other in spectra)
+            result[tile] = combine(halves, tile)
 
-    parallel_map(convolve_row, tiling.rows)
+    parallel_map(convolve_tile, tiling)
     return result
 
 

@@ -69,7 +69,7 @@ def _constant_kernel_matrix(
         rows = _weighted_rows(design.images[part], weights[part], dtype, terms[part])
         return rows.T @ rows
 
-    return np.sum(parallel_map(gram, pieces(len(weights), 64)), axis=0, dtype=float)
+    return np.sum(parallel_map(gram, pieces(len(weights), 48)), axis=0, dtype=float)
 
 
 def _cell_moments(design: SampleDesign, layout: Layout, weights: Array, starts: Array) -> Array:

@@ -94,6 +94,10 @@ def parallel_map(function: Callable[[Item], Output], items: Iterable[Item]) -> l
     return list(pool.map(function, items) if pool else map(function, items))
 
 
+def together(*tasks: Callable[[], Any]) -> list[Any]:
+    return parallel_map(lambda task: task(), tasks)
+
+
 def pieces(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 

@@ -19,7 +19,7 @@ class Canvas:
     def __init__(self, pair: Pair, model: Model, precise: bool) -> None:
         self.pair = pair
         kernel, source = model.kernel, pair.padded_source(model.kernel.radius)
-        squared = kernel.blurred(pair.source.noise.grain).squared(1e-4 if precise else 0.05)
+        squared = kernel.blurred(pair.source.noise.grain).squared(1e-4 if precise else 0.12)
         variance = source.noise.variance_map(source.data)
         margin = (len(variance) - pair.shape[0]) // 2
         self.source_variance = variance[margin:-margin, margin:-margin]

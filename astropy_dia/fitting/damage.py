@@ -53,8 +53,8 @@ def _lost_light(y: Array, x: Array, local: Array) -> tuple[int, int, Array]:
     """A unit dome on these pixels after the ``local`` kernel, and its top and left."""
     top, left = y.min() - 1, x.min() - 1
     dome = np.zeros((y.max() - top + 2, x.max() - left + 2))
-    dome[y - top, x - left] = 1
-    dome = ndimage.distance_transform_edt(dome) ** 2
+    squared = (y - y.mean()) ** 2 + (x - x.mean()) ** 2
+    dome[y - top, x - left] = np.exp(-3 * np.pi * squared / len(y)) + 0.01
     height, width = np.add(dome.shape, len(local) - 1)
     size = [fft.next_fast_len(side, True) for side in (height, width)]
     light = fft.irfft2(fft.rfft2(dome / dome.sum(), size) * fft.rfft2(local, size), size)
@@ -62,7 +62,7 @@ def _lost_light(y: Array, x: Array, local: Array) -> tuple[int, int, Array]:
 
 
 def _clumps(rows: Array, columns: Array) -> list[Array]:
-    """Indices of touching pixels, found on an image without the empty rows and columns between them."""
+    """Indices of touching pixels, found with the empty rows and columns left out."""
     if not len(rows):
         return []
     packed = []

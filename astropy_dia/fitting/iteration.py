@@ -23,7 +23,12 @@ def iterate(
     """
     weighing, layout, penalty = model.weighing, model.layout, model.penalty
     sampled = design is not model.design
-    precise = weighing.data.dtype == float and not sampled
+    # In chi-squared, where noise moves the solution by one for each parameter.
+    precise = weighing.data.dtype == float
+    if sampled:
+        step, rest = (0.1, 3.0) if precise else (0.03 * layout.size, 0.5 * layout.size)
+    else:
+        step, rest = (1e-9, 1e-6) if precise else (0.01, 0.02 * layout.size)
     prediction = design.predict(layout, model.coefficients)
     for iteration in range(1, settings.max_iterations + 1):
         weights = weighing.weights(leniency)
@@ -34,7 +39,7 @@ def iterate(
         if penalty is not None and leniency is None:
             # The prior was set against the residuals' scatter, and fades as a fit turns exact.
             model.penalty = penalty * weighing.level
-        if iteration <= 2 or not sampled:
+        if iteration == 1 or not sampled:
             direct = weights.size * layout.size**2 < DIRECT_WORK
             matrix = (exact_matrix if direct else cell_matrix)(model.design, layout, model.weights)
             model.factor = Cholesky(matrix if model.penalty is None else matrix + model.penalty)
@@ -48,14 +53,13 @@ def iterate(
             preconditioner=model.factor,
             start=model.coefficients,
             prediction=prediction,
-            tolerance=1e-9 if precise else 1.0 if sampled else 0.01,
+            tolerance=step,
         )
         model.iterations = iteration
         moved = np.einsum("ij,ij->", weights, (prediction - previous) ** 2, dtype=float)
-        still = moved < weighing.level * (1e-6 if precise else 0.02 * layout.size)
+        still = moved < weighing.level * rest
         if iteration == settings.max_iterations or (iteration > 1 and still):
             weighing.update(prediction, None)
             return
-        if iteration == 1 or not sampled:
-            weighing.carry_source_noise(model.kernel, 1e-4 if precise else 0.02)
+        weighing.carry_source_noise(model.kernel, 1e-4 if precise and not sampled else 0.05)
         weighing.update(prediction, settings.sigma_clip)

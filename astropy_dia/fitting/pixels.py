@@ -1,15 +1,18 @@
 """Which pixels the fit may use, and which of them are worth its time (section 2.6)."""
 
+from functools import partial
+
 import numpy as np
 from scipy import ndimage
 
 from ..core.arrays import BLOCK, Array, block_reduce, disc, grow
 from ..core.blocks import Blocks
+from ..core.threads import together
 from ..errors import FitError
 from .pair import Pair
 
 #: The most blocks in a sample, and the share of them that is drawn evenly, for the background.
-BUDGET = 1000
+BUDGET = 850
 SKY_SHARE = 0.15
 
 
@@ -33,8 +36,11 @@ def usable_pixels(pair: Pair, allowed: Array | None, footprint: Array | None) ->
     harmful = pair.outer.holes.copy()
     harmful[rows, columns] = doubts * pair.ratio > 3 * pair.fixed.sigma
     for shrink in (1, 0.5, 0.25):
-        usable = good & ~_reached(pair, harmful, disc(1.5 * fwhm * shrink), edge=True)
-        usable &= ~_reached(pair, pair.outer.saturated, disc(3.5 * fwhm * shrink), edge=False)
+        near_holes, near_saturation = together(
+            partial(_reached, pair, harmful, disc(1.5 * fwhm * shrink), edge=True),
+            partial(_reached, pair, pair.outer.saturated, disc(3.5 * fwhm * shrink), edge=False),
+        )
+        usable = good & ~(near_holes | near_saturation)
         if np.count_nonzero(usable) > enough:
             break
     return usable

@@ -1,6 +1,7 @@
 """The order of work: search for what was left automatic, then fit what was asked for."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,13 +14,14 @@ from ..core.evidence import ring_roughness
 from ..core.normal import cell_matrix
 from ..core.polynomials import Layout
 from ..core.shapes import nyquist_filter
+from ..core.threads import together
 from . import pixels
 from .automatic import automatic_basis, has_fine_residuals
 from .ghosts import missed_offsets
 from .iteration import iterate
 from .model import Model
 from .noise_bias import NoiseMatrix
-from .pair import Pair
+from .pair import PaddedSource, Pair
 from .search import LENIENCY, Search, search
 from .settings import Settings, check_parameter_count
 from .suspects import stray_light
@@ -52,16 +54,22 @@ class _Bench:
         settings: Settings,
         ghosts: Array | None = None,
     ) -> None:
-        self.pair, self.usable, self.source = pair, usable, pair.padded_source(radius)
-        self.stray = None
-        if settings.sigma_clip is not None and settings.max_iterations > 1:
-            self.stray, bright = stray_light(pair)
-            rows, columns = where(bright)
-            margin = (len(self.source.data) - pair.shape[0]) // 2
-            guess = pair.fixed.data[rows, columns] / pair.ratio + pair.kept_sky
-            self.source.data[rows + margin, columns + margin] = guess
+        self.pair, self.usable = pair, usable
+        self.stray: Array | None = None
         budget = pixels.BUDGET // 3 if settings.rough else pixels.BUDGET
-        self.sample, self.chances = pixels.informative_blocks(pair, usable, budget, ghosts)
+
+        def clean_source() -> PaddedSource:
+            source = pair.padded_source(radius)
+            if settings.sigma_clip is not None and settings.max_iterations > 1:
+                self.stray, bright = stray_light(pair)
+                rows, columns = where(bright)
+                margin = (len(source.data) - pair.shape[0]) // 2
+                guess = pair.fixed.data[rows, columns] / pair.ratio + pair.kept_sky
+                source.data[rows + margin, columns + margin] = guess
+            return source
+
+        draw = partial(pixels.informative_blocks, pair, usable, budget, ghosts)
+        self.source, (self.sample, self.chances) = together(clean_source, draw)
 
     def weighing(self, blocks: Blocks) -> Weighing:
         weighing = Weighing(self.pair, blocks, self.usable, self.source)

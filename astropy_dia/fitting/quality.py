@@ -100,6 +100,7 @@ def noise_warnings(pair: Pair, rendering: Rendering, reference_meta: Any) -> lis
 
 
 def poor_fit_warning(model: Model, quality: dict[str, Any], settings: Settings) -> str | None:
+    doubt = quality["scale_error"] / abs(quality["scale"])
     symptoms = [
         (not quality["scale"] > 0, "the scale factor is not positive"),
         (
@@ -111,8 +112,8 @@ def poor_fit_warning(model: Model, quality: dict[str, Any], settings: Settings) 
             f"the stars' fluxes disagree by {quality['star_scatter']:.0%}",
         ),
         (
-            quality["scale_error"] > POOR_SCALE_ERROR * abs(quality["scale"]),
-            f"the scale factor is uncertain by {quality['scale_error'] / abs(quality['scale']):.0%}",
+            doubt > POOR_SCALE_ERROR,
+            f"the scale factor is uncertain by {doubt:.0%}",
         ),
         (
             quality["rejected_fraction"] > 0.4,

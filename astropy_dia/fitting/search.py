@@ -71,7 +71,7 @@ def search(design: SampleDesign, weighing: Weighing, settings: Settings) -> Sear
         weighing.update(weighing.prediction, clip)
         if model.iterations > 1 and _settled(model.weights, weighing.weights(LENIENCY), weighing):
             break
-        matrix, strengths = _advance(model, prior, strengths, 3, LENIENCY)
+        matrix, strengths = _advance(model, prior, strengths, 2, LENIENCY)
     _simplify(model, matrix, limits)
     _solve(
         model,
@@ -156,7 +156,7 @@ def _ranked_functions(model: Model, matrix: Array, roughness: Array) -> tuple[Ar
     merits, vectors = linalg.eigh(matrix[1:count, 1:count], inner, check_finite=False)
     vectors *= np.sign(vectors[np.abs(vectors).argmax(0), np.arange(count - 1)])
     mix[1:, 1:] = vectors[:, ::-1]
-    useful = max(int(np.sum(merits > 0.1)), min(count - 1, 20))
+    useful = max(int(np.sum(merits > 0.5)), min(count - 1, 20))
     return mix[:, : useful + 1], merits[::-1][:useful]
 
 

@@ -182,8 +182,8 @@ class Weighing:
 
     def _measure_scatter(self, pulls: Array, steady: Array) -> None:
         """In groups of rising brightness, each half the size of the one before."""
-        index = np.flatnonzero(steady if steady.any() else self.usable)
-        index = index[:: max(1, len(index) // 150_000) | 1]
+        step = max(1, steady.size // 100_000) | 1
+        index = step * np.flatnonzero((steady if steady.any() else self.usable).ravel()[::step])
         # The model holds the source's noise; ranking by it alone would sort the residuals too.
         self.signal = self.prediction + pulls.clip(-3, 3) * self.carried / np.sqrt(self.variance)
         index = index[np.argsort(-self.signal.ravel()[index])]
@@ -195,9 +195,12 @@ class Weighing:
         margins = 1 + 5 / np.sqrt([len(group) for group in self.groups])
         excess = np.maximum.accumulate(np.maximum(variances / self.level / margins, 1)[::-1])
         signals = [self.signal.ravel()[group[len(group) // 2]] for group in self.groups[::-1]]
-        self.excess = np.interp(self.signal, signals, excess).astype(self.data.dtype)
-        if excess[-1] > 1 and signals[-1] > 0:
-            self.excess *= np.maximum(self.prediction / signals[-1], 1)
+        self.excess = np.ones_like(self.data)
+        if excess[-1] > 1:
+            raised = self.signal > signals[max(np.argmax(excess > 1) - 1, 0)]
+            signal = self.signal[raised]
+            beyond = np.maximum(signal / signals[-1], 1) if signals[-1] > 0 else 1
+            self.excess[raised] = np.interp(signal, signals, excess) * beyond
 
     def _spoiled_blocks(self, pulls: Array, threshold: float) -> Array:
         """Blocks with a significant sum of residuals: a variable's wings pass a cut on pixels."""

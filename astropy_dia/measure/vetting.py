@@ -113,7 +113,8 @@ def _spikes(
     """The image that holds the extra light has a pixel there sharper than its PSF allows.
 
     The pixel must stand out by ``least`` and lie within ``reach`` times the FWHM. A sign of
-    zero tries both images. The inputs are judged, as the kernel can make a cosmic ray look like a star.
+    zero tries both images. The inputs are judged, as the kernel can make a cosmic ray
+    look like a star.
     """
     subtraction, found = photometer.subtraction, np.zeros(len(x), bool)
     radius = max(2, round(reach * photometer.fwhm)) + 1
