@@ -46,7 +46,7 @@ def design(reference, kernels, degrees, background_degree):
 
 
 def kernel_pixels(coefficients, kernels, degrees, shape):
-    """Equation 13, as [s, r, j, i] in the package's orientation."""
+    """Equation 12, as [s, r, j, i] in the package's orientation."""
     eta, xi = coordinates(shape)
     values = iter(coefficients)
     amplitudes = [

@@ -19,7 +19,7 @@ Tile = tuple[slice, slice]
 
 @dataclass(frozen=True)
 class VaryingKernel:
-    """Equation 13 as a short sum: fixed ``kernels``, each times a polynomial.
+    """Equation 12 as a short sum: fixed ``kernels``, each times a polynomial.
 
     ``weights`` has a row of polynomial coefficients for each kernel, on a grid of ``shape``.
     """

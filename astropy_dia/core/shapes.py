@@ -11,7 +11,7 @@ from .arrays import Array, disc, pad_kernel, where
 def gaussian_functions(
     radius: int, sigmas: tuple[float, float], degree: int, angle: float, center: Sequence[float]
 ) -> Array:
-    """Equation 27's Gaussian times polynomials, integrated over each pixel (equation 10)."""
+    """Equation 28's Gaussian times polynomials, integrated over each pixel (equation 10)."""
     nodes, weights = leggauss(int(np.clip(4 / min(sigmas), 6, 24)))
     fine = (np.arange(-radius, radius + 1)[:, None] + nodes / 2).ravel()
     dx, dy = fine - center[0], fine[:, None] - center[1]

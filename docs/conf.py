@@ -1,0 +1,35 @@
+import tempfile
+
+from sphinx_astropy.conf.v2 import *  # noqa: F403
+from sphinx_astropy.conf.v2 import extensions
+
+from astropy_dia import __version__
+
+project = html_title = "astropy_dia"
+author = "The astropy_dia developers"
+copyright = f"2026, {author}"
+version = release = __version__
+exclude_patterns = ["_build", "validation/*.rst"]
+
+# The build needs no network and no Graphviz.
+intersphinx_mapping = {}
+automodapi_inheritance_diagram = False
+extensions = [name for name in extensions if "mathjax" not in name]
+numpydoc_xref_param_type = False
+
+html_theme_options = {
+    "navbar_center": [],
+    "secondary_sidebar_items": ["page-toc"],
+    "footer_start": ["copyright"],
+}
+html_sidebars = {"**": ["contents.html"]}
+templates_path = ["_templates"]
+html_logo = html_favicon = None
+
+plot_include_source = True
+plot_formats = [("png", 90)]
+plot_html_show_formats = plot_html_show_source_link = False
+plot_rcparams = {"figure.constrained_layout.use": True, "image.origin": "lower"}
+plot_apply_rcparams = True
+_scratch = tempfile.TemporaryDirectory()
+plot_working_directory = _scratch.name
