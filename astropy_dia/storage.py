@@ -60,6 +60,8 @@ _CARDS = {
 def annotated_meta(subtraction: Subtraction) -> Any:
     """The target's header, with the figures that a pipeline would cut on."""
     meta, figures = subtraction.meta.copy(), subtraction.choices | subtraction.quality
+    if not isinstance(meta, fits.Header) and all(map(headers.is_plain, meta.values())):
+        meta = headers.writable_header(meta)  # CCDData.write cannot take long keys in a dict
     for key, (name, comment) in _CARDS.items():
         value = figures[name]
         if isinstance(value, float):
@@ -127,7 +129,7 @@ def _altered_text(meta: Any) -> dict[str, str]:
     if isinstance(meta, fits.Header):
         return {}
     texts = {str(key): value for key, value in meta.items() if isinstance(value, str)}
-    return {key: text for key, text in texts.items() if headers.as_text(text).rstrip() != text}
+    return {key: text for key, text in texts.items() if not headers.is_plain(text)}
 
 
 def _bytes_hdu(content: bytes, name: str) -> fits.ImageHDU:

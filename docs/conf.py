@@ -1,3 +1,4 @@
+import logging
 import tempfile
 
 from sphinx_astropy.conf.v2 import *  # noqa: F403
@@ -33,3 +34,4 @@ plot_rcparams = {"figure.constrained_layout.use": True, "image.origin": "lower"}
 plot_apply_rcparams = True
 _scratch = tempfile.TemporaryDirectory()
 plot_working_directory = _scratch.name
+logging.getLogger("distributed").propagate = False

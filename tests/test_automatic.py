@@ -30,6 +30,7 @@ def assert_clean(result, scale=0.8, tolerance=0.004):
         ((8, 3.2), 3, "reference", False),
         (1.9, 1.5, "reference", True),
         (11, 8, "reference", False),
+        (9, 3, "reference", False),
     ],
 )
 def test_seeing(target_fwhm, reference_fwhm, convolved, blurred):
@@ -256,6 +257,7 @@ def test_flux_units_do_not_matter(exponent, mantissa, dtype):
     masked=st.sampled_from([0, 0.001, 0.02]),
     seed=st.integers(0, 1000),
 )
+@pytest.mark.filterwarnings("ignore:Poor subtraction. the scale factor is uncertain")
 def test_any_shape_dtype_and_mask_and_its_transpose(shape, dtype, masked, seed):
     rng, images = (
         np.random.default_rng(seed),
@@ -274,3 +276,10 @@ def test_any_shape_dtype_and_mask_and_its_transpose(shape, dtype, masked, seed):
     assert difference.mask[images[0].mask | images[1].mask].all()
     assert abs(result.quality["scale"] - 0.8) < 5 * result.quality["scale_error"]
     assert np.std((turned.normalized.T - result.normalized)[~difference.mask]) < 0.03
+
+
+def test_photon_starved_images_are_judged_poor():
+    rng, stars = np.random.default_rng(0), catalogue(SHAPE, 60)
+    images = [rng.poisson(0.05 * gaussians(SHAPE, *stars, fwhm) + 0.3) for fwhm in (4, 3)]
+    with pytest.warns(DIAWarning, match="too few counts"):
+        assert subtract(*images).quality["poor"]

@@ -17,12 +17,12 @@ from astropy_dia import (
 )
 from astropy_dia.images.positions import read_positions
 
-from .fields import gaussians, observe, star_pair
+from .fields import catalogue, gaussians, observe, star_pair
 
 SHAPE = (200, 200)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("target_fwhm", "reference_fwhm"), [(4, 3), (3, 4)])
 def test_pulls_of_injected_sources(target_fwhm, reference_fwhm):
     shape, pulls = (420, 420), {"psf": [], "aperture": []}
@@ -234,3 +234,33 @@ def test_faulty_position_files(result, tmp_path, text, message):
 def test_refusals(result, positions, options, message):
     with pytest.raises(InputError, match=message):
         result.photometry(positions, **options)
+
+
+@pytest.mark.parametrize("sky", [0, 250])
+def test_noiseless_reference(sky):
+    target, _ = star_pair(extra=gaussians(SHAPE, [70.3], [120.6], 16_000, 4))
+    result = subtract(target, gaussians(SHAPE, *catalogue(SHAPE, 120), 3) + sky)
+    assert result.photometry([(70.3, 120.6)])["flux"].value[0] == pytest.approx(20_000, rel=0.04)
+
+
+def test_psf_comes_from_the_target_if_the_reference_has_no_whole_star():
+    target, reference = star_pair(extra=gaussians(SHAPE, [70.3], [120.6], 16_000, 4))
+    reference.mask = np.zeros(SHAPE, bool)
+    reference.mask[::4, ::4] = True
+    flux = subtract(target, reference).photometry([(70.3, 120.6)])["flux"].value[0]
+    assert flux == pytest.approx(20_000, rel=0.05)
+
+
+def test_a_psf_from_galaxies_warns():
+    rng = np.random.default_rng(0)
+    galaxies = [(*rng.uniform(20, 180, 2), rng.uniform(2, 9, 2)) for _ in range(9)]
+    images = [
+        observe(
+            sum(gaussians(SHAPE, [x], [y], 1e5, np.hypot(size, fwhm)) for x, y, size in galaxies),
+            fwhm,
+        )
+        for fwhm in (4, 3)
+    ]
+    result = subtract(*images)
+    with pytest.warns(DIAWarning, match="may not be stars"):
+        result.psf_at(100, 100)

@@ -11,7 +11,7 @@ from astropy_dia.cli import main
 
 from .fields import scatter
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 BULGE = "series-bulge-microlens/AKB13475I{:04d}.fits".format
 DECAM = "pair-decam-transient/DEC-OBS{}.mini.fits".format
 JWST = "pair-jwst-a2744/jw{}_nircam_clear-f200w_i2d_stamp{}.fits".format
@@ -81,7 +81,9 @@ def test_awkward_files(data):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DIAWarning)  # the two share their noise
             result = subtract(copy, path)
-        assert result.quality["scale"] == pytest.approx(1, abs=0.03), path
+        assert result.quality["scale"] == pytest.approx(
+            1, abs=max(0.01, 3 * result.quality["scale_error"])
+        ), path
         assert 0.85 < scatter(result) < 1.2, path
         result.write(f"{index}.fits")
         assert DIAResult.read(f"{index}.fits").difference.unit == image.unit

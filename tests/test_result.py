@@ -102,6 +102,12 @@ def test_awkward_meta_and_unit(pair):
     )
 
 
+def test_difference_writes_itself_with_long_keys(pair):
+    target = CCDData(pair.target.data, unit="adu", meta={"exposure_time": 30.0})
+    subtract(target, pair.reference).difference.write("plain.fits")
+    assert fits.getval("plain.fits", "exposure_time") == 30
+
+
 def test_writing_loses_nothing(result, tmp_path, monkeypatch):
     (tmp_path / "taken.fits").write_text("precious")
     with pytest.raises(InputError, match="exists"):

@@ -9,7 +9,7 @@ import pytest
 from astropy.table import Table
 
 ROOT = Path(__file__).parents[1]
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 
 def test_validation(tmp_path):

@@ -162,7 +162,7 @@ def test_results_are_reused_only_for_the_same_inputs(series, serial, tmp_path):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_killed_run_resumes(folder, serial, tmp_path):
     command = [
         sys.executable,
@@ -244,7 +244,7 @@ def test_reference_picks_scales_and_cleans():
     assert build_reference(images[2:4], grid=images[0][20:, 10:]).shape == (140, 150)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_crowded_series_reaches_the_photon_limit():
     series = datasets.simulate_series(
         frames=16, shape=(256, 256), stars=2500, variables=5, fwhm=(2.8, 4.8), seed=3
@@ -279,7 +279,7 @@ def test_crowded_series_reaches_the_photon_limit():
     assert np.mean(slopes) == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_transit_from_a_small_drifting_telescope():
     """Undersampled raw frames: no gain, no WCS, a bias level, hot pixels and vignetting."""
     shape, rng, count = (300, 420), np.random.default_rng(4), 24

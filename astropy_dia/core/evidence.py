@@ -32,7 +32,8 @@ def with_free_wings(kernels: Array, rings: Array, width: float) -> tuple[Array, 
     radius = distances(kernels.shape[-1] // 2)
     flat = kernels.reshape(len(kernels), -1)
     outer = flat @ (radius > 2 * width).ravel()
-    profile = (1 + (radius / width) ** 2) ** -3.0
+    # Hollow, or it would be a free way to draw the core and bring wings that are not there.
+    profile = (1 + (radius / width) ** 2) ** -3.0 * -np.expm1(-((radius / (1.3 * width)) ** 4))
     wing = Cholesky(flat @ flat.T).solve(flat @ profile.ravel())
     if not outer @ wing > 0:
         return rings, np.zeros_like(rings[0])

@@ -86,7 +86,7 @@ def noise_warnings(pair: Pair, rendering: Rendering, reference_meta: Any) -> lis
     messages = [f"The {name}'s {f.noise.doubt}." for name, f in frames.items() if f.noise.doubt]
     stated = all(f.noise.source in ("caller", "uncertainty", "header") for f in frames.values())
     ratio = rendering.noise_factor
-    resampled = "resampled" in str(reference_meta.get(headers.ALIGNMENT_KEY, ""))
+    resampled = headers.was_resampled(reference_meta)
     # A stack may hold the target itself, which then cancels some of its own noise.
     expected = resampled or (ratio < 1 and "NCOMBINE" in reference_meta)
     if stated and not expected and not 1 / CREDIBLE < ratio < CREDIBLE:
@@ -100,8 +100,11 @@ def noise_warnings(pair: Pair, rendering: Rendering, reference_meta: Any) -> lis
 
 
 def poor_fit_warning(model: Model, quality: dict[str, Any], settings: Settings) -> str | None:
+    pair = model.weighing.pair
+    source_matters = quality["noise_gain"] * pair.ratio * pair.source.sigma > pair.fixed.sigma
     doubt = quality["scale_error"] / abs(quality["scale"])
     symptoms = [
+        (pair.fixed.starved or pair.source.starved, "the sky holds too few counts a pixel"),
         (not quality["scale"] > 0, "the scale factor is not positive"),
         (
             quality["star_residual"] > POOR_RESIDUAL,
@@ -120,7 +123,7 @@ def poor_fit_warning(model: Model, quality: dict[str, Any], settings: Settings) 
             f"{quality['rejected_fraction']:.0%} of the pixels were rejected",
         ),
         (
-            quality["noise_gain"] > 3,
+            quality["noise_gain"] > 3 and source_matters,
             f"the kernel amplifies noise {quality['noise_gain']:.1f} times",
         ),
         (quality["masked_fraction"] > 0.98, "nearly every pixel is masked"),
@@ -135,6 +138,8 @@ def _likely_cause(model: Model, quality: dict[str, Any], settings: Settings) -> 
     pair, seeing = model.weighing.pair, model.weighing.pair.seeing
     widths = seeing.reference_fwhm, seeing.target_fwhm
     source, fixed = widths if pair.convolve == "reference" else widths[::-1]
+    if pair.fixed.starved or pair.source.starved:
+        return "The method needs nearly Gaussian noise; bin the pixels or sum more exposures."
     if seeing.distortion > 0.7:
         return "The images seem rotated or scaled against each other; use align() first."
     if source > 1.1 * fixed:
@@ -149,4 +154,4 @@ def _likely_cause(model: Model, quality: dict[str, Any], settings: Settings) -> 
         return "There are too few bright sources; use a larger field or deeper images."
     if seeing.sharper < 2:
         return "The images are undersampled; try a larger preblur."
-    return "The PSF changes faster than a polynomial can follow; subtract smaller tiles."
+    return "The PSF may change faster than a polynomial can follow; look at result.plot()."

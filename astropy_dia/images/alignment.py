@@ -92,7 +92,7 @@ class Template:
         if registration.shift:
             offset = np.subtract(registration.shift, margin)
             moved = _shifted(self.image, self.frame, offset, shape)
-            if "resampled" in str(meta.get(headers.ALIGNMENT_KEY, "")):
+            if headers.was_resampled(meta):
                 how = "resampled, then " + how
         else:
             moved = _resampled(self.image, self.frame, registration, shape, margin, meta)

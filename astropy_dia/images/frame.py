@@ -36,6 +36,8 @@ class Frame:
     saturation: float
     block_means: Array
     block_peaks: Array
+    #: Too few counts a pixel for Gaussian statistics.
+    starved: bool
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -131,12 +133,21 @@ def prepare(image: CCDData, name: str, model: NoiseModel | None = None, dtype: A
     if len(hidden_at) > np.count_nonzero(saturated):
         means, peaks = block_summary(data)
 
+    starved = _is_starved(thinned(raw, 4000)[~thinned(bad, 4000)])
     if model:
         base, slope = (read_variance + slope * max(sky, 0)) / unit**2, slope / unit
         noise = Noise(base, slope, "caller").select(lambda term: term.astype(dtype))
     else:
         noise = infer_noise(image, data, bad, variance, sky, unit)
-    return Frame(data, sky, unit, noise, bad, saturated, holes, bridged, level, means, peaks)
+    return Frame(
+        data, sky, unit, noise, bad, saturated, holes, bridged, level, means, peaks, starved
+    )
+
+
+def _is_starved(sample: Array) -> bool:
+    """Whether the sky is mostly two or three values, as when it holds about a photon a pixel."""
+    shares = np.sort(np.unique(sample[:4000], return_counts=True)[1]) / (len(sample[:4000]) or 1)
+    return len(shares) > 1 and bool(shares[-1] > 0.3 and shares[-2] > 0.02)
 
 
 def _sky_and_unit(raw: Array, bad: Array, name: str) -> tuple[float, float]:
@@ -149,6 +160,8 @@ def _sky_and_unit(raw: Array, bad: Array, name: str) -> tuple[float, float]:
             "Check the mask: True, or non-zero, marks a bad pixel."
         )
     sky = float(np.quantile(sample.astype(float), 0.5, method="lower"))
+    if _is_starved(sample):
+        sky = float(sample[sample <= np.quantile(sample, 0.99)].mean())
     spread = np.abs(sample.astype(float) - sky)
     typical = max(np.quantile(spread, 0.99), 1e-6 * np.quantile(spread, 0.9999)) or abs(sky) or 1.0
     return sky, float(2.0 ** np.round(np.log2(typical)))

@@ -69,6 +69,10 @@ def positive(meta: Mapping[str, Any], keys: Iterable[str]) -> float | None:
     return next((number for number in numbers if number and number > 0), None)
 
 
+def was_resampled(meta: Mapping[str, Any]) -> bool:
+    return "resampled" in str(meta.get(ALIGNMENT_KEY, ""))
+
+
 def parse_unit(text: Any) -> u.UnitBase | None:
     """A BUNIT value as people spell it, or None if it is absent or means nothing known."""
     if not isinstance(text, str) or not text.strip():
@@ -88,6 +92,13 @@ def parse_unit(text: Any) -> u.UnitBase | None:
 def as_text(value: Any) -> str:
     """Text that FITS can hold: other than printable ASCII becomes backslash escapes."""
     return re.sub(r"[^ -~]", lambda match: match[0].encode("unicode_escape").decode(), str(value))
+
+
+def is_plain(value: Any) -> bool:
+    """Whether a header card holds this value exactly."""
+    if isinstance(value, str):
+        return as_text(value).rstrip() == value
+    return isinstance(value, int | float) and math.isfinite(value)
 
 
 def writable_header(*sources: Mapping[str, Any]) -> fits.Header:

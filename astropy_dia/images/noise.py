@@ -81,7 +81,14 @@ def infer_noise(
 ) -> Noise:
     """The first credible account of the noise. ``data`` is ``(image - sky) / unit``."""
     pixels = measure_noise(data, bad)
-    return replace(_credible(image, data, bad, variance, sky, unit, pixels), grain=pixels.grain)
+    noise = _credible(image, data, bad, variance, sky, unit, pixels)
+    if noise.source != "uncertainty" or not headers.was_resampled(image.meta):
+        return replace(noise, grain=pixels.grain)
+    # The stated variance is the one that counts in sums. Splines keep the noise nearly white
+    # unless the pixels were made finer.
+    if pixels.best**2 > 0.5 * noise.typical:
+        return noise
+    return replace(noise.scaled(1 / float(pixels.grain.sum()) ** 2), grain=pixels.grain)
 
 
 def _credible(
@@ -97,13 +104,10 @@ def _credible(
     from_header = _from_header(image, pixels, sky, unit, noiseless)
     if variance is None:
         return from_header
-    resampled = "resampled" in str(image.meta.get(headers.ALIGNMENT_KEY, ""))
     stated, fault = _from_map(data, bad, variance)
     if not fault:
         at_sky = stated.typical + stated.typical_slope * pixels.signal
-        if resampled:  # align states the variance that counts in a sum over many pixels
-            return stated.scaled(1 / float(pixels.grain.sum()) ** 2)
-        if noiseless or pixels.allows(at_sky):
+        if noiseless or headers.was_resampled(image.meta) or pixels.allows(at_sky):
             return stated
         fault = f"is {np.sqrt(max(at_sky, 0)) / pixels.best:.2g} times the scatter of its sky"
         if from_header.source == "pixels" and _is_weight_map(data, bad, variance):

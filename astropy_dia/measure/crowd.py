@@ -22,12 +22,15 @@ class Crowd:
     ) -> None:
         column, row = nearest(x), nearest(y)
         self.radius, self.fwhm = radius, fwhm
-        noise = cutouts(sigma, column, row, radius, 1).astype(float)
+        stamps = cutouts(image, column, row, radius).astype(float)
+        # Without any noise, as in a drawn image, the far wings would get all the weight.
+        least = 2e-5 * np.quantile(np.ptp(stamps[:, radius], axis=1), 0.9)
+        noise = np.hypot(cutouts(sigma, column, row, radius, 1), least, dtype=float)
         self.good = ~cutouts(bad, column, row, radius, True)
         #: Everything is held in units of the typical noise.
         self.unit = float(np.median(noise[self.good])) if self.good.any() else 1.0
         self.variance = (noise / self.unit) ** 2
-        self.data = cutouts(image, column, row, radius).astype(float) / self.unit
+        self.data = stamps / self.unit
         self.data -= np.median(self.data, axis=(1, 2), keepdims=True)
         self.dx, self.dy = (x - column)[:, None], (y - row)[:, None]
         self.flux = np.zeros((len(x), 1))

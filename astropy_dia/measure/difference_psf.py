@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from ..core import polynomials
 from ..core.arrays import Array, thinned
-from ..errors import InputError
+from ..errors import FitError, InputError
 from ..fitting.subtraction import Subtraction
 from ..flags import PixelFlag
 from . import profiles
@@ -59,8 +59,11 @@ def measured(subtraction: Subtraction) -> DifferencePSF:
         for name in ("target", "reference")
     }
     deeper = noises["target"] < 0.5 * noises["reference"] * abs(subtraction.quality["scale"])
-    name = "target" if deeper else "reference"
-    psf = input_psf(subtraction, name)
+    name, other = ("target", "reference") if deeper else ("reference", "target")
+    try:
+        psf = input_psf(subtraction, name)
+    except FitError:
+        name, psf = other, input_psf(subtraction, other)
     return carried(subtraction, name, psf.tables.at, psf.oversampling)
 
 

@@ -7,7 +7,7 @@ ellipticity across the field. It is refined in turn with the stars and their nei
 import numpy as np
 
 from ..core import polynomials
-from ..core.arrays import Array, cutouts, distances, nearest, robust_rms, thinned
+from ..core.arrays import Array, cutouts, distances, nearest, robust_rms, robust_std, thinned
 from ..core.convolution import VaryingKernel
 from ..core.polynomials import Shape
 from ..errors import FitError, warn
@@ -38,7 +38,11 @@ def measure_psf(image: Array, sigma: Array, bad: Array, change: Array | None = N
             model.fit_table(crowd)
         if step in (2, 4):
             crowd.add_neighbours(10, 0.15 if step == 2 else 0.05)
-    return model.as_psf()
+    psf = model.as_psf()
+    table = psf.tables.central()
+    if not np.abs(table).sum() < 1.5 * table.sum():
+        raise FitError("The stars do not agree on a PSF. Give one with psf=.")
+    return psf
 
 
 def _psf_stars(image: Array, sigma: Array, bad: Array, change: Array | None) -> Stars:
@@ -61,10 +65,12 @@ def _psf_stars(image: Array, sigma: Array, bad: Array, change: Array | None) -> 
         widths[0] if width > 1.35 * widths[0] and shared.max() < 0.4 * len(widths) else 1.03 * width
     )
     stars = stars[(stars.widths > 0.85 * width) & (stars.widths < 1.25 * width)]
-    if len(stars) < 3:
+    xx, xy, yy = stars.shape.T
+    unlike = max(robust_std((xx - yy) / (xx + yy)), robust_std(2 * xy / (xx + yy))) > 0.15
+    if len(stars) < 3 or unlike or len(stars) < min(8, 0.6 * len(widths)):
         warn(
-            f"The PSF rests on {len(stars)} source{'s' * (len(stars) > 1)}. If that is a galaxy, "
-            "fluxes come out too high; give the true PSF with psf=."
+            f"The PSF rests on {len(stars)} source{'s' * (len(stars) > 1)} that may not be stars. "
+            "Galaxies would make fluxes too high; if in doubt, give the true PSF with psf=."
         )
     return stars
 

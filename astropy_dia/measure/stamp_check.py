@@ -26,7 +26,7 @@ def spread_stars(subtraction: Subtraction, side: int = 4) -> tuple[Array, Array]
 def check_stamps(subtraction: Subtraction, x: Array, y: Array) -> QTable:
     solution = subtraction.solution
     fwhm = max(subtraction.choices["target_fwhm"], subtraction.choices["reference_fwhm"])
-    kernels = Pyramid((3.6,) * max(2, round(np.log2(fwhm)))).kernels
+    kernels = Pyramid((3.6,) * max(2, round(np.log2(fwhm)) + 1)).kernels
     radius, reach = int(max(3.5 * fwhm, 12)), kernels.shape[-1] // 2
     flipped = solution.convolved == "target"
     source, fixed = (subtraction.target, subtraction.reference)[:: 1 if flipped else -1]

@@ -53,7 +53,8 @@ def build_reference(
     -------
     `~astropy.nddata.CCDData`
         With its uncertainty and mask, on the flux scale of the clearest frame used. The header's
-        ``NCOMBINE`` counts the frames, and its history names them.
+        ``NCOMBINE`` counts the frames, and its history names them. If frames had to be resampled,
+        or blurred because they cover different parts, the uncertainty is as in `align`.
 
     Examples
     --------
@@ -141,7 +142,7 @@ def _ranked(surveys: list[tuple[Source, Any]], count: int | None) -> tuple[list[
     """Clear frames by seeing, then the rest; and how many of them to take."""
     seeing = np.array([survey[0] for _, survey in surveys])
     rank = int(np.median([len(survey[1]) for _, survey in surveys]) * 0.6)
-    depth = np.array([snr[rank] if rank < len(snr) else 0 for _, (_, snr) in surveys]) * seeing
+    depth = np.array([snr[min(rank, len(snr) - 1)] for _, (_, snr) in surveys]) * seeing
     clear = depth >= 0.55 * np.quantile(depth, 0.75)
     order = np.lexsort((seeing, ~clear))
     best = seeing[order[0]]
@@ -173,8 +174,13 @@ def _aligned_layer(source: Source, grid: CCDData) -> Layer:
     centre = np.array([grid.shape[::-1]]) / 2
     offset = (registration.to_reference(centre) - registration.aligned_to_original(centre))[0]
     image.mask = frame.bad
-    sigma = np.sqrt(frame.noise.variance(frame.data)) * frame.unit
-    return Layer(source.name, image, image.data, sigma, frame.saturated, offset, frame.stars.fwhm)
+    sigma = np.sqrt(frame.noise.variance(frame.data)) * (
+        frame.unit * float(frame.noise.grain.sum())
+    )
+    correlated = registration.shift is None or frame.noise.grain.size > 1
+    return Layer(
+        source.name, image, image.data, sigma, frame.saturated, offset, frame.stars.fwhm, correlated
+    )
 
 
 def _matched_layer(source: Source, grid: CCDData, anchor: Layer) -> Layer:

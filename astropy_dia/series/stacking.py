@@ -28,6 +28,8 @@ class Layer:
     saturated: Array
     offset: Array
     fwhm: float
+    #: Whether neighbouring pixels share noise. ``sigma`` is then the one that counts in sums.
+    correlated: bool
     scale: float = 1.0
     #: The frame's transparency across the field, over the first layer's and over ``scale``.
     pattern: Array | float = 1.0
@@ -42,9 +44,10 @@ def stack(layers: list[Layer], wcs: Any) -> CCDData:
     variance = np.array([(layer.sigma / unit) ** 2 for layer in layers])
     # One weight for a whole frame keeps the PSF the same for bright and faint stars.
     weights = 1 / np.array([np.median(thinned(image)) + 1e-12 for image in variance])
-    if good.all(0).sum() < 0.8 * good.any(0).sum():
-        _equalise_seeing(layers, data, variance, good)
+    patchy = good.all(0).sum() < 0.8 * good.any(0).sum()
     good &= ~_outliers(data, variance, good, [layer.fwhm for layer in layers])
+    if patchy:
+        _equalise_seeing(layers, data, good)
 
     shares = good * weights.astype(data.dtype)[:, None, None]
     shares /= np.maximum(shares.sum(0), 1e-30)
@@ -67,6 +70,8 @@ def stack(layers: list[Layer], wcs: Any) -> CCDData:
     )
     factor = unit * max(layer.scale for layer in layers)
     meta = _header(layers)
+    if patchy or any(layer.correlated for layer in layers):
+        meta[headers.ALIGNMENT_KEY] = "stacked from resampled frames"
     if (saturated := saturated & ~missing).any():
         # The core of a star that saturates in any frame is spoiled.
         level = np.quantile(mean[saturated], 0.1)
@@ -83,14 +88,13 @@ def stack(layers: list[Layer], wcs: Any) -> CCDData:
     )
 
 
-def _equalise_seeing(layers: list[Layer], data: Array, variance: Array, good: Array) -> None:
+def _equalise_seeing(layers: list[Layer], data: Array, good: Array) -> None:
     """Blur to the worst seeing, lest the PSF jump where one frame's coverage ends."""
     worst = max(layer.fwhm for layer in layers)
     for index, layer in enumerate(layers):
         blur = gaussian_blur(np.eye(2) * 0.85 * (worst**2 - layer.fwhm**2) / FWHM_PER_SIGMA**2)
         cover = convolve_fixed(good[index].astype(data.dtype), blur).clip(1e-3)
-        data[index] = convolve_fixed(data[index], blur) / cover
-        variance[index] = convolve_fixed(variance[index], blur**2)
+        data[index] = convolve_fixed(data[index] * good[index], blur) / cover
 
 
 def _outliers(data: Array, variance: Array, good: Array, seeing: list[float]) -> Array:
@@ -109,7 +113,10 @@ def _outliers(data: Array, variance: Array, good: Array, seeing: list[float]) ->
     )
     on_sky = contrast < 8 * np.sqrt(own_variance)
     outliers &= good & (spikes | on_sky | (np.abs(data - median) > 5 * contrast))
-    # The faint edges of a trail go too, but not on stars, where dropping a frame changes the PSF.
+    # A trail is followed past stars. Its faint edges go too, but only on the sky.
+    height = (median - ndimage.minimum_filter(median, 7)).clip(0)
+    plain = np.abs(data - median) > 4.5 * np.sqrt(variance + own_variance) + 2 * share * height
+    outliers |= good & plain & ndimage.maximum_filter(outliers, (1, 9, 9))
     edges = ndimage.maximum_filter(outliers, (1, 5, 5)) & on_sky
     edges &= (good & ~edges).any(0)
     return outliers | edges
