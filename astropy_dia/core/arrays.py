@@ -46,12 +46,16 @@ def pad_to_blocks(image: Array, mode: Any = "constant") -> Array:
 
 
 def block_reduce(image: Array, operation: np.ufunc, mode: Any = "edge") -> Array:
-    """Reduce each block to one value. Rows go first: they are several times faster."""
-    image = pad_to_blocks(image, mode)
-    rows = operation.reduce(image.reshape(-1, BLOCK, image.shape[1]), axis=1)
-    result = rows[:, ::BLOCK].copy()
-    for column in range(1, BLOCK):
-        operation(result, rows[:, column::BLOCK], out=result)
+    """Reduce each block to one value."""
+    return binned(pad_to_blocks(image, mode), operation, BLOCK)
+
+
+def binned(image: Array, operation: np.ufunc, side: int) -> Array:
+    """Reduce squares that tile the image. Rows go first: they are several times faster."""
+    rows = operation.reduce(image.reshape(-1, side, image.shape[1]), axis=1)
+    result = rows[:, ::side].copy()
+    for column in range(1, side):
+        operation(result, rows[:, column::side], out=result)
     return result
 
 

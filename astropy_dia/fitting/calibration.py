@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..core import polynomials
-from ..core.arrays import BLOCK, Array, block_reduce, clipped_rms, robust_std
-from ..core.threads import parallel_map
+from ..core.arrays import BLOCK, Array, binned, block_reduce, clipped_rms, pad_to_blocks
+from ..core.threads import together
 from .weights import Weighing
 
 HIGHEST_BACKGROUND_DEGREE = 6
@@ -22,14 +22,19 @@ def leftover_background(
     shape = difference.shape
     whole = ~block_reduce(unusable, np.logical_or)
     whole[shape[0] // BLOCK :], whole[:, shape[1] // BLOCK :] = False, False
-    sums = parallel_map(lambda image: block_reduce(image, np.add), (difference, sigma))
-    means, errors = sums[0].astype(float) / BLOCK**2, sums[1].astype(float) / BLOCK**3
-    count = polynomials.term_count(degree)
+    quarters, errors = together(
+        lambda: binned(pad_to_blocks(difference, "edge"), np.add, BLOCK // 2),
+        lambda: block_reduce(sigma, np.add).astype(float) / BLOCK**3,
+    )
+    means, count = binned(quarters, np.add, 2) / BLOCK**2, polynomials.term_count(degree)
     if whole.sum() < 20 * count:
         return np.zeros(count)
-    pulls = means / errors
-    scatter = max(robust_std(pulls[whole][:: max(1, whole.size // 20_000)]), 1e-6)
-    quiet = whole & ~ndimage.maximum_filter(whole & (np.abs(pulls) > 3 * scatter), 3)
+    pulls = (means / errors)[whole][:: max(1, whole.size // 20_000)]
+    # Transients widen one side alone.
+    low, middle, high = np.quantile(pulls, [0.16, 0.5, 0.84])
+    scatter = max(min(middle - low, high - middle), 1e-6)
+    loud = _largest_sums(quarters) / BLOCK**2 / errors > 3.3 * scatter
+    quiet = whole & ~ndimage.maximum_filter(whole & loud, 3)
     weights = quiet / (errors * scatter) ** 2
     highest = degree
     while may_rise and highest < HIGHEST_BACKGROUND_DEGREE:
@@ -47,6 +52,16 @@ def leftover_background(
     ]
     # The Bayesian information criterion.
     return max(fits, key=lambda fit: fit @ vector[: len(fit)] - len(fit) * np.log(quiet.sum() + 1))
+
+
+def _largest_sums(quarters: Array) -> Array:
+    """For each block, the largest absolute sum as it moves by half its side.
+
+    A faint source on the corner of four blocks shows in none of them.
+    """
+    padded = np.pad(quarters, (0, 1))
+    rows = padded[1:] + padded[:-1]
+    return binned(np.abs(rows[:, 1:] + rows[:, :-1]), np.maximum, 2)
 
 
 def missing_slope(weighing: Weighing, known: bool) -> float:

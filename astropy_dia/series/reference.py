@@ -44,8 +44,8 @@ def build_reference(
         An image of the field, of any kind that `read_image` reads, whose pixel grid the
         reference takes. By default, the first usable frame.
     count : int, optional
-        How many frames to stack. By default, those within a fifth of the best seeing, from 5
-        to 12 of them.
+        How many frames to stack. By default, up to 12 clear ones within 1.2 times the best
+        seeing; if those are few, up to 5 within 1.5 times.
     executor, workers : optional
         As in `light_curves`.
 
@@ -146,7 +146,7 @@ def _ranked(surveys: list[tuple[Source, Any]], count: int | None) -> tuple[list[
     clear = depth >= 0.55 * np.quantile(depth, 0.75)
     order = np.lexsort((seeing, ~clear))
     best = seeing[order[0]]
-    sharp, fair = (int(np.sum(clear & (seeing <= factor * best))) for factor in (1.2, 1.4))
+    sharp, fair = (int(np.sum(clear & (seeing <= factor * best))) for factor in (1.2, 1.5))
     wanted = count or min(max(sharp, min(fair, 5)), MOST_FRAMES)
     return [surveys[index][0] for index in order], wanted
 
