@@ -7,6 +7,7 @@ from .core.basis import BasisSet
 from .core.threads import use_threads
 from .errors import warn
 from .fitting import subtraction
+from .fitting.pair import in_one_unit
 from .fitting.settings import DEFAULTS, Settings
 from .images.alignment import Template
 from .images.noise_model import NoiseModel
@@ -181,9 +182,12 @@ def subtract(
     settings = Settings.parse(**options)
     target, reference = read_image(target), read_image(reference)
     with use_threads(settings.threads):
-        record, _ = subtraction.align_and_run(
+        in_one_unit(target, reference)  # refuse a wrong unit before the slow part
+        template = Template(reference, reference_noise)
+        record = subtraction.run_registered(
             target,
-            Template(reference, reference_noise),
+            template,
+            template.register(target),
             settings,
             regions=regions,
             exclude=exclude,

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.long
 
 def test_validation(tmp_path):
     main = runpy.run_path(str(ROOT / "docs/validation/run.py"))["main"]
-    main(["--side", "120", "--trials", "2", "--output", "."])
+    main(["--side", "200", "--trials", "2", "--output", "."])
     errors = Table.read("recovery.rst", format="ascii.rst")
     assert max(errors[f"degree {degree}"].max() for degree in range(4)) < 1e-6
     assert len(list(tmp_path.iterdir())) == 6

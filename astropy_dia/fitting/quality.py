@@ -144,14 +144,15 @@ def _likely_cause(model: Model, quality: dict[str, Any], settings: Settings) -> 
         return "The images seem rotated or scaled against each other; use align() first."
     if source > 1.1 * fixed:
         return f"The {pair.convolve} is the blurrier image; use convolve='auto'."
+    mismatched = quality["star_residual"] > POOR_RESIDUAL or quality["star_scatter"] > POOR_SCATTER
+    if not mismatched and quality["scale_error"] > POOR_SCALE_ERROR * abs(quality["scale"]):
+        return "There are too few bright sources; use a larger field or deeper images."
     if settings.basis is not None and settings.basis.radius < 1.5 * seeing.broader:
         return "The kernel is probably too small for the seeing; use a wider basis, or 'auto'."
     if settings.scale_degree is not None or settings.shape_degree is not None:
         return "The PSF or the transparency may vary more than the degrees allow; try 'auto'."
     if quality["star_scatter"] > POOR_SCATTER:
         return "Likely causes are different filters, a non-linear detector or patchy cloud."
-    if quality["scale_error"] > POOR_SCALE_ERROR * abs(quality["scale"]):
-        return "There are too few bright sources; use a larger field or deeper images."
     if seeing.sharper < 2:
         return "The images are undersampled; try a larger preblur."
     return "The PSF may change faster than a polynomial can follow; look at result.plot()."

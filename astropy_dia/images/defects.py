@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import BLOCK, Array, block_reduce, cutouts, grow, thinned, where
+from ..core.arrays import BLOCK, Array, block_reduce, cutouts, distances, grow, thinned, where
 
 
 def zero_filled(data: Array) -> Array | None:
@@ -31,6 +31,16 @@ def despiked(data: Array) -> Array:
     inner = result[:, 1:-1]
     np.minimum(inner, np.maximum(data[:, :-2], data[:, 2:]), out=inner)
     return result
+
+
+def lone_spikes(data: Array, sigma: float) -> tuple[Array, Array]:
+    """The rows and columns of bright pixels that spill less into their neighbours than any star."""
+    rows, columns = where(data - despiked(data) > 10 * sigma)
+    stamps = cutouts(data, columns, rows, 2)
+    squared = np.rint(distances(2) ** 2)
+    near, far = (np.median(stamps[:, ring], axis=1) for ring in (squared == 1, squared > 2))
+    lone = near - far < 0.06 * (data[rows, columns] - near)
+    return rows[lone], columns[lone]
 
 
 def saturation_level(data: Array, peaks: Array, stated: float | None) -> float:

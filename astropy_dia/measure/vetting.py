@@ -66,7 +66,7 @@ def _has_stray_light(photometer: Photometer, x: Array, y: Array) -> Array:
     signal = (vector * (inverse @ vector)).sum((1, 2))
     host = cutouts(subtraction.model, nearest(x), nearest(y), radius).reshape(data.shape)
     host = (host - host.min(1, keepdims=True)) / photometer.noise.unit
-    allowed = max(0.01, 3 * subtraction.quality["star_residual"]) ** 2 * (weights * host**2).sum(1)
+    allowed = max(0.02, 3 * subtraction.quality["star_residual"]) ** 2 * (weights * host**2).sum(1)
     return (weights * data**2).sum(1) > 1.015 * signal + allowed + 1.3 * data.shape[1] + 50
 
 

@@ -20,7 +20,7 @@ from ..images.reading import read_image
 from ..images.times import PLACES
 from ..saving import atomic
 from . import variables
-from .frames import Source, fingerprint, image_fingerprint, list_frames
+from .frames import Source, fingerprint, image_fingerprint, list_frames, with_hot_pixels
 from .measuring import QUALITY, Reference, measure_frame, search_frame
 from .reference import build
 from .running import Failure, Runner
@@ -49,7 +49,8 @@ def light_curves(
         Paths or images, or a folder of FITS files. Paths are read one at a time.
     positions : array-like, `~astropy.coordinates.SkyCoord`, table, regions or path-like, optional
         On the reference's grid; see :doc:`/positions`. By default the variables are searched
-        for, and numbered from the most variable.
+        for, and numbered from the most variable. Bright stars among them are kept out of the
+        fit, in the order given, up to a quarter of the field's starlight.
     reference : optional
         Anything that `read_image` reads. By default `build_reference` makes one, on the grid
         of the first frame.
@@ -84,7 +85,7 @@ def light_curves(
     image = None if reference is None else read_image(reference)
     if positions is not None:
         _check_early(positions, image)
-    store = Store(folder)
+    store, sources = Store(folder), with_hot_pixels(sources)
     with Runner(executor, workers, progress, len(sources)) as runner:
         image = _built_reference(sources, runner, store) if image is None else image
         places = None if positions is None else read_positions(positions, image.wcs)
@@ -98,10 +99,12 @@ def light_curves(
                 task = partial(search_frame, known, scratch)
                 found = _successes(store.tables(runner, "search", task, sources, inputs))
                 points = variables.gather(found, 1.2 * known.psf.fwhm)
+                spared = points[:0]
             else:
-                points = places.points
-            task = partial(measure_frame, known, points, scratch)
-            outcomes = store.tables(runner, "measure", task, sources, fingerprint(inputs, points))
+                points, spared = places.points, known.spared(places.points)
+            task = partial(measure_frame, known, points, spared, scratch)
+            inputs = fingerprint(inputs, points, spared)
+            outcomes = store.tables(runner, "measure", task, sources, inputs)
     with use_threads():
         return _assemble(sources, outcomes, known, points, places)
 

@@ -2,8 +2,10 @@
 
 import hashlib
 import os
+import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,8 +13,11 @@ from typing import Any
 import numpy as np
 from astropy.nddata import CCDData, NDData
 
+from ..core.arrays import Array
 from ..errors import DIAError, InputError
 from ..images import files, headers
+from ..images.defects import lone_spikes
+from ..images.frame import prepare
 from ..images.reading import read_image
 
 _FITS_NAMES = tuple(f".{a}{b}" for a in ("fits", "fit", "fts") for b in ("", ".gz", ".bz2", ".fz"))
@@ -25,13 +30,28 @@ class Source:
     name: str
     item: Any
     hdu: Any = None
+    #: The rows and columns of the detector's hot pixels, by the shape of its frames.
+    hot: dict[tuple[int, ...], Array] = field(default_factory=dict, compare=False)
 
     def read(self) -> CCDData:
         return read_image(self.item, hdu=self.hdu)
 
+    def read_cleaned(self) -> CCDData:
+        """With hot pixels masked, which a drifting field would carry past every star."""
+        image = self.read()
+        spikes = _spikes(image)
+        image.mask = image.mask.copy()
+        image.mask[*spikes] = True
+        if image.shape in self.hot:
+            image.mask[*self.hot[image.shape]] = True
+        return image
+
     @cached_property
     def fingerprint(self) -> str:
-        """Changes whenever the contents do."""
+        """Changes whenever the contents or the hot pixels do."""
+        return fingerprint(self._contents(), *self.hot.values())
+
+    def _contents(self) -> str:
         try:
             if not isinstance(self.item, str):
                 return image_fingerprint(self.read())
@@ -42,6 +62,29 @@ class Source:
                 )
         except (OSError, DIAError):
             return "unreadable"
+
+
+def with_hot_pixels(sources: list[Source]) -> list[Source]:
+    """Note the spikes that three of the first five frames share, as one frame hides those on stars.
+
+    Later frames have no say, so that adding some leaves the saved results valid.
+    """
+    seen: dict[tuple[int, ...], list[Array]] = {}
+    for source in sources[:5]:
+        with suppress(DIAError), warnings.catch_warnings(action="ignore"):
+            image = source.read()
+            seen.setdefault(image.shape, []).append(_spikes(image))
+    hot = {}
+    for shape, lists in seen.items():
+        pixels, counts = np.unique(np.hstack(lists), axis=1, return_counts=True)
+        if (counts >= 3).any():
+            hot[shape] = pixels[:, counts >= 3]
+    return [replace(source, hot=hot) for source in sources]
+
+
+def _spikes(image: CCDData) -> Array:
+    frame = prepare(image, "frame")
+    return np.array(lone_spikes(frame.data, frame.sigma))
 
 
 def fingerprint(*parts: Any) -> str:

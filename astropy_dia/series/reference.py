@@ -15,7 +15,7 @@ from ..fitting.settings import Settings
 from ..images.alignment import Template
 from ..images.frame import prepare
 from ..validation import whole_number
-from .frames import Source, list_frames
+from .frames import Source, list_frames, with_hot_pixels
 from .running import Failure, Runner
 from .stacking import Layer, stack
 
@@ -66,7 +66,7 @@ def build_reference(
     sources = list_frames(images)
     count = None if count is None else whole_number("count", count, 1, 1000)
     with Runner(executor, workers, None, len(sources)) as runner:
-        reference, skipped = build(sources, runner, grid, count)
+        reference, skipped = build(with_hot_pixels(sources), runner, grid, count)
     for name, reason in skipped.items():
         warn(f"{name} was left out of the reference. {reason}")
     return reference
@@ -167,7 +167,7 @@ def _first_that_aligns(ranked: list[Source], grid: CCDData, own: Source) -> Laye
 
 
 def _aligned_layer(source: Source, grid: CCDData) -> Layer:
-    template = Template(source.read())
+    template = Template(source.read_cleaned())
     registration = template.register(grid)
     image = template.moved(registration)
     frame = prepare(image, "frame")
@@ -178,8 +178,9 @@ def _aligned_layer(source: Source, grid: CCDData) -> Layer:
         frame.unit * float(frame.noise.grain.sum())
     )
     correlated = registration.shift is None or frame.noise.grain.size > 1
+    seeing = frame.stars.fwhm, int(np.sum(frame.stars.snr > 15))
     return Layer(
-        source.name, image, image.data, sigma, frame.saturated, offset, frame.stars.fwhm, correlated
+        source.name, image, image.data, sigma, frame.saturated, offset, *seeing, correlated
     )
 
 
@@ -190,7 +191,8 @@ def _matched_layer(source: Source, grid: CCDData, anchor: Layer) -> Layer:
     shared = np.count_nonzero(~layer.image.mask & ~anchor.image.mask) > 0.85 * np.count_nonzero(
         ~layer.image.mask
     )
-    degrees = {} if shared else {"scale_degree": 0, "background_degree": 1}
+    tilt = int(layer.stars >= 30)
+    degrees = {} if shared else {"scale_degree": tilt, "background_degree": 1}
     record = subtraction.run(
         layer.image, anchor.image, replace(Settings.parse(preblur=0, **degrees), rough=True)
     )

@@ -13,6 +13,9 @@ from ..core.shapes import gaussian_blur
 from ..images import headers
 from ..images.defects import despiked
 
+#: From this FWHM, in pixels, a star can be moved by a fraction of a pixel without ringing.
+WELL_SAMPLED = 2.3
+
 
 @dataclass
 class Layer:
@@ -28,6 +31,8 @@ class Layer:
     saturated: Array
     offset: Array
     fwhm: float
+    #: How many stars are bright enough to set the flux scale.
+    stars: int
     #: Whether neighbouring pixels share noise. ``sigma`` is then the one that counts in sums.
     correlated: bool
     scale: float = 1.0
@@ -46,8 +51,9 @@ def stack(layers: list[Layer], wcs: Any) -> CCDData:
     weights = 1 / np.array([np.median(thinned(image)) + 1e-12 for image in variance])
     patchy = good.all(0).sum() < 0.8 * good.any(0).sum()
     good &= ~_outliers(data, variance, good, [layer.fwhm for layer in layers])
+    offset = np.average([layer.offset for layer in layers], axis=0, weights=weights)
     if patchy:
-        _equalise_seeing(layers, data, good)
+        _equalise_psfs(layers, data, good)
 
     shares = good * weights.astype(data.dtype)[:, None, None]
     shares /= np.maximum(shares.sum(0), 1e-30)
@@ -57,8 +63,7 @@ def stack(layers: list[Layer], wcs: Any) -> CCDData:
     )
     missing, saturated = ~good.any(0), np.any([layer.saturated for layer in layers], axis=0)
     mean[missing], error[missing] = np.median(mean[~missing]), np.median(error[~missing])
-    offset = np.average([layer.offset for layer in layers], axis=0, weights=weights)
-    if np.abs(offset).max() > 0.02:
+    if not patchy and np.abs(offset).max() > 0.02:
         mean, missing = _recentred(mean, offset), grow(missing, np.ones((3, 3), bool))
 
     # The layers carry the first one's cloud; the median of all of them has less.
@@ -88,13 +93,14 @@ def stack(layers: list[Layer], wcs: Any) -> CCDData:
     )
 
 
-def _equalise_seeing(layers: list[Layer], data: Array, good: Array) -> None:
-    """Blur to the worst seeing, lest the PSF jump where one frame's coverage ends."""
-    worst = max(layer.fwhm for layer in layers)
+def _equalise_psfs(layers: list[Layer], data: Array, good: Array) -> None:
+    """Give every layer one width and centre, lest the PSF jump where a frame's coverage ends."""
+    worst = max(WELL_SAMPLED, *(layer.fwhm for layer in layers))
     for index, layer in enumerate(layers):
-        blur = gaussian_blur(np.eye(2) * 0.85 * (worst**2 - layer.fwhm**2) / FWHM_PER_SIGMA**2)
-        cover = convolve_fixed(good[index].astype(data.dtype), blur).clip(1e-3)
-        data[index] = convolve_fixed(data[index] * good[index], blur) / cover
+        kept = good[index]
+        nearest = ndimage.distance_transform_edt(~kept, return_distances=False, return_indices=True)
+        blur = gaussian_blur(np.eye(2) * (worst**2 - layer.fwhm**2) / FWHM_PER_SIGMA**2)
+        data[index] = _recentred(convolve_fixed(data[index][tuple(nearest)], blur), layer.offset)
 
 
 def _outliers(data: Array, variance: Array, good: Array, seeing: list[float]) -> Array:
