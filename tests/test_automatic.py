@@ -283,3 +283,13 @@ def test_photon_starved_images_are_judged_poor():
     images = [rng.poisson(0.05 * gaussians(SHAPE, *stars, fwhm) + 0.3) for fwhm in (4, 3)]
     with pytest.warns(DIAWarning, match="too few counts"):
         assert subtract(*images).quality["poor"]
+
+
+@pytest.mark.parametrize(("target_fwhm", "reference_fwhm"), [(1.6, 2.3), (3, 4)])
+def test_hot_pixels_in_the_convolved_image_leave_the_scale_alone(target_fwhm, reference_fwhm):
+    target, reference = star_pair((300, 300), 130, target_fwhm, reference_fwhm, 8, seed=1)
+    rng = np.random.default_rng(1)
+    target.data[*rng.integers(0, 300, (2, 300))] += rng.uniform(900, 4500, 300)
+    result = DIAFitter().fit(target, reference)
+    assert result.choices["convolve"] == "target"
+    assert result.quality["scale"] == pytest.approx(0.8, rel=0.005)

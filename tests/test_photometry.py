@@ -26,7 +26,7 @@ SHAPE = (200, 200)
 @pytest.mark.parametrize(("target_fwhm", "reference_fwhm"), [(4, 3), (3, 4)])
 def test_pulls_of_injected_sources(target_fwhm, reference_fwhm):
     shape, pulls = (420, 420), {"psf": [], "aperture": []}
-    for seed in range(6):
+    for seed in range(24):
         rng = np.random.default_rng(seed)
         points = np.mgrid[25:400:26, 25:400:26].reshape(2, -1).T + rng.uniform(-3, 3, (225, 2))
         flux = 10 ** rng.uniform(3, 4, 225)
@@ -40,7 +40,7 @@ def test_pulls_of_injected_sources(target_fwhm, reference_fwhm):
                 *((table["flux"].value - flux) / table["flux_err"].value)[table["flags"] == 0]
             ]
     for found in pulls.values():
-        assert len(found) > 1300
+        assert len(found) > 5200
         assert np.mean(found) == pytest.approx(0, abs=0.1)
         assert np.std(found) == pytest.approx(1, abs=0.1)
 

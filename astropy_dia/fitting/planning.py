@@ -24,7 +24,7 @@ from .noise_bias import NoiseMatrix
 from .pair import PaddedSource, Pair
 from .search import LENIENCY, Search, search
 from .settings import Settings, check_parameter_count
-from .suspects import stray_light
+from .suspects import hot_pixels, stray_light
 from .weights import Weighing
 
 #: The most basis-image values to hold; a larger fit of all pixels runs on FFTs.
@@ -66,6 +66,8 @@ class _Bench:
                 margin = (len(source.data) - pair.shape[0]) // 2
                 guess = pair.fixed.data[rows, columns] / pair.ratio + pair.kept_sky
                 source.data[rows + margin, columns + margin] = guess
+                rows, columns, levels = hot_pixels(pair)
+                source.data[rows + margin, columns + margin] = levels + pair.kept_sky
             return source
 
         draw = partial(pixels.informative_blocks, pair, usable, budget, ghosts)

@@ -16,8 +16,10 @@ from ..core.arrays import (
     grow,
     nearest,
     robust_rms,
+    thinned,
 )
 from ..core.blocks import Blocks
+from ..images.defects import lone_spikes
 from ..images.frame import Frame
 from .pair import Pair
 
@@ -78,6 +80,19 @@ def _weighted_fluxes(
         / np.sqrt(4 * np.pi * np.sqrt(np.linalg.det(covariance)))
     )
     return np.where(spoiled, np.nan, fluxes), float(noise)
+
+
+def hot_pixels(pair: Pair) -> tuple[Array, Array, Array]:
+    """The source's lone spikes, and values to fit with in their place.
+
+    Each is too faint to reject, but together they would smooth the kernel and shrink its sum.
+    """
+    data = pair.source.data
+    # Without stars, single pixels may be the scene itself.
+    if len(pair.seeing.stars) < 3:
+        return np.empty(0, int), np.empty(0, int), np.empty(0)
+    texture = robust_rms(thinned(data[1:]) - thinned(data[:-1])) / np.sqrt(2)
+    return lone_spikes(data, 4 * max(pair.source.sigma, texture))
 
 
 def stray_light(pair: Pair) -> tuple[Array, Array]:

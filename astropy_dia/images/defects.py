@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import BLOCK, Array, block_reduce, cutouts, distances, grow, thinned, where
+from ..core.arrays import BLOCK, Array, block_reduce, cutouts, grow, thinned, where
+from ..core.threads import strips
 
 
 def zero_filled(data: Array) -> Array | None:
@@ -33,14 +34,23 @@ def despiked(data: Array) -> Array:
     return result
 
 
-def lone_spikes(data: Array, sigma: float) -> tuple[Array, Array]:
-    """The rows and columns of bright pixels that spill less into their neighbours than any star."""
-    rows, columns = where(data - despiked(data) > 10 * sigma)
-    stamps = cutouts(data, columns, rows, 2)
-    squared = np.rint(distances(2) ** 2)
-    near, far = (np.median(stamps[:, ring], axis=1) for ring in (squared == 1, squared > 2))
-    lone = near - far < 0.06 * (data[rows, columns] - near)
-    return rows[lone], columns[lone]
+def lone_spikes(data: Array, height: float) -> tuple[Array, Array, Array]:
+    """Pixels this far above their neighbours, that spill less into them than any star would.
+
+    Gives their rows and columns, and the level of those neighbours.
+    """
+    found = []
+    for strip in strips(data[2:].shape):
+        part = data[strip.start : strip.stop + 2]
+        across, down = np.maximum(part[1:-1, :-2], part[1:-1, 2:]), np.maximum(part[:-2], part[2:])
+        high = part[1:-1, 1:-1] - np.maximum(across, down[:, 1:-1]) > height
+        found.append(np.add(where(high), [[strip.start + 1], [1]]))
+    rows, columns = np.hstack(found)
+    stamps = cutouts(data, columns, rows, 1)
+    sides = np.sort(stamps[:, [0, 1, 1, 2], [1, 0, 2, 1]], axis=1)
+    near, corners = sides[:, 1:3].mean(1), np.median(stamps[:, ::2, ::2], axis=(1, 2))
+    lone = near - corners < 0.06 * (data[rows, columns] - near) + 0.05 * height
+    return rows[lone], columns[lone], near[lone]
 
 
 def saturation_level(data: Array, peaks: Array, stated: float | None) -> float:

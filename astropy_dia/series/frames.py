@@ -84,7 +84,7 @@ def with_hot_pixels(sources: list[Source]) -> list[Source]:
 
 def _spikes(image: CCDData) -> Array:
     frame = prepare(image, "frame")
-    return np.array(lone_spikes(frame.data, frame.sigma))
+    return np.array(lone_spikes(frame.data, 8 * frame.sigma)[:2])
 
 
 def fingerprint(*parts: Any) -> str:
