@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import pytest
 from astropy.table import Table
 
 ROOT = Path(__file__).parents[1]
@@ -27,3 +28,11 @@ def test_benchmarks():
     *_, bright, masked = next(line for line in lines if line.startswith("fit  ")).split()
     assert float(bright) < 1.25
     assert float(masked) < 5
+
+
+def test_readme_example(tmp_path):
+    code = (ROOT / "README.md").read_text().split("```python")[1].split("```")[0]
+    names = {}
+    exec(code, names)
+    assert names["result"].quality["robust_std"] == pytest.approx(1, abs=0.05)
+    assert (tmp_path / "overview.png").exists()

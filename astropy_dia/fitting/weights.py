@@ -197,7 +197,7 @@ class Weighing:
         signals = [self.signal.ravel()[group[len(group) // 2]] for group in self.groups[::-1]]
         self.excess = np.ones_like(self.data)
         if excess[-1] > 1:
-            raised = self.signal > signals[max(np.argmax(excess > 1) - 1, 0)]
+            raised = self.signal > signals[max(int(np.argmax(excess > 1)) - 1, 0)]
             signal = self.signal[raised]
             beyond = np.maximum(signal / signals[-1], 1) if signals[-1] > 0 else 1
             self.excess[raised] = np.interp(signal, signals, excess) * beyond

@@ -158,12 +158,13 @@ def cloud(folder, side):
             result = model.fit(pair.target, pair.reference)
         panel.imshow(result.normalized, vmin=-12, vmax=12, cmap="RdBu_r", origin="lower")
         panel.set(title=f"scale degree {scale}, shape degree {shape}", xticks=[], yticks=[])
+        error = np.sqrt(np.mean((result.scale / pair.scale - 1) ** 2))
         rows.append(
             {
                 "scale degree": scale,
                 "shape degree": shape,
                 "left on stars": f"{result.quality['star_residual']:.1%}",
-                "rms error of the scale factor": f"{np.sqrt(np.mean((result.scale / pair.scale - 1) ** 2)):.1%}",
+                "rms error of the scale factor": f"{error:.1%}",
             }
         )
     figure.savefig(folder / "cloud.png", dpi=70)
