@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import pytest
-import pytest
 from astropy.table import Table
 
 ROOT = Path(__file__).parents[1]

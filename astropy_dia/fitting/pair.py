@@ -27,6 +27,8 @@ class PaddedSource:
 
     data: Array
     noise: Noise
+    #: The rows and columns, on the unpadded grid, of hot pixels that were smoothed over.
+    mended: tuple[Any, Any] = ([], [])
 
 
 @dataclass(frozen=True)

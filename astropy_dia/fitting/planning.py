@@ -68,6 +68,7 @@ class _Bench:
                 source.data[rows + margin, columns + margin] = guess
                 rows, columns, levels = hot_pixels(pair)
                 source.data[rows + margin, columns + margin] = levels + pair.kept_sky
+                return replace(source, mended=(rows, columns))
             return source
 
         draw = partial(pixels.informative_blocks, pair, usable, budget, ghosts)

@@ -12,6 +12,7 @@ from .model import Model
 from .pair import Pair
 from .rendering import Rendering
 from .settings import Settings
+from .weights import Weighing
 
 #: Stars that leave more than these fractions, in shape and in flux, mark a poor subtraction.
 POOR_RESIDUAL = 0.05
@@ -28,17 +29,16 @@ def figures(model: Model, rendering: Rendering) -> dict[str, Any]:
         "robust_std": robust_std(pulls),
         "reduced_chi2": float(np.mean(np.minimum(pulls**2, 25))) if good.any() else np.nan,
         "noise_ratio": float(rendering.noise_ratio),
-        **_on_stars(weighing.pair, rendering, masked, weighing.correlation),
+        **_on_stars(weighing, rendering, masked),
         "masked_fraction": float(np.count_nonzero(masked) / masked.size),
         "rejected_fraction": float(1 - weighing.kept.sum() / weighing.usable.sum()),
         "pixels_fitted": int(np.count_nonzero(weighing.kept)),
     }
 
 
-def _on_stars(
-    pair: Pair, rendering: Rendering, masked: Array, correlation: float
-) -> dict[str, float]:
+def _on_stars(weighing: Weighing, rendering: Rendering, masked: Array) -> dict[str, float]:
     """What the brightest stars leave beyond their noise, as fractions of themselves."""
+    pair, correlation = weighing.pair, weighing.correlation
     stars = pair.seeing.stars
     aperture = disc(1.5 * pair.seeing.broader)
     x, y = nearest(stars.points + pair.seeing.offset * (pair.convolve == "reference")).T
@@ -54,9 +54,11 @@ def _on_stars(
     good = measurable & (power > 10 * noise)
     if not good.any():
         return {"star_residual": 0.0, "star_scatter": 0.0}
-    # Stars that the fit rejected whole have changed, unless that is most of them.
+    # Stars rejected whole have changed, and those with a hot pixel are spoiled, unless most are.
     rejected = cutouts(rendering.flags, x, y, len(aperture) // 2)[:, aperture] != 0
-    steady = good & (rejected.mean(1) < 0.5)
+    hot = np.zeros(pair.shape, bool)
+    hot[weighing.source.mended] = True
+    steady = good & (rejected.mean(1) < 0.5) & ~cutouts(hot, x, y, len(aperture) // 2).any((1, 2))
     good = steady if steady.sum() >= 0.4 * good.sum() else good
     ranked = np.flatnonzero(good)[np.argsort(-(power / noise)[good])]
     brightest = ranked[: min(len(ranked) // 2 + 1, 30)]
