@@ -5,7 +5,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.design import Design
 from ..core.normal import cell_matrix, exact_matrix
-from ..core.solver import Cholesky, solve
+from ..core.solver import solve
 from .model import Model
 from .settings import Settings
 
@@ -41,8 +41,9 @@ def iterate(
             model.penalty = penalty * weighing.level
         if iteration == 1 or not sampled:
             direct = weights.size * layout.size**2 < DIRECT_WORK
-            matrix = (exact_matrix if direct else cell_matrix)(model.design, layout, model.weights)
-            model.factor = Cholesky(matrix if model.penalty is None else matrix + model.penalty)
+            build = exact_matrix if direct else cell_matrix
+            model.matrix = build(model.design, layout, model.weights)
+            model.factorise()
         previous = prediction
         model.coefficients, prediction = solve(
             design,

@@ -14,7 +14,7 @@ from .weights import Weighing
 class Model:
     """Coefficients of the design's functions, with what is needed to refine them or judge them.
 
-    ``factor`` holds the approximate normal matrix plus ``penalty``, for ``weights``.
+    ``matrix`` is the approximate normal matrix for ``weights``; ``factor`` adds ``penalty`` to it.
     """
 
     design: SampleDesign
@@ -23,6 +23,7 @@ class Model:
     weighing: Weighing
     penalty: Array | None = None
     weights: Array = field(init=False)
+    matrix: Array = field(init=False)
     factor: Cholesky = field(init=False)
     iterations: int = 0
 
@@ -33,6 +34,9 @@ class Model:
 
     def predict(self) -> Array:
         return self.design.predict(self.layout, self.coefficients)
+
+    def factorise(self) -> None:
+        self.factor = Cholesky(self.matrix if self.penalty is None else self.matrix + self.penalty)
 
     def relayout(self, layout: Layout) -> None:
         self.coefficients = layout.join(*self.layout.split(self.coefficients))

@@ -1,10 +1,12 @@
 """The bias from noise in the convolved image, and its removal."""
 
 import numpy as np
+from scipy.linalg import lapack, solve_triangular
 
 from ..core import polynomials
 from ..core.arrays import BLOCK, Array
 from ..core.convolution import convolve_kernels
+from ..core.solver import Cholesky
 from .model import Model
 
 
@@ -30,6 +32,10 @@ class NoiseMatrix:
         self.moments = (terms.T * per_block) @ terms
         if per_block.any():
             self.moments *= _independent_share(model, kernel) / np.sum(kernel**2)
+        constant = np.flatnonzero(self.layout.terms == 0)[:-1]
+        if self.moments[0, 0] > 0:
+            total = model.matrix[np.ix_(constant, constant)] / self.moments[0, 0]
+            self.overlap = _within(self.overlap, total)
 
     def __call__(self, coefficients: Array) -> Array:
         table = self.layout.split(coefficients)[0]
@@ -44,6 +50,22 @@ class NoiseMatrix:
                 return count > 0
             model.coefficients = model.coefficients + step
         return True
+
+
+def _within(noise: Array, total: Array) -> Array:
+    """Trim the noise's part of the matrix where it would exceed the whole.
+
+    A smoothed image has less fine noise than stated, and removing what is not there would
+    blow the kernel up. The larger the excess, the less any fine direction is trusted.
+    """
+    if not lapack.dpotrf(1.1 * total - noise)[1]:
+        return noise
+    root = Cholesky(total)
+    lower = root.factor / root.scale[:, None]
+    half = solve_triangular(lower, noise, lower=True)
+    shares, directions = np.linalg.eigh(solve_triangular(lower, half.T, lower=True))
+    directions = lower @ directions
+    return (directions * np.minimum(shares, 1 / max(shares[-1], 1))) @ directions.T
 
 
 def _independent_share(model: Model, kernel: Array) -> float:

@@ -51,13 +51,13 @@ def search(design: SampleDesign, weighing: Weighing, settings: Settings) -> Sear
     model = Model(design, layout, np.zeros(layout.size), weighing)
     prior = Prior(rings, wings, np.arange(len(design.kernels)))
     strengths = np.full(len(rings), 100 / weighing.pair.ratio**2)
-    _, strengths = _advance(model, prior, strengths, 3, 10 * LENIENCY)
+    strengths = _advance(model, prior, strengths, 3, 10 * LENIENCY)
     weighing.update(weighing.prediction, clip)
-    matrix, strengths = _advance(model, prior, strengths, 4, 10 * LENIENCY)
+    strengths = _advance(model, prior, strengths, 4, 10 * LENIENCY)
     weighing.update(weighing.prediction, clip)
 
     roughness = prior.ring_matrix(strengths)
-    mix, merits = _ranked_functions(model, matrix, roughness)
+    mix, merits = _ranked_functions(model, roughness)
     start = model.layout.split(model.coefficients)
     layout = limits.layout(merits)
     model = Model(design.mixed(mix), layout, np.zeros(layout.size), weighing)
@@ -71,8 +71,8 @@ def search(design: SampleDesign, weighing: Weighing, settings: Settings) -> Sear
         weighing.update(weighing.prediction, clip)
         if model.iterations > 1 and _settled(model.weights, weighing.weights(LENIENCY), weighing):
             break
-        matrix, strengths = _advance(model, prior, strengths, 2, LENIENCY)
-    _simplify(model, matrix, limits)
+        strengths = _advance(model, prior, strengths, 2, LENIENCY)
+    _simplify(model, limits)
     _solve(
         model,
         weighing.weights(LENIENCY),
@@ -99,24 +99,24 @@ def _settled(before: Array, after: Array, weighing: Weighing) -> bool:
 
 def _advance(
     model: Model, prior: Prior, strengths: Array, evidence_steps: int, leniency: float
-) -> tuple[Array, Array]:
+) -> Array:
     """One round: new weights, new strengths of the prior, new coefficients."""
     weighing, layout = model.weighing, model.layout
     weights = weighing.weights(leniency)
-    matrix = cell_matrix(model.design, layout, weights, model.design.images.dtype)
+    model.matrix = matrix = cell_matrix(model.design, layout, weights, model.design.images.dtype)
     # Anchored on the present solution, the approximate matrix errs only on the small step.
     gradient = model.design.project(layout, weights * (weighing.data - weighing.prediction))
     noise, start = NoiseMatrix(model, leniency), model.coefficients
     vector = matrix @ start + gradient + noise(start)
     strengths = best_strengths(matrix, vector, prior, strengths, evidence_steps)
     model.penalty = prior.matrix(strengths, layout.size)
-    model.factor = Cholesky(matrix + model.penalty)
+    model.factorise()
     tolerance = 3000 * leniency if layout.kernel_degree else np.inf
     _solve(model, weights, weighing.prediction, tolerance, noise(start), gradient)
     if noise.correct(model, model.coefficients - start, 1 if layout.kernel_degree else 4):
         weighing.prediction = model.predict()
     weighing.carry_source_noise(model.kernel, 0.1)
-    return matrix, strengths
+    return strengths
 
 
 def _solve(
@@ -144,7 +144,7 @@ def _solve(
     )
 
 
-def _ranked_functions(model: Model, matrix: Array, roughness: Array) -> tuple[Array, Array]:
+def _ranked_functions(model: Model, roughness: Array) -> tuple[Array, Array]:
     """The fitted kernel, then zero-sum functions by falling expected signal-to-noise squared."""
     count = len(roughness)
     mix = np.zeros((count, count))
@@ -153,7 +153,7 @@ def _ranked_functions(model: Model, matrix: Array, roughness: Array) -> tuple[Ar
     if count == 1:
         return mix, np.empty(0)
     inner = roughness[1:, 1:] * (1 + 1e-10 * np.eye(count - 1))
-    merits, vectors = linalg.eigh(matrix[1:count, 1:count], inner, check_finite=False)
+    merits, vectors = linalg.eigh(model.matrix[1:count, 1:count], inner, check_finite=False)
     vectors *= np.sign(vectors[np.abs(vectors).argmax(0), np.arange(count - 1)])
     mix[1:, 1:] = vectors[:, ::-1]
     useful = max(int(np.sum(merits > 0.5)), min(count - 1, 20))
@@ -212,7 +212,7 @@ class _Limits:
         return Layout((self.scale, *degrees.tolist()), self.background)
 
 
-def _simplify(model: Model, matrix: Array, limits: _Limits) -> None:
+def _simplify(model: Model, limits: _Limits) -> None:
     """Drop the highest orders that the data do not ask for."""
     layout, given, penalty = model.layout, limits.settings, model.penalty
     assert penalty is not None
@@ -262,6 +262,6 @@ def _simplify(model: Model, matrix: Array, limits: _Limits) -> None:
         background = needed(len(layout.degrees), background, scale)
     simpler = Layout((scale, *np.minimum(layout.degrees[1:], shape).tolist()), background)
     kept = np.flatnonzero(layout.join(*simpler.split(np.ones(simpler.size))))
-    model.penalty = penalty[np.ix_(kept, kept)]
-    model.factor = Cholesky(matrix[np.ix_(kept, kept)] + model.penalty)
+    model.penalty, model.matrix = penalty[np.ix_(kept, kept)], model.matrix[np.ix_(kept, kept)]
+    model.factorise()
     model.relayout(simpler)

@@ -50,7 +50,8 @@ def lone_spikes(data: Array, height: float) -> tuple[Array, Array, Array]:
     sides = np.sort(stamps[:, [0, 1, 1, 2], [1, 0, 2, 1]], axis=1)
     near, corners = sides[:, 1:3].mean(1), np.median(stamps[:, ::2, ::2], axis=(1, 2))
     lone = near - corners < 0.06 * (data[rows, columns] - near) + 0.05 * height
-    lone &= data[rows, columns] >= stamps.max((1, 2))  # not the saddle between two stars
+    # Blended stars make summits and saddles too, but lower than the slopes around them.
+    lone &= data[rows, columns] - sides[:, 3] > 0.5 * (sides[:, 3] - sides[:, 0])
     return rows[lone], columns[lone], near[lone]
 
 
