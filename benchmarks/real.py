@@ -67,7 +67,7 @@ def _scatter(folder: Path, reference_path: Path) -> None:
         [np.median(fits.getdata(folder / name)) for name in curves["frame"][:: len(points)]]
     )
     area = 4 * np.pi * (fwhm / 2.355) ** 2
-    limit = np.sqrt((flux * scale + area * (skies[:, None] + 25 / 1.9)) / 1.9) / scale
+    limit = np.sqrt((flux.clip(0) * scale + area * (skies[:, None] + 25 / 1.9)) / 1.9) / scale
     change = np.ma.array(change, mask=flags != 0)
     departures = np.abs(change - np.ma.median(change, axis=0))
     brightness = np.nanmedian(flux, axis=0)

@@ -94,5 +94,6 @@ def test_bulge_series(data):
     curves = TimeSeries.read("out/light_curves.ecsv")
     event = curves[np.hypot(curves["x"] - 252.4, curves["y"] - 251.3) < 0.5]
     assert len(event) == 40
+    assert len(curves.meta["warnings"]) <= 3
     assert event["id"][0] < 5
     assert event["time"][np.argmax(event["flux"])].jd == pytest.approx(2456508.25, abs=0.06)
