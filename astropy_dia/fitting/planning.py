@@ -21,7 +21,7 @@ from .ghosts import missed_offsets
 from .iteration import iterate
 from .model import Model
 from .noise_bias import NoiseMatrix
-from .pair import PaddedSource, Pair
+from .pair import Pair
 from .search import LENIENCY, Search, search
 from .settings import Settings, check_parameter_count
 from .suspects import hot_pixels, stray_light
@@ -58,21 +58,22 @@ class _Bench:
         self.stray: Array | None = None
         budget = pixels.BUDGET // 3 if settings.rough else pixels.BUDGET
 
-        def clean_source() -> PaddedSource:
-            source = pair.padded_source(radius)
-            if settings.sigma_clip is not None and settings.max_iterations > 1:
-                self.stray, bright = stray_light(pair)
-                rows, columns = where(bright)
-                margin = (len(source.data) - pair.shape[0]) // 2
-                guess = pair.fixed.data[rows, columns] / pair.ratio + pair.kept_sky
-                source.data[rows + margin, columns + margin] = guess
-                rows, columns, levels = hot_pixels(pair)
-                source.data[rows + margin, columns + margin] = levels + pair.kept_sky
-                return replace(source, mended=(rows, columns))
-            return source
-
         draw = partial(pixels.informative_blocks, pair, usable, budget, ghosts)
-        self.source, (self.sample, self.chances) = together(clean_source, draw)
+        tasks = [partial(pair.padded_source, radius), draw]
+        if settings.sigma_clip is not None and settings.max_iterations > 1:
+            tasks += [partial(hot_pixels, pair), partial(stray_light, pair)]
+        self.source, (self.sample, self.chances), *artefacts = together(*tasks)
+        if artefacts:
+            self._mend(*artefacts)
+
+    def _mend(self, hot: tuple[Array, Array, Array], stray: tuple[Array, Array]) -> None:
+        """Take the source's artefacts out of the copy that is fitted."""
+        pair, (self.stray, bright) = self.pair, stray
+        margin = (len(self.source.data) - pair.shape[0]) // 2
+        data, lit = self.source.data[margin:, margin:], where(bright)
+        data[lit] = pair.fixed.data[lit] / pair.ratio + pair.kept_sky
+        data[hot[:2]] = hot[2] + pair.kept_sky
+        self.source = replace(self.source, mended=hot[:2])
 
     def weighing(self, blocks: Blocks) -> Weighing:
         weighing = Weighing(self.pair, blocks, self.usable, self.source)

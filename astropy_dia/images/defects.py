@@ -39,13 +39,12 @@ def lone_spikes(data: Array, height: float) -> tuple[Array, Array, Array]:
 
     Gives their rows and columns, and the level of those neighbours.
     """
-    found = []
-    for strip in strips(data[2:].shape):
-        part = data[strip.start : strip.stop + 2]
-        across, down = np.maximum(part[1:-1, :-2], part[1:-1, 2:]), np.maximum(part[:-2], part[2:])
-        high = part[1:-1, 1:-1] - np.maximum(across, down[:, 1:-1]) > height
-        found.append(np.add(where(high), [[strip.start + 1], [1]]))
-    rows, columns = np.hstack(found)
+    steps = [np.diff(data[strip], axis=1) > height for strip in strips(data.shape)]
+    rows, columns = where(np.concatenate(steps)[1:-1, :-1])
+    rows, columns = rows + 1, columns + 1
+    for down, across in (0, 1), (1, 0), (-1, 0):
+        high = data[rows, columns] - data[rows + down, columns + across] > height
+        rows, columns = rows[high], columns[high]
     stamps = cutouts(data, columns, rows, 1)
     sides = np.sort(stamps[:, [0, 1, 1, 2], [1, 0, 2, 1]], axis=1)
     near, corners = sides[:, 1:3].mean(1), np.median(stamps[:, ::2, ::2], axis=(1, 2))
