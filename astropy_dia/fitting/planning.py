@@ -59,7 +59,7 @@ class _Bench:
         budget = pixels.BUDGET // 3 if settings.rough else pixels.BUDGET
 
         draw = partial(pixels.informative_blocks, pair, usable, budget, ghosts)
-        tasks = [partial(pair.padded_source, radius), draw]
+        tasks: list[partial] = [partial(pair.padded_source, radius), draw]
         if settings.sigma_clip is not None and settings.max_iterations > 1:
             tasks += [partial(hot_pixels, pair), partial(stray_light, pair)]
         self.source, (self.sample, self.chances), *artefacts = together(*tasks)
