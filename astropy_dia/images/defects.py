@@ -46,8 +46,10 @@ def lone_spikes(data: Array, height: float) -> tuple[Array, Array, Array]:
         high = data[rows, columns] - data[rows + down, columns + across] > height
         rows, columns = rows[high], columns[high]
     stamps = cutouts(data, columns, rows, 1)
-    sides = np.sort(stamps[:, [0, 1, 1, 2], [1, 0, 2, 1]], axis=1)
-    near, corners = sides[:, 1:3].mean(1), np.median(stamps[:, ::2, ::2], axis=(1, 2))
+    sides, diagonals = (
+        np.sort(stamps.reshape(-1, 9)[:, ring], axis=1) for ring in ([1, 3, 5, 7], [0, 2, 6, 8])
+    )
+    near, corners = sides[:, 1:3].mean(1), diagonals[:, 1:3].mean(1)
     lone = near - corners < 0.06 * (data[rows, columns] - near) + 0.05 * height
     # Blended stars make summits and saddles too, but lower than the slopes around them.
     lone &= data[rows, columns] - sides[:, 3] > 0.5 * (sides[:, 3] - sides[:, 0])

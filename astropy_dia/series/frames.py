@@ -71,7 +71,8 @@ def with_hot_pixels(sources: list[Source]) -> list[Source]:
     """
     seen: dict[tuple[int, ...], list[Array]] = {}
     for source in sources[:5]:
-        with suppress(DIAError), warnings.catch_warnings(action="ignore"):
+        # Whatever is wrong with a frame is reported when its turn comes.
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
             image = source.read()
             seen.setdefault(image.shape, []).append(_spikes(image))
     hot = {}
