@@ -7,7 +7,6 @@ from .core.basis import BasisSet
 from .core.threads import use_threads
 from .errors import warn
 from .fitting import subtraction
-from .fitting.pair import in_one_unit
 from .fitting.settings import DEFAULTS, Settings
 from .images.alignment import Template
 from .images.noise_model import NoiseModel
@@ -182,12 +181,9 @@ def subtract(
     settings = Settings.parse(**options)
     target, reference = read_image(target), read_image(reference)
     with use_threads(settings.threads):
-        in_one_unit(target, reference)  # refuse a wrong unit before the slow part
-        template = Template(reference, reference_noise)
-        record = subtraction.run_registered(
+        record, _ = subtraction.align_and_run(
             target,
-            template,
-            template.register(target),
+            Template(reference, reference_noise),
             settings,
             regions=regions,
             exclude=exclude,

@@ -53,3 +53,5 @@ class SourceFlag(IntFlag):
     POOR_FIT = 64
     #: The subtraction of this frame as a whole was poor.
     POOR_FRAME = 128
+    #: The kernel rests so much on this place that it took up most of any change. Exclude it.
+    ABSORBED = 256

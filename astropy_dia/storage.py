@@ -14,9 +14,10 @@ from astropy.wcs import WCS
 from . import __version__
 from .core.arrays import Array
 from .core.basis import BasisSet
+from .core.blocks import Blocks
 from .core.polynomials import Layout
 from .errors import InputError
-from .fitting.solution import Solution
+from .fitting.solution import Influence, Solution
 from .fitting.subtraction import Subtraction
 from .images import files, headers
 from .saving import atomic, check_destination
@@ -40,6 +41,7 @@ _SOLUTION_ARRAYS = (
     "source_grain",
     "sum_covariance",
 )
+_INFLUENCE = ("FIT_BLOCKS", "FIT_WEIGHTS", "FIT_POSTERIOR")
 _CARDS = {
     "DIACONV": ("convolve", "image that was convolved"),
     "DIASCALE": ("scale", "target over reference, at the centre"),
@@ -85,6 +87,10 @@ def write(subtraction: Subtraction, path: Path, overwrite: bool) -> None:
         for name in (*_SOLUTION_ARRAYS, "covariance")
     ]
     hdus.append(fits.ImageHDU(np.array(solution.basis.kernels), name="BASIS"))
+    if influence := solution.influence:
+        places = np.array([influence.blocks.rows, influence.blocks.columns], np.int32)
+        arrays = places, influence.weights, influence.posterior
+        hdus += [fits.ImageHDU(a, name=name) for name, a in zip(_INFLUENCE, arrays, strict=True)]
     record = {
         "settings": subtraction.settings,
         "choices": subtraction.choices,
@@ -164,12 +170,17 @@ def _version_1(hdus: fits.HDUList) -> Subtraction:
         array(0),
         array("COVARIANCE"),
     )
+    influence = None
+    if _INFLUENCE[0] in hdus:
+        (rows, columns), weights, posterior = map(array, _INFLUENCE)
+        influence = Influence(Blocks(rows, columns, difference.shape), weights, posterior)
     solution = Solution(
         convolved=record["choices"]["convolve"],
         shape=difference.shape,
         basis=BasisSet._trusted(array("BASIS"), record["basis"]),
         layout=Layout(tuple(record["degrees"]), record["choices"]["background_degree"]),
         compute_covariance=covariance.view,
+        influence=influence,
         **{name: array(name) for name in _SOLUTION_ARRAYS},
     )
     meta: Any = headers.writable_header(hdus[0].header)

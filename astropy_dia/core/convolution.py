@@ -90,6 +90,14 @@ def convolve_kernels(first: Array, second: Array) -> Array:
     return fft.irfft2(fft.rfft2(first, size) * fft.rfft2(second, size), size)[..., :side, :side]
 
 
+def lags(patches: Array, stamps: Array) -> Array:
+    """What each pixel of a kernel adds to a stamp's weighted sum of the convolved patch."""
+    side, size = patches.shape[-1], (fft.next_fast_len(patches.shape[-1], True),) * 2
+    product = fft.rfft2(patches, size) * fft.rfft2(stamps, size).conj()
+    last = side - stamps.shape[-1]
+    return fft.irfft2(product, size)[..., last::-1, last::-1]
+
+
 def convolve_patches(patches: Array, kernels: Array) -> Array:
     """Equation 9 on blocks padded by the kernels' radius, as (block, pixel, kernel)."""
     windows = sliding_window_view(patches, kernels.shape[1:], axis=(1, 2))

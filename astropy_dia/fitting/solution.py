@@ -9,6 +9,7 @@ import numpy as np
 from ..core import polynomials
 from ..core.arrays import Array
 from ..core.basis import BasisSet
+from ..core.blocks import Blocks
 from ..core.convolution import VaryingKernel
 from ..core.design import SampleDesign
 from ..core.normal import exact_matrix
@@ -16,6 +17,15 @@ from ..core.polynomials import Layout, Shape
 from ..core.solver import Cholesky
 from ..core.threads import use_threads
 from .model import Model
+
+
+@dataclass(frozen=True)
+class Influence:
+    """The fitted pixels' weights, and the approximate covariance of the coefficients."""
+
+    blocks: Blocks
+    weights: Array
+    posterior: Array
 
 
 @dataclass(frozen=True)
@@ -38,6 +48,8 @@ class Solution:
     #: Of the polynomial of the kernel's sum, allowing for correlated noise.
     sum_covariance: Array
     compute_covariance: Callable[[], Array]
+    #: For the automatic model alone; a caller's own is measured as it stands.
+    influence: Influence | None
 
     @cached_property
     def covariance(self) -> Array:
@@ -101,6 +113,11 @@ def in_image_units(
     count = polynomials.term_count(layout.degrees[0])
     sum_covariance = model.factor.solve(np.eye(fitted.size, count))[:count] * units.kernel**2
     covariance = partial(_covariance, model.design, model.weights, model.penalty, units, variance)
+    influence = None
+    if tolerant:
+        posterior = np.pad(model.factor.inverse(), (0, layout.size - fitted.size))
+        weights = model.weights.astype(float) / pair.fixed.unit**2
+        influence = Influence(model.design.blocks, weights, units(units(posterior).T))
     return Solution(
         convolved=pair.convolve,
         shape=pair.shape,
@@ -113,6 +130,7 @@ def in_image_units(
         source_grain=pair.source.noise.grain,
         sum_covariance=sum_covariance * max(variance * weighing.correlation, dispersion),
         compute_covariance=covariance,
+        influence=influence,
     )
 
 

@@ -107,20 +107,18 @@ def run(
     )
 
 
-def run_registered(
-    target: CCDData,
-    template: Template,
-    registration: Registration,
-    settings: Settings,
-    **options: Any,
-) -> Subtraction:
+def align_and_run(
+    target: CCDData, template: Template, settings: Settings, **options: Any
+) -> tuple[Subtraction, Registration]:
     """As `run`, for a reference on any grid."""
+    in_one_unit(target, template.image)  # refuse a wrong unit before the slow part
+    registration = template.register(target)
     # Where the reference goes on beyond the target, the kernel may reach into it.
     unmoved = registration.shift == (0, 0) and template.image.shape == target.shape
     margin = 0 if unmoved else settings.basis.radius if settings.basis else 24
     reference = template.moved(registration, margin)
     noise = template.moved_noise(registration, margin)
-    return run(target, reference, settings, reference_noise=noise, **options)
+    return run(target, reference, settings, reference_noise=noise, **options), registration
 
 
 def _scale_figures(solution: Solution) -> dict[str, float]:

@@ -96,7 +96,7 @@ def hot_pixels(pair: Pair) -> tuple[Array, Array, Array]:
 
 
 def stray_light(pair: Pair) -> tuple[Array, Array]:
-    """Pixels of blocks where only the source has light, and those of them that hold it.
+    """Pixels of blocks where one image alone has light, and those of the source that hold it.
 
     A cosmic ray or a trail in the source would tell the fit that the kernel is nil all around
     it, and do so too loudly to be rejected afterwards.
@@ -118,9 +118,20 @@ def stray_light(pair: Pair) -> tuple[Array, Array]:
     common = ndimage.maximum_filter(fixed, reach) - ndimage.minimum_filter(fixed, reach + 2)
     spoiled = block_reduce(pair.source.bad | pair.fixed.bad, np.logical_or)
     tolerance = max(1.5, pair.seeing.broader / pair.seeing.sharper - 1)
+    patches = _patches(
+        np.abs(excess) > 4 * noise / BLOCK + tolerance * (common - 3 * noise / BLOCK).clip(0),
+        pair.shape,
+    )
     stray = Blocks.where((excess > 6 * noise / BLOCK + tolerance * common) & ~spoiled, pair.shape)
     if not len(stray):
-        return np.zeros(pair.shape, bool), np.zeros(pair.shape, bool)
+        return patches, np.zeros(pair.shape, bool)
     extra = stray.take(pair.source.data) * pair.ratio - stray.take(pair.fixed.data)
     bright = extra - sky[stray.rows, stray.columns, None] > 2 * noise
-    return stray.put(np.ones_like(bright)), stray.put(bright)
+    return patches | stray.put(np.ones_like(bright)), stray.put(bright)
+
+
+def _patches(odd: Array, shape: tuple[int, ...]) -> Array:
+    """The pixels where odd blocks gather, with the stars among them: a ghost in either image."""
+    gathered = ndimage.maximum_filter(ndimage.uniform_filter(odd.astype(np.float32), 5) > 0.45, 5)
+    blocks = Blocks.where(gathered & (gathered.mean() < 0.3), shape)
+    return blocks.put(np.ones((len(blocks), BLOCK**2), bool))

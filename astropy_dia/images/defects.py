@@ -1,9 +1,11 @@
 """Finding saturation and zero-filled areas, and bridging thin defects."""
 
+from itertools import product
+
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import BLOCK, Array, block_reduce, cutouts, grow, thinned, where
+from ..core.arrays import BLOCK, Array, block_reduce, cutouts, grow, robust_rms, thinned, where
 from ..core.threads import strips
 
 
@@ -54,6 +56,40 @@ def lone_spikes(data: Array, height: float) -> tuple[Array, Array, Array]:
     # Blended stars make summits and saddles too, but lower than the slopes around them.
     lone &= data[rows, columns] - sides[:, 3] > 0.5 * (sides[:, 3] - sides[:, 0])
     return rows[lone], columns[lone], near[lone]
+
+
+def dead_pixels(data: Array) -> tuple[Array, Array]:
+    """Pixels and thin lines far below the darkest sky, which nothing in the sky can be."""
+    sample = thinned(data[:, 1:])
+    floor = np.quantile(sample, 0.03)
+    sigma = robust_rms(sample - thinned(data[:, :-1])) / np.sqrt(2)
+    rows, columns = where(data < floor - 5 * sigma) if sigma > 0 else np.empty((2, 0), int)
+    stamps = cutouts(data, columns, rows, 1, floor) - floor
+    flanks = np.maximum(stamps[:, 1, ::2].min(1), stamps[:, ::2, 1].min(1))
+    sharp = (flanks > 0.2 * stamps[:, 1, 1]) & (flanks - stamps[:, 1, 1] > 5 * sigma)
+    return rows[sharp], columns[sharp]
+
+
+def bad_lines(data: Array) -> list[tuple[slice, slice]]:
+    """Long stretches of single rows and columns that stand sharply apart from their neighbours."""
+    stretches = []
+    samples = data[::8], np.ascontiguousarray(data[:, ::8]).T
+    for turned, sign in product((0, 1), (1, -1)):
+        lines = sign * samples[turned]
+        beside = np.maximum(lines[:, 1:-3], lines[:, 3:-1])
+        excess = lines[:, 2:-2] - beside
+        sigma = robust_rms(thinned(lines[:, 1:]) - thinned(lines[:, :-1])) / np.sqrt(2)
+        high = excess > 1.5 * sigma
+        for index in np.flatnonzero(high.sum(0) >= 6) if sigma > 0 else ():
+            # The ridge of a trail or of a spike has shoulders.
+            shoulder = beside[:, index] - np.minimum(lines[:, index], lines[:, index + 4])
+            sharp = high[:, index] & (shoulder < 0.4 * excess[:, index] + 3 * sigma)
+            runs = np.flatnonzero(np.convolve(sharp, np.ones(8), "full") >= min(7, len(sharp)))
+            if len(runs):
+                along = slice(max(8 * (runs[0] - 9), 0), 8 * (runs[-1] + 2))
+                stretch = along, slice(index + 2, index + 3)
+                stretches.append(stretch[::-1] if turned else stretch)
+    return stretches
 
 
 def saturation_level(data: Array, peaks: Array, stated: float | None) -> float:

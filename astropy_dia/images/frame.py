@@ -97,9 +97,9 @@ def prepare(image: CCDData, name: str, model: NoiseModel | None = None, dtype: A
         raise InputError(
             f"{name}_noise must be a NoiseModel. For a noise map, use read_image(..., noise=map)."
         )
-    read_variance, slope, dead = model._terms(image.unit, raw.shape) if model else (0, 0, None)
+    read_variance, slope, blind = model._terms(image.unit, raw.shape) if model else (0, 0, None)
     bad = image.mask.copy()
-    for missing in (dead, defects.zero_filled(raw)):
+    for missing in (blind, defects.zero_filled(raw)):
         if missing is not None:
             bad |= missing
     sky, unit = _sky_and_unit(raw, bad, name)
@@ -114,6 +114,10 @@ def prepare(image: CCDData, name: str, model: NoiseModel | None = None, dtype: A
     hidden_at = np.flatnonzero(bad)
     hidden = data.flat[hidden_at]
     data.flat[hidden_at] = 0
+    dead = defects.dead_pixels(data)
+    lines = defects.bad_lines(data)
+    for pixels in dead, *lines:
+        bad[pixels], data[pixels] = True, 0
 
     means, peaks = block_summary(data)
     stated = headers.positive(image.meta, headers.SATURATION_KEYS)
@@ -130,7 +134,7 @@ def prepare(image: CCDData, name: str, model: NoiseModel | None = None, dtype: A
     holes[bridged[:2]] = False
     if holes.any():
         defects.fill_holes(data, holes)
-    if len(hidden_at) > np.count_nonzero(saturated):
+    if lines or len(hidden_at) + len(dead[0]) > np.count_nonzero(saturated):
         means, peaks = block_summary(data)
 
     starved = _is_starved(thinned(raw, 4000)[~thinned(bad, 4000)])

@@ -13,7 +13,11 @@ from ..core.threads import parallel_map, pieces
 from ..fitting.subtraction import Subtraction
 from ..flags import SourceFlag
 from .correlation import NoiseStructure, centred_kernel
+from .leverage import Leverage
 from .profiles import PSF
+
+#: A flux is restored for what the fit took up, and flagged if that was more than this fraction.
+MOST_ABSORBED = 0.7
 
 
 @dataclass(frozen=True)
@@ -23,7 +27,8 @@ class Fluxes:
     flux: Array
     target_error: Array
     reference_error: Array
-    scale_error: Array
+    #: From the scale factor and the kernel.
+    model_error: Array
     flags: Array
 
     @property
@@ -32,7 +37,7 @@ class Fluxes:
 
     @property
     def error(self) -> Array:
-        return np.hypot(self.noise, self.scale_error)
+        return np.hypot(self.noise, self.model_error)
 
 
 class Photometer:
@@ -63,11 +68,35 @@ class Photometer:
         unit = np.where(
             flags & SourceFlag.NO_DATA, np.nan, self.noise.unit / solution.scale_at(x, y)
         )
-        errors = np.sqrt([target, reference]) * np.abs(unit) * self.calibration(method)
-        flux = flux * unit
-        return Fluxes(
-            flux, errors[0], errors[1], np.abs(flux) * solution.scale_error_at(x, y), flags
-        )
+        errors = np.sqrt([target, reference]) * self.calibration(method)
+        absorbed, model_error = self._fit_effects(x, y, method, flags)
+        flags |= SourceFlag.ABSORBED * (absorbed > MOST_ABSORBED)
+        left = 1 - absorbed.clip(0, 0.9)
+        # In the fit, a source's noise is damped as its flux is. Outside, the model's adds to it.
+        model_error = np.sqrt((model_error**2 - absorbed * np.sum(errors**2, axis=0)).clip(0))
+        flux, errors = flux * unit / left, errors * np.abs(unit) / np.sqrt(left)
+        model_error = np.hypot(model_error * unit, flux * solution.scale_error_at(x, y))
+        return Fluxes(flux, errors[0], errors[1], model_error, flags)
+
+    def _fit_effects(self, x: Array, y: Array, method: str | float, flags: Array) -> Array:
+        """The fraction of each flux that the fit took up, and the model's error in noise steps."""
+        effects, leverage = np.zeros((2, len(x))), self._leverage
+        if leverage is None:
+            return effects
+        chosen = np.flatnonzero(leverage.matters(x, y) & (flags & SourceFlag.NO_DATA == 0))
+
+        def fill(part: slice) -> None:
+            index = chosen[part]
+            _, weights, star, _ = self._weights(x[index], y[index], method)
+            effects[:, index] = leverage.of(x[index], y[index], weights, star)
+
+        parallel_map(fill, pieces(len(chosen), 50))
+        return effects / [[1], [self.noise.unit]]
+
+    @cached_property
+    def _leverage(self) -> Leverage | None:
+        influence = self.subtraction.solution.influence
+        return Leverage(self.subtraction, influence, self.fwhm) if influence else None
 
     def calibration(self, method: str | float) -> float:
         """How much more blank positions scatter than their errors say, where that is clear.
@@ -117,6 +146,13 @@ class Photometer:
         return np.concatenate([np.empty((4, 0)), *parts], axis=1)
 
     def _sum(self, x: Array, y: Array, method: str | float) -> Array:
+        data, weights, _, flags = self._weights(x, y, method)
+        variances = self.noise.variances(weights, nearest(x), nearest(y))
+        flux = np.einsum("nij,nij->n", weights, data, dtype=float)
+        return np.array([flux, variances["target"], variances["reference"], flags])
+
+    def _weights(self, x: Array, y: Array, method: str | float) -> tuple[Array, ...]:
+        """The stamps, the weights that give their fluxes, the PSF, and the flags."""
         column, row = nearest(x), nearest(y)
         radius = self.radius if isinstance(method, str) else int(method + 2)
         data, inverse_variance = self.stamps(x, y, radius)
@@ -136,10 +172,8 @@ class Photometer:
         measurable = (importance * good).sum((1, 2)) > 0.25 * importance.sum((1, 2))
         measurable &= response > 0
         weights /= np.where(measurable, response, 1)[:, None, None]
-        variances = self.noise.variances(weights, column, row)
         flags = (core & ~good).any((1, 2)) * SourceFlag.MASKED | ~measurable * SourceFlag.NO_DATA
-        flux = np.einsum("nij,nij->n", weights, data, dtype=float)
-        return np.array([flux, variances["target"], variances["reference"], flags])
+        return data, weights, star, flags
 
     @cached_property
     def _whitening(self) -> Array:

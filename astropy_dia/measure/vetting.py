@@ -127,8 +127,12 @@ def _spikes(
         sides = image[:, :-2, 1:-1] + image[:, 2:, 1:-1], image[:, 1:-1, :-2] + image[:, 1:-1, 2:]
         drop = middle - np.minimum(*sides) / 2
         sky = np.quantile(_around(getattr(subtraction, name), x, y, radius + 3), 0.3, axis=1)
-        allowed = 1.1 - np.exp(-4.2 / subtraction.choices[f"{name}_fwhm"] ** 2)
-        excess = drop - allowed * (middle - sky[:, None, None]).clip(0)
+        fwhm, height = subtraction.choices[f"{name}_fwhm"], (middle - sky[:, None, None]).clip(0)
+        # The first test finds tracks too. The second is the keener one on undersampled images.
+        excess = np.maximum(
+            drop - (1.1 - np.exp(-4.2 / fwhm**2)) * height,
+            1.3 * (middle - sum(sides) / 4 - (1 - 0.6 * np.exp(-2.8 / fwhm**2)) * height),
+        )
         size = least / (1 if name == "target" else abs(subtraction.quality["scale"]))
         sharp = (excess > 4.5 * sigma[:, 1:-1, 1:-1]) & (drop > size[:, None, None])
         found |= sharp.any((1, 2)) & (signs != -sign)

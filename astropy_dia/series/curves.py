@@ -49,8 +49,7 @@ def light_curves(
         Paths or images, or a folder of FITS files. Paths are read one at a time.
     positions : array-like, `~astropy.coordinates.SkyCoord`, table, regions or path-like, optional
         On the reference's grid; see :doc:`/positions`. By default the variables are searched
-        for, and numbered from the most variable. Bright stars among them are kept out of the
-        fit, in the order given, up to a quarter of the field's starlight.
+        for, and numbered from the most variable.
     reference : optional
         Anything that `read_image` reads. By default `build_reference` makes one, on the grid
         of the first frame.
@@ -99,12 +98,10 @@ def light_curves(
                 task = partial(search_frame, known, scratch)
                 found = _successes(store.tables(runner, "search", task, sources, inputs))
                 points = variables.gather(found, 1.2 * known.psf.fwhm)
-                spared = points[:0]
             else:
-                points, spared = places.points, known.spared(places.points)
-            task = partial(measure_frame, known, points, spared, scratch)
-            inputs = fingerprint(inputs, points, spared)
-            outcomes = store.tables(runner, "measure", task, sources, inputs)
+                points = places.points
+            task = partial(measure_frame, known, points, scratch)
+            outcomes = store.tables(runner, "measure", task, sources, fingerprint(inputs, points))
     with use_threads():
         return _assemble(sources, outcomes, known, points, places)
 

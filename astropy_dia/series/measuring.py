@@ -11,9 +11,9 @@ from astropy.nddata import CCDData
 from astropy.table import Table
 from scipy import ndimage
 
-from ..core.arrays import Array, disc, grow, nearest
+from ..core.arrays import Array
 from ..fitting.settings import Settings
-from ..fitting.subtraction import run_registered
+from ..fitting.subtraction import align_and_run
 from ..flags import SourceFlag
 from ..images.alignment import Template
 from ..images.registration import Registration
@@ -51,27 +51,6 @@ class Reference:
         found[inside] = deblended_fluxes(data, sigma, bad, self.psf, *points[inside].T)
         return found[:, 0] * self.template.frame.unit, found[:, 1] * self.template.frame.unit
 
-    def spared(self, points: Array) -> Array:
-        """The positions to keep out of the fit, first in the list first.
-
-        A kernel that varies takes up part of a bright star's small change. Such stars are left
-        out as long as three quarters of the starlight remain.
-        """
-        stars = self.template.frame.stars
-        stars = stars[stars.clean]
-        shares = stars.flux / stars.flux.sum()
-        gone, chosen = np.zeros(len(stars), bool), []
-        for index, point in enumerate(points):
-            near = np.hypot(*(stars.points - point).T) < self.reach
-            if shares[near].sum() > 0.002 and shares[near | gone].sum() < 0.25:
-                gone |= near
-                chosen.append(index)
-        return points[chosen]
-
-    @property
-    def reach(self) -> float:
-        return 3 * self.psf.fwhm
-
     def tables_on(self, registration: Registration, x: Array, y: Array) -> Array:
         """The PSF at these pixels of the aligned reference, turned and scaled as that was."""
         points = np.column_stack([x, y])
@@ -95,16 +74,10 @@ class Reference:
 class _Difference:
     """One frame less the reference."""
 
-    def __init__(self, reference: Reference, source: Source, spared: Array | None = None) -> None:
+    def __init__(self, reference: Reference, source: Source) -> None:
         image = source.read_cleaned()
         self.times = mid_exposure(image)
-        self.registration = reference.template.register(image)
-        exclude = None
-        if spared is not None and len(spared):
-            exclude = _discs(self.registration.original_to_aligned(spared), reference.reach, image)
-        record = run_registered(
-            image, reference.template, self.registration, reference.settings, exclude=exclude
-        )
+        record, self.registration = align_and_run(image, reference.template, reference.settings)
         # The covariance is never asked for here, and would hold on to the basis images.
         self.record = replace(
             record, solution=replace(record.solution, compute_covariance=partial(np.empty, 0))
@@ -126,23 +99,15 @@ class _Difference:
         return table
 
 
-def _discs(points: Array, radius: float, image: CCDData) -> Array:
-    pixels = nearest(points[np.isfinite(points).all(1)])
-    x, y = pixels[np.all((pixels >= 0) & (pixels < image.shape[::-1]), axis=1)].T
-    centres = np.zeros(image.shape, bool)
-    centres[y, x] = True
-    return grow(centres, disc(radius))
-
-
 def measure_frame(
-    reference: Reference, points: Array, spared: Array, scratch: Path | None, source: Source
+    reference: Reference, points: Array, scratch: Path | None, source: Source
 ) -> Table:
     """Forced photometry at positions on the reference's grid."""
     kept = scratch and scratch / fingerprint(source.name)
     try:
-        frame = pickle.loads(kept.read_bytes()) if kept else _Difference(reference, source, spared)
+        frame = pickle.loads(kept.read_bytes()) if kept else _Difference(reference, source)
     except (OSError, EOFError, pickle.UnpicklingError):
-        frame = _Difference(reference, source, spared)
+        frame = _Difference(reference, source)
     aligned = frame.registration.original_to_aligned(points)
     limits = np.array(frame.record.shape[::-1])
     nearby = np.nan_to_num(aligned).clip(0, limits)
@@ -150,7 +115,7 @@ def measure_frame(
     fluxes = forced(frame.photometer, x, y, "optimal")
     # A frame that went into the reference leaves smaller residuals, but is no less noisy for it.
     shrunk = min(frame.record.choices["noise_factor"] * frame.photometer.calibration("optimal"), 1)
-    error = np.hypot(fluxes.target_error / shrunk, fluxes.scale_error)
+    error = np.hypot(fluxes.target_error / shrunk, fluxes.model_error)
     return frame.table(diff_flux=fluxes.flux, flux_err=error, flags=fluxes.flags)
 
 
