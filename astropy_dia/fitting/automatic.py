@@ -1,9 +1,11 @@
-"""The kernel's extent and resolution, from the seeing and from the residuals."""
+"""The kernel's extent and resolution from the seeing, and the signs that call for a refit."""
 
 import numpy as np
 
+from ..core import polynomials
 from ..core.arrays import BLOCK, FWHM_PER_SIGMA, Array, distances
 from ..core.pyramid import Pyramid
+from .calibration import missing_slope
 from .model import Model
 from .pair import Pair
 
@@ -44,8 +46,32 @@ def has_fine_residuals(model: Model) -> bool:
     weighing = model.weighing
     if weighing.is_exact or len(weighing.pair.seeing.stars) < 10:
         return False
-    pulls = (weighing.data - weighing.prediction) / np.sqrt(weighing.variance * weighing.level)
+    variance = weighing.variance * weighing.level
+    if not weighing.pair.fixed.noise.typical_slope > 0:  # else photon noise would pass for them
+        variance = variance + max(missing_slope(weighing, False), 0) * weighing.prediction.clip(0)
+    pulls = (weighing.data - weighing.prediction) / np.sqrt(variance)
     brightest = np.argsort(-(weighing.prediction * weighing.usable).max(1))[:30]
     pulls = (pulls * weighing.usable)[brightest].reshape(-1, BLOCK, BLOCK)
     ripples = [np.mean(np.diff(pulls, 2, axis) ** 2, axis=(1, 2)) / 6 for axis in (1, 2)]
     return bool(np.median(np.maximum(*ripples)) > 4)
+
+
+def has_wild_scale(model: Model) -> bool:
+    """Whether the scale factor varies as no cloud does, or as the stars themselves do not.
+
+    A polynomial runs wild where there are no stars, and can follow a ghost in place of them.
+    """
+    pair = model.weighing.pair
+    sums = model.kernel.at(*polynomials.grid(pair.shape, 9)).sum((1, 2))
+    if sums.min() < 0.1 * sums.max():
+        return True
+    bright = pair.seeing.stars.snr > 20
+    if bright.sum() < 6:
+        return False
+    ratios = pair.seeing.ratios[bright] ** (1 if pair.convolve == "reference" else -1)
+    fitted = model.kernel.at(*pair.seeing.stars[bright].points.T).sum((1, 2))
+    before, after = (
+        np.quantile(np.abs(values / np.median(values) - 1), 0.7)
+        for values in (ratios, ratios / fitted)
+    )
+    return bool(after > max(1.4 * before, 0.03))

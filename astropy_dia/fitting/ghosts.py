@@ -60,6 +60,12 @@ def missed_offsets(model: Model, usable: Array) -> Array:
     return np.column_stack(where(found)) - radius
 
 
+def explains(model: Model, usable: Array, ghosts: Array) -> bool:
+    """Whether the echo at these offsets is gone. One that variables made by chance stays."""
+    left = {*map(tuple, missed_offsets(model, usable))} & {*map(tuple, ghosts)}
+    return len(left) < 0.5 * len(ghosts)
+
+
 def _richest_window(model: Model) -> tuple[slice, slice]:
     blocks = model.weighing.blocks
     side = _WINDOW // BLOCK

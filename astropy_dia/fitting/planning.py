@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from ..core import polynomials
 from ..core.arrays import Array, where
 from ..core.blocks import Blocks
 from ..core.convolution import convolve_kernels
@@ -16,8 +15,8 @@ from ..core.polynomials import Layout
 from ..core.shapes import nyquist_filter
 from ..core.threads import together
 from . import pixels
-from .automatic import automatic_basis, has_fine_residuals
-from .ghosts import missed_offsets
+from .automatic import automatic_basis, has_fine_residuals, has_wild_scale
+from .ghosts import explains, missed_offsets
 from .iteration import iterate
 from .model import Model
 from .noise_bias import NoiseMatrix
@@ -36,9 +35,7 @@ def fit_model(pair: Pair, allowed: Array | None, settings: Settings) -> Model:
         model = _fit_automatic_basis(pair, allowed, settings)
     else:
         model = _fit_given_basis(pair, allowed, settings, settings.basis.kernels)
-    sums = model.kernel.at(*polynomials.grid(pair.shape, 9)).sum((1, 2))
-    if settings.scale_degree is None and model.layout.degrees[0] and sums.min() < 0.1 * sums.max():
-        # No cloud does that: the polynomial has run wild where there are no stars.
+    if settings.scale_degree is None and model.layout.degrees[0] and has_wild_scale(model):
         return fit_model(pair, allowed, replace(settings, scale_degree=0))
     return model
 
@@ -99,11 +96,13 @@ def _fit_automatic_basis(pair: Pair, allowed: Array | None, settings: Settings) 
         return bench, bench.search(design, settings).model
 
     bench, model = attempt(pair, None)
-    ghosts = missed_offsets(model, bench.usable)
     if settings.preblur is None and pair.fixed_blur.size == 1 and has_fine_residuals(model):
-        bench, model = attempt(pair.blurred(nyquist_filter(1)), ghosts)
-    elif len(ghosts):
-        bench, model = attempt(pair, ghosts)
+        pair = pair.blurred(nyquist_filter(1))
+        bench, model = attempt(pair, None)
+    if len(ghosts := missed_offsets(model, bench.usable)):
+        wider_bench, wider = attempt(pair, ghosts)
+        if explains(wider, wider_bench.usable, ghosts):
+            bench, model = wider_bench, wider
     if settings.regularization is not None:
         pixels.check_pixel_count(int(np.count_nonzero(bench.usable)), model.layout.size)
     if (

@@ -46,11 +46,15 @@ def _on_stars(weighing: Weighing, rendering: Rendering, masked: Array) -> dict[s
         cutouts(image, x, y, len(aperture) // 2, 1)[:, aperture].astype(float)
         for image in (rendering.canvas.difference, rendering.canvas.sigma, pair.data, masked)
     )
+    # A stray bad pixel must not excuse a star, or a dirty detector would leave none to judge.
+    whole = ~bad.any(1)
+    whole = whole if whole.sum() > 0.7 * len(whole) else bad.mean(1) < 0.1
     signal = data - residual
+    residual, sigma = residual * (1 - bad), sigma * (1 - bad)
     signal -= np.quantile(signal, 0.1, axis=1, keepdims=True) if len(x) else 0
     noise = np.sum(sigma**2, axis=1)
     power = np.sum(signal**2, axis=1)
-    measurable = ~bad.any(1) & (power > noise)
+    measurable = whole & (power > noise)
     good = measurable & (power > 10 * noise)
     if not good.any():
         return {"star_residual": 0.0, "star_scatter": 0.0}
@@ -60,7 +64,7 @@ def _on_stars(weighing: Weighing, rendering: Rendering, masked: Array) -> dict[s
     hot[weighing.source.mended] = True
     steady = good & (rejected.mean(1) < 0.5) & ~cutouts(hot, x, y, len(aperture) // 2).any((1, 2))
     good = steady if steady.sum() >= 0.4 * good.sum() else good
-    ranked = np.flatnonzero(good)[np.argsort(-(power / noise)[good])]
+    ranked = np.flatnonzero(good)[np.argsort(-power[good] / noise[good])]
     brightest = ranked[: min(len(ranked) // 2 + 1, 30)]
     leftover = (np.sum(residual**2, axis=1) - noise)[brightest] / power[brightest]
     fluxes = signal.sum(1)

@@ -33,6 +33,8 @@ class Seeing:
     distortion: float
     #: Target over reference, in the frames' own units.
     flux_ratio: float
+    #: The same for each of ``stars``, from its core above the local sky.
+    ratios: Array
 
     @property
     def sharper(self) -> float:
@@ -55,7 +57,7 @@ def compare(target: Frame, reference: Frame, reach: float) -> Seeing:
     if not len(stars):
         fwhm = reference.stars.fwhm
         ratio = float(np.ptp(target.block_means) / max(np.ptp(reference.block_means), 1e-30))
-        return Seeing(stars, fwhm, fwhm, np.zeros((2, 2)), offset, distortion, ratio)
+        return Seeing(stars, fwhm, fwhm, np.zeros((2, 2)), offset, distortion, ratio, np.empty(0))
 
     snr = np.minimum(stars.snr, twins.snr)
     good = snr >= min(25, 0.3 * snr.max())
@@ -64,9 +66,10 @@ def compare(target: Frame, reference: Frame, reach: float) -> Seeing:
     fwhm = stars[good].fwhm
     target_fwhm = fwhm * float(np.median(twins.widths[good] / stars.widths[good]))
     offset = np.median(twins.points[good] - stars.points[good], axis=0)
-    ratio = float(np.median(twins.flux[good] / stars.flux[good]))
+    ratios = twins.flux / stars.flux
+    ratio = float(np.median(ratios[good]))
     broadening = np.array([[xx, xy], [xy, yy]])
-    return Seeing(stars, fwhm, target_fwhm, broadening, offset, distortion, ratio)
+    return Seeing(stars, fwhm, target_fwhm, broadening, offset, distortion, ratio, ratios)
 
 
 def _check_registration(target: Frame, reference: Frame, reach: float) -> tuple[Array, float]:

@@ -128,13 +128,13 @@ def _spikes(
         drop = middle - np.minimum(*sides) / 2
         sky = np.quantile(_around(getattr(subtraction, name), x, y, radius + 3), 0.3, axis=1)
         fwhm, height = subtraction.choices[f"{name}_fwhm"], (middle - sky[:, None, None]).clip(0)
-        # The first test finds tracks too. The second is the keener one on undersampled images.
-        excess = np.maximum(
-            drop - (1.1 - np.exp(-4.2 / fwhm**2)) * height,
-            1.3 * (middle - sum(sides) / 4 - (1 - 0.6 * np.exp(-2.8 / fwhm**2)) * height),
-        )
+        noise = sigma[:, 1:-1, 1:-1]
+        sharp = drop > (1.1 - np.exp(-4.2 / fwhm**2)) * height + 4.5 * noise
+        # That finds tracks too, but on an undersampled image it misses faint hot pixels.
+        spilled = height - (middle - sum(sides) / 4)
+        sharp |= (height > 5 * noise) & (spilled < 0.45 * np.exp(-2.8 / fwhm**2) * height - noise)
         size = least / (1 if name == "target" else abs(subtraction.quality["scale"]))
-        sharp = (excess > 4.5 * sigma[:, 1:-1, 1:-1]) & (drop > size[:, None, None])
+        sharp &= drop > size[:, None, None]
         found |= sharp.any((1, 2)) & (signs != -sign)
     return found
 
