@@ -293,3 +293,29 @@ def test_hot_pixels_in_the_convolved_image_leave_the_scale_alone(target_fwhm, re
     result = DIAFitter().fit(target, reference)
     assert result.choices["convolve"] == "target"
     assert result.quality["scale"] == pytest.approx(0.8, rel=0.005)
+
+
+@pytest.mark.parametrize("where", [0, 1], ids=["target", "reference"])
+def test_dead_pixels_and_bad_lines_are_found(where):
+    images, defects = star_pair(), np.zeros(SHAPE, bool)
+    clean = DIAFitter().fit(*images).difference.mask
+    data, dead = images[where].data, np.random.default_rng(0).integers(0, 200, (2, 50))
+    data[40:, 77] += 300
+    data[131] -= 120
+    data[*dead] = 0
+    defects[40:, 77] = defects[131] = defects[*dead] = True
+    result = DIAFitter().fit(*images)
+    assert result.difference.mask[defects].all()
+    assert np.mean(result.difference.mask & ~clean & ~defects) < 0.02
+    assert_clean(result)
+
+
+def test_a_negative_star_is_no_dead_pixel():
+    target, reference = star_pair(target_fwhm=2, reference_fwhm=1.8)
+    target.data -= gaussians(SHAPE, [100], [100], [3000], 2).astype("f4")
+    assert not DIAFitter().fit(target, reference).difference.mask[98:103, 98:103].any()
+
+
+def test_an_unknown_gain_calls_for_no_blur():
+    target, reference = star_pair()
+    assert not DIAFitter().fit(target.data, reference.data).choices["preblur"]

@@ -266,3 +266,30 @@ def test_a_psf_from_galaxies_warns():
     result = subtract(*images)
     with pytest.warns(DIAWarning, match="may not be stars"):
         result.psf_at(100, 100)
+
+
+def test_flux_that_the_kernel_takes_up_is_restored():
+    """A faint change of one of a dozen equal stars stays in the fit, and bends it."""
+    shape, found, plain = (200, 200), [], []
+    x, y = np.mgrid[30:180:45, 40:180:60].reshape(2, -1) + 0.3
+    flux, change = np.full(12, 6e4), np.r_[600, np.zeros(11)]
+    reference = observe(gaussians(shape, x, y, flux, 3), 0, frames=400)
+    psf = gaussians((21, 21), [10], [10], [1], 4)
+    for seed in range(4):
+        # Opposite changes under the same noise leave the response alone.
+        noise = observe(gaussians(shape, x, y, flux, 4), seed + 1)
+        for sign in 1, -1:
+            target = noise.copy()
+            target.data += gaussians(shape, x, y, sign * change, 4).astype("f4")
+            result = DIAFitter(scale_degree=1, shape_degree=1).fit(target, reference)
+            found.append(sign * result.photometry([(x[0], y[0])], psf=psf)["flux"].value[0])
+            plain.append(sign * result.difference.data[32:49, 22:39].sum())
+    assert np.mean(plain) < 0.75 * 600
+    assert np.mean(found) == pytest.approx(600, rel=0.08)
+
+
+def test_listed_variables_that_overlap_are_flagged():
+    x, y = np.array([60.0, 62, 140]), np.array([70.0, 71, 120])
+    result = DIAFitter().fit(*star_pair(extra=gaussians((200, 200), x, y, [6000] * 3, 4)))
+    flags = result.photometry([*zip(x, y, strict=True), (140, 120)])["flags"]
+    assert (flags != 0).tolist() == [True, True, False, False]

@@ -113,7 +113,8 @@ def make_pair(
     margin = _margin(target, reference)
     dtype = working_dtype(target, reference)
     inputs = (target, "target", target_noise), (reference, "reference", reference_noise)
-    ours, whole = parallel_map(lambda given: prepare(*given, dtype), inputs)
+    search = settings.basis is None and settings.sigma_clip is not None
+    ours, whole = parallel_map(lambda given: prepare(*given, dtype, search), inputs)
     theirs = whole.cropped(margin)
     if (ours.bad | theirs.bad).all():
         raise InputError("No pixel is good in both images. Check their masks and their overlap.")

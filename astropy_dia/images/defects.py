@@ -64,7 +64,7 @@ def dead_pixels(data: Array) -> tuple[Array, Array]:
     floor = np.quantile(sample, 0.03)
     sigma = robust_rms(sample - thinned(data[:, :-1])) / np.sqrt(2)
     rows, columns = where(data < floor - 5 * sigma) if sigma > 0 else np.empty((2, 0), int)
-    stamps = cutouts(data, columns, rows, 1, floor) - floor
+    stamps = cutouts(data, columns, rows, 1, -np.inf) - floor
     flanks = np.maximum(stamps[:, 1, ::2].min(1), stamps[:, ::2, 1].min(1))
     sharp = (flanks > 0.2 * stamps[:, 1, 1]) & (flanks - stamps[:, 1, 1] > 5 * sigma)
     return rows[sharp], columns[sharp]

@@ -88,8 +88,17 @@ def working_dtype(*images: CCDData) -> np.dtype:
     return np.dtype("f4" if all(np.can_cast(image.dtype, "f4") for image in images) else "f8")
 
 
-def prepare(image: CCDData, name: str, model: NoiseModel | None = None, dtype: Any = None) -> Frame:
-    """Make a `Frame` of an image from `read_image`, which is left untouched."""
+def prepare(
+    image: CCDData,
+    name: str,
+    model: NoiseModel | None = None,
+    dtype: Any = None,
+    search: bool = True,
+) -> Frame:
+    """Make a `Frame` of an image from `read_image`, which is left untouched.
+
+    With ``search``, dead pixels and bad lines are masked too.
+    """
     raw, dtype = image.data, np.dtype(dtype or working_dtype(image))
     if min(raw.shape) < MIN_SIDE:
         raise InputError(f"The {name} has the shape {raw.shape}. Use at least {MIN_SIDE} a side.")
@@ -114,10 +123,9 @@ def prepare(image: CCDData, name: str, model: NoiseModel | None = None, dtype: A
     hidden_at = np.flatnonzero(bad)
     hidden = data.flat[hidden_at]
     data.flat[hidden_at] = 0
-    dead = defects.dead_pixels(data)
-    lines = defects.bad_lines(data)
-    for pixels in dead, *lines:
-        bad[pixels], data[pixels] = True, 0
+    if search:
+        for pixels in defects.dead_pixels(data), *defects.bad_lines(data):
+            bad[pixels], data[pixels] = True, 0
 
     means, peaks = block_summary(data)
     stated = headers.positive(image.meta, headers.SATURATION_KEYS)
@@ -134,7 +142,7 @@ def prepare(image: CCDData, name: str, model: NoiseModel | None = None, dtype: A
     holes[bridged[:2]] = False
     if holes.any():
         defects.fill_holes(data, holes)
-    if lines or len(hidden_at) + len(dead[0]) > np.count_nonzero(saturated):
+    if len(bridged[0]) or holes.any():
         means, peaks = block_summary(data)
 
     starved = _is_starved(thinned(raw, 4000)[~thinned(bad, 4000)])

@@ -61,9 +61,9 @@ def _psf_stars(image: Array, sigma: Array, bad: Array, change: Array | None) -> 
     widths = np.sort(stars.widths)
     shared = np.searchsorted(widths, 1.15 * widths) - np.arange(len(widths))
     width = widths[np.argmax(shared >= max(3, 0.2 * len(widths)))]
-    width = (
-        widths[0] if width > 1.35 * widths[0] and shared.max() < 0.4 * len(widths) else 1.03 * width
-    )
+    # Unless a bright one is far narrower. A faint one may only seem so, on a galaxy's slope.
+    least = stars[: max(len(stars) // 2, 8)].widths.min()
+    width = least if width > 1.35 * least and shared.max() < 0.4 * len(widths) else 1.03 * width
     stars = stars[(stars.widths > 0.85 * width) & (stars.widths < 1.25 * width)]
     xx, xy, yy = stars.shape.T
     unlike = max(robust_std((xx - yy) / (xx + yy)), robust_std(2 * xy / (xx + yy))) > 0.15

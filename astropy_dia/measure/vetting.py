@@ -52,7 +52,19 @@ def forced(photometer: Photometer, x: Array, y: Array, method: str | float) -> F
         fluxes.flags[index] |= np.where(spiked, SourceFlag.SPIKE, SourceFlag.POOR_FIT * misfit)
 
     parallel_map(vet_part, pieces(len(suspects), 250))
+    blended = _blended(x[suspects], y[suspects], fluxes.flux[suspects], photometer.fwhm * reach)
+    fluxes.flags[suspects[blended]] |= SourceFlag.POOR_FIT
     return fluxes
+
+
+def _blended(x: Array, y: Array, flux: Array, width: float) -> Array:
+    """The indices of those that another of them, of comparable flux, overlaps."""
+    from scipy.spatial import KDTree
+
+    pairs = KDTree(np.column_stack([x, y])).query_pairs(1.5 * width, output_type="ndarray")
+    own, other = np.vstack([pairs, pairs[:, ::-1]]).T
+    apart = np.hypot(x[own] - x[other], y[own] - y[other]) > 0.2 * width  # else one source twice
+    return own[apart & (np.abs(flux[other]) > 0.1 * np.abs(flux[own]))]
 
 
 def _has_stray_light(photometer: Photometer, x: Array, y: Array) -> Array:
