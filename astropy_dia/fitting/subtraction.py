@@ -7,7 +7,7 @@ import numpy as np
 from astropy.nddata import CCDData
 
 from ..core import polynomials
-from ..core.arrays import Array
+from ..core.arrays import Array, cutouts, nearest
 from ..core.threads import by_strips
 from ..errors import FitError
 from ..flags import PixelFlag
@@ -83,7 +83,7 @@ def run(
         model, settings.basis, rendering.background, rendering.noise_factor, tolerant
     )
 
-    figures = _scale_figures(solution) | quality.figures(model, rendering)
+    figures = _scale_figures(solution, rendering.flags) | quality.figures(model, rendering)
     poor = quality.poor_fit_warning(model, figures, settings)
     alignment = str(reference.meta.get(headers.ALIGNMENT_KEY, "none"))
     messages = [
@@ -121,7 +121,7 @@ def align_and_run(
     return run(target, reference, settings, reference_noise=noise, **options), registration
 
 
-def _scale_figures(solution: Solution) -> dict[str, float]:
+def _scale_figures(solution: Solution, flags: Array) -> dict[str, float]:
     x, y = polynomials.grid(solution.shape, 9)
     sums = polynomials.evaluate(solution.kernel_sum, x, y, solution.shape)
     if not (sums != 0).all() or (solution.convolved == "target" and not (sums > 0).all()):
@@ -129,8 +129,12 @@ def _scale_figures(solution: Solution) -> dict[str, float]:
             "The fitted scale factor passes through zero. Check that the images show the same "
             "field and that the sharper one is convolved, or use scale_degree=0."
         )
-    scale, kernel = solution.scale_at(x, y), solution.kernel.central()
-    middle = len(x) // 2
+    # Where the images do not overlap, the polynomial means nothing and harms nothing.
+    missing = np.uint8(PixelFlag.BAD_TARGET | PixelFlag.BAD_REFERENCE)
+    covered = (cutouts(flags, nearest(x), nearest(y), 12, missing) & missing == 0).any((1, 2))
+    x, y = (x[covered], y[covered]) if covered.any() else (x, y)
+    middle = np.argmin(np.hypot(x - x.mean(), y - y.mean()))
+    scale, kernel = solution.scale_at(x, y), solution.kernel.at(x[middle], y[middle])
     return {
         "scale": float(scale[middle]),
         "scale_error": float(np.median(solution.scale_error_at(x, y)) * abs(scale[middle])),
