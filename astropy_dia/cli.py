@@ -1,6 +1,7 @@
 """The ``astropy-dia`` command's arguments. Nothing heavy is imported until a command runs."""
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,6 +14,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     from . import commands
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", DIAWarning)
         warnings.showwarning = lambda message, *_, **__: print(

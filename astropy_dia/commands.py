@@ -100,8 +100,8 @@ def series(arguments: Namespace) -> int:
             **_given(arguments, *_MODEL_OPTIONS, "reference", "workers"),
         )
     table, picture = folder / "light_curves.ecsv", folder / "light_curves.png"
-    with atomic(table, overwrite=True) as scratch:
-        curves.write(scratch, format="ascii.ecsv")
+    with atomic(table, overwrite=True) as scratch, scratch.open("w", encoding="utf-8") as stream:
+        curves.write(stream, format="ascii.ecsv")
     _save_figure(lambda: dia.plot_light_curves(curves), picture, overwrite=True)
     sources = list(dict.fromkeys(curves.iterrows("id", "x", "y")))
     kind = "sources" if arguments.positions else "variables"

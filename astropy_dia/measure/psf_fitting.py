@@ -67,7 +67,8 @@ def _psf_stars(image: Array, sigma: Array, bad: Array, change: Array | None) -> 
     stars = stars[(stars.widths > 0.85 * width) & (stars.widths < 1.25 * width)]
     xx, xy, yy = stars.shape.T
     unlike = max(robust_std((xx - yy) / (xx + yy)), robust_std(2 * xy / (xx + yy))) > 0.15
-    if len(stars) < 3 or unlike or len(stars) < min(8, 0.6 * len(widths)):
+    # So many sources of one size are stars, however their neighbours distort them.
+    if len(stars) < 3 or (unlike and len(stars) < 60) or len(stars) < min(8, 0.6 * len(widths)):
         warn(
             f"The PSF rests on {len(stars)} source{'s' * (len(stars) > 1)} that may not be stars. "
             "Galaxies would make fluxes too high; if in doubt, give the true PSF with psf=."

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import Array, cutouts, disc, distances, nearest
+from ..core.arrays import Array, cutouts, disc, distances, nearest, where
 from ..core.threads import parallel_map, pieces
 from ..flags import PixelFlag, SourceFlag
 from .photometry import Fluxes, Photometer
@@ -16,7 +16,7 @@ def vet(photometer: Photometer, score: Array, x: Array, y: Array, fluxes: Fluxes
 
     def vet_part(part: slice) -> Array:
         place = x[part], y[part]
-        flags = SourceFlag.DIPOLE * _dipoles(score, *place, snr[part], photometer.fwhm)
+        flags = SourceFlag.DIPOLE * _dipoles(photometer, score, *place, snr[part])
         flags |= SourceFlag.TRAIL * _trails(score, *place, snr[part], photometer.fwhm)
         flags |= SourceFlag.SPIKE * _spikes(
             photometer, *place, 0.06 * np.abs(flux[part]), 0.6, np.sign(flux[part])
@@ -103,9 +103,17 @@ def _around(image: Array, x: Array, y: Array, radius: float) -> Array:
     return cutouts(image, nearest(x), nearest(y), len(footprint) // 2)[:, footprint]
 
 
-def _dipoles(score: Array, x: Array, y: Array, snr: Array, fwhm: float) -> Array:
-    opposite = (-np.sign(snr)[:, None] * _around(score, x, y, max(1.7 * fwhm, 3))).max(1)
-    return opposite > np.maximum(3.5, 0.35 * np.abs(snr))
+def _dipoles(photometer: Photometer, score: Array, x: Array, y: Array, snr: Array) -> Array:
+    """A lobe of the other sign lies near, unless that is a cosmic ray and well clear."""
+    radius = max(1.7 * photometer.fwhm, 3)
+    opposite = -np.sign(snr)[:, None] * _around(score, x, y, radius)
+    found = opposite.max(1) > np.maximum(3.5, 0.35 * np.abs(snr))
+    footprint = disc(radius)
+    dy, dx = np.array(where(footprint))[:, opposite.argmax(1)] - len(footprint) // 2
+    apart = np.flatnonzero(found & (np.hypot(dx, dy) > 1.2 * photometer.fwhm))
+    place, signs = ((x + dx)[apart], (y + dy)[apart]), -np.sign(snr[apart])
+    found[apart] = ~_spikes(photometer, *place, np.zeros(len(apart)), 0.9, signs)
+    return found
 
 
 def _trails(score: Array, x: Array, y: Array, snr: Array, fwhm: float) -> Array:
