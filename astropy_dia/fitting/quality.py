@@ -107,7 +107,9 @@ def noise_warnings(pair: Pair, rendering: Rendering, reference_meta: Any) -> lis
 
 def poor_fit_warning(model: Model, quality: dict[str, Any], settings: Settings) -> str | None:
     pair = model.weighing.pair
-    source_matters = quality["noise_gain"] * pair.ratio * pair.source.sigma > pair.fixed.sigma
+    # A smoothed source has less fine noise to amplify than is stated, as the residuals then show.
+    stated = np.hypot(quality["noise_gain"] * pair.ratio * pair.source.sigma, pair.fixed.sigma)
+    source_matters = stated * np.fmin(quality["noise_ratio"], 1) > 1.5 * pair.fixed.sigma
     doubt = quality["scale_error"] / abs(quality["scale"])
     symptoms = [
         (pair.fixed.starved or pair.source.starved, "the sky holds too few counts a pixel"),

@@ -54,6 +54,8 @@ class Photometer:
         self.noise = NoiseStructure(subtraction)
         self.mask = subtraction.mask
         self.radius = max(4, int(np.ceil(2.5 * self.fwhm)))
+        #: A masked pixel within this many FWHM of a source flags it.
+        self.clearance = 1.5
         #: For each method and for the "score", the factor that blank sky asks of the errors.
         self.calibrations = {} if calibrations is None else calibrations
 
@@ -164,7 +166,7 @@ class Photometer:
             if method == "optimal":
                 weights = crop_kernel(convolve_kernels(weights, self._whitening), radius)
             weights = weights * roots
-            core, importance = distances(radius) <= max(1.5 * self.fwhm, 2.5), star**2
+            core, importance = distances(radius) <= max(self.clearance * self.fwhm, 2.5), star**2
         else:
             overlap = _apertures(x - column, y - row, method, radius)
             weights, core, importance = overlap * good, overlap > 0, overlap * star
@@ -172,7 +174,8 @@ class Photometer:
         measurable = (importance * good).sum((1, 2)) > 0.25 * importance.sum((1, 2))
         measurable &= response > 0
         weights /= np.where(measurable, response, 1)[:, None, None]
-        flags = (core & ~good).any((1, 2)) * SourceFlag.MASKED | ~measurable * SourceFlag.NO_DATA
+        masked = (core & ~good).any((1, 2)) | ((star * ~good).sum((1, 2)) > 0.05)
+        flags = masked * SourceFlag.MASKED | ~measurable * SourceFlag.NO_DATA
         return data, weights, star, flags
 
     @cached_property

@@ -112,6 +112,8 @@ def measure_frame(
     limits = np.array(frame.record.shape[::-1])
     nearby = np.nan_to_num(aligned).clip(0, limits)
     x, y = (aligned + frame.psf.to_target(nearby) - nearby).T
+    # Hot pixels are masked here, and one in a star's wings is no reason to lose the epoch.
+    frame.photometer.clearance = 0.7
     fluxes = forced(frame.photometer, x, y, "optimal")
     # A frame that went into the reference leaves smaller residuals, but is no less noisy for it.
     shrunk = min(frame.record.choices["noise_factor"] * frame.photometer.calibration("optimal"), 1)
