@@ -64,9 +64,11 @@ def dead_pixels(data: Array) -> tuple[Array, Array]:
     floor = np.quantile(sample, 0.03)
     sigma = robust_rms(sample - thinned(data[:, :-1])) / np.sqrt(2)
     rows, columns = where(data < floor - 5 * sigma) if sigma > 0 else np.empty((2, 0), int)
-    stamps = cutouts(data, columns, rows, 1, -np.inf) - floor
-    flanks = np.maximum(stamps[:, 1, ::2].min(1), stamps[:, ::2, 1].min(1))
-    sharp = (flanks > 0.2 * stamps[:, 1, 1]) & (flanks - stamps[:, 1, 1] > 5 * sigma)
+    stamps = cutouts(data, columns, rows, 2, -np.inf) - floor
+    depth, across, down = -stamps[:, 2, 2], stamps[:, 2, 1::2].min(1), stamps[:, 1::2, 2].min(1)
+    sharp = np.maximum(across, down) + depth > np.maximum(0.8 * depth, 5 * sigma)
+    # Resampling rings beside a sharp star. A dead pixel on one has light on all sides.
+    sharp &= (stamps.max((1, 2)) < 3 * depth) | (np.minimum(across, down) > depth)
     return rows[sharp], columns[sharp]
 
 
@@ -103,7 +105,7 @@ def saturation_level(data: Array, peaks: Array, stated: float | None) -> float:
     rows, columns = (index[order] for index in where(peaks > 0.7 * highest))
     stamps = cutouts(data, BLOCK * columns + BLOCK // 2, BLOCK * rows + BLOCK // 2, 12)
     tops = peaks[rows, columns]
-    relative = stamps / tops[:, None, None]
+    relative = _own_pixels(stamps / tops[:, None, None])
     summit = np.count_nonzero((relative > 0.96) & (relative < 1.1), axis=(1, 2))
     body = np.count_nonzero(relative > 0.5, axis=(1, 2))
     equal = np.count_nonzero(relative == 1, axis=(1, 2))
@@ -117,6 +119,18 @@ def saturation_level(data: Array, peaks: Array, stated: float | None) -> float:
         found = 0.97 * float(np.median(tops[flat]))
         return min(found, stated) if stated and stated > 0.6 * found else found
     return stated if stated and stated > 0 and highest < 1.5 * stated else np.inf
+
+
+def _own_pixels(relative: Array) -> Array:
+    """Keep each stamp's central star, lest two sharp peaks add up to one flat top."""
+    beside = np.zeros((3, 3, 3), bool)
+    beside[1] = True
+    labels = ndimage.label(relative > 0.5, beside)[0].reshape(
+        len(relative), relative.shape[-1] ** 2
+    )
+    central = np.pad(np.ones((BLOCK + 1,) * 2), (relative.shape[-1] - BLOCK) // 2)
+    top = (relative * central).reshape(labels.shape).argmax(1)[:, None]
+    return relative * (labels == np.take_along_axis(labels, top, 1)).reshape(relative.shape)
 
 
 def _piles_up(data: Array, tops: Array, equal: Array) -> bool:
