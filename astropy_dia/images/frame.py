@@ -14,6 +14,7 @@ from ..validation import MIN_SIDE
 from . import defects, headers
 from .noise import Noise, infer_noise, stated_variance
 from .noise_model import NoiseModel
+from .saturation import saturation_level
 from .stars import Stars, find_stars
 
 
@@ -129,7 +130,7 @@ def prepare(
 
     means, peaks = block_summary(data)
     stated = headers.positive(image.meta, headers.SATURATION_KEYS)
-    level = defects.saturation_level(data, peaks, stated and (stated - sky) / unit)
+    level = saturation_level(data, peaks, stated and (stated - sky) / unit)
     saturated = data >= level * (1 - 1e-6)
     # Saturated pixels that were already masked still show where flux is missing.
     saturated.flat[hidden_at] = (hidden >= level * (1 - 1e-6)) & (hidden < 1.5 * level)

@@ -152,7 +152,10 @@ def _ranked(surveys: list[tuple[Source, Any]], count: int | None) -> tuple[list[
 
 
 def _first_that_aligns(ranked: list[Source], grid: CCDData, own: Source) -> Layer | None:
-    """The best frame that shows the grid's field, if a frame other than the grid's own does."""
+    """The best frame that shows the grid's field.
+
+    The grid's ``own`` frame always does, so it counts only once another frame agrees.
+    """
     best = None
     for source in ranked[:6]:
         try:
