@@ -67,8 +67,9 @@ def dead_pixels(data: Array) -> tuple[Array, Array]:
     stamps = cutouts(data, columns, rows, 2, -np.inf) - floor
     depth, across, down = -stamps[:, 2, 2], stamps[:, 2, 1::2].min(1), stamps[:, 1::2, 2].min(1)
     sharp = np.maximum(across, down) + depth > np.maximum(0.8 * depth, 5 * sigma)
-    # Resampling rings beside a sharp star. A dead pixel on one has light on all sides.
-    sharp &= (stamps.max((1, 2)) < 3 * depth) | (np.minimum(across, down) > depth)
+    # Resampling leaves a trough beside a sharp star; a dead pixel there is a pit on all sides.
+    pit = np.minimum(across, down) + floor > 0.12 * data[rows, columns]
+    sharp &= pit | (stamps.max((1, 2)) < 3 * depth)
     return rows[sharp], columns[sharp]
 
 
