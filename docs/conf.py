@@ -20,7 +20,7 @@ numpydoc_xref_param_type = False
 
 html_theme_options = {
     "navbar_center": [],
-    "secondary_sidebar_items": ["page-toc"],
+    "secondary_sidebar_items": [],
     "footer_start": ["copyright"],
 }
 html_sidebars = {"**": ["contents.html"]}
@@ -35,3 +35,17 @@ plot_apply_rcparams = True
 _scratch = tempfile.TemporaryDirectory()
 plot_working_directory = _scratch.name
 logging.getLogger("distributed").propagate = False
+
+
+def _hide_private_base(app, name, obj, options, bases):
+    if name.endswith("DIAResult"):
+        bases[:] = [object]
+
+
+def _hide_private_signature(app, what, name, obj, options, signature, returns):
+    return ("", None) if name.endswith("DIAResult") else None
+
+
+def setup(app):
+    app.connect("autodoc-process-bases", _hide_private_base)
+    app.connect("autodoc-process-signature", _hide_private_signature)

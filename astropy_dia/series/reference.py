@@ -54,7 +54,7 @@ def build_reference(
     `~astropy.nddata.CCDData`
         With its uncertainty and mask, on the flux scale of the clearest frame used. The header's
         ``NCOMBINE`` counts the frames, and its history names them. If frames had to be resampled,
-        or blurred because they cover different parts, the uncertainty is as in `align`.
+        or blurred to one PSF, the uncertainty is as in `align`.
 
     Examples
     --------

@@ -15,6 +15,8 @@ from ..images.defects import despiked
 
 #: From this FWHM, in pixels, a star can be moved by a fraction of a pixel without ringing.
 WELL_SAMPLED = 2.3
+#: Below this one, the ringing would swamp the noise.
+ALIASED = 1.75
 
 
 @dataclass
@@ -50,9 +52,10 @@ def stack(layers: list[Layer], wcs: Any) -> CCDData:
     # One weight for a whole frame keeps the PSF the same for bright and faint stars.
     weights = 1 / np.array([np.median(thinned(image)) + 1e-12 for image in variance])
     patchy = good.all(0).sum() < 0.8 * good.any(0).sum()
+    blurred = patchy or (len(layers) > 1 and min(layer.fwhm for layer in layers) < ALIASED)
     good &= ~_outliers(data, variance, good, [layer.fwhm for layer in layers])
     offset = np.average([layer.offset for layer in layers], axis=0, weights=weights)
-    if patchy:
+    if blurred:
         _equalise_psfs(layers, data, good)
 
     shares = good * weights.astype(data.dtype)[:, None, None]
@@ -63,7 +66,7 @@ def stack(layers: list[Layer], wcs: Any) -> CCDData:
     )
     missing, saturated = ~good.any(0), np.any([layer.saturated for layer in layers], axis=0)
     mean[missing], error[missing] = np.median(mean[~missing]), np.median(error[~missing])
-    if not patchy and np.abs(offset).max() > 0.02:
+    if not blurred and np.abs(offset).max() > 0.02:
         mean, missing = _recentred(mean, offset), grow(missing, np.ones((3, 3), bool))
 
     # The layers carry the first one's cloud; the median of all of them has less.
@@ -75,7 +78,7 @@ def stack(layers: list[Layer], wcs: Any) -> CCDData:
     )
     factor = unit * max(layer.scale for layer in layers)
     meta = _header(layers)
-    if patchy or any(layer.correlated for layer in layers):
+    if blurred or any(layer.correlated for layer in layers):
         meta[headers.ALIGNMENT_KEY] = "stacked from resampled frames"
     if (saturated := saturated & ~missing).any():
         # The core of a star that saturates in any frame is spoiled.
