@@ -1,12 +1,13 @@
 """Finding a detector's defects, and filling them in."""
 
-from itertools import product
-
 import numpy as np
 from scipy import ndimage
 
 from ..core.arrays import BLOCK, Array, block_reduce, cutouts, grow, robust_rms, thinned, where
 from ..core.threads import strips
+
+#: Bad lines are sought in one pixel of this many along them.
+_STEP = 8
 
 
 def zero_filled(data: Array) -> Array | None:
@@ -75,23 +76,31 @@ def dead_pixels(data: Array) -> tuple[Array, Array]:
 
 def bad_lines(data: Array) -> list[tuple[slice, slice]]:
     """Long stretches of single rows and columns that stand sharply apart from their neighbours."""
-    stretches = []
-    samples = data[::8], np.ascontiguousarray(data[:, ::8]).T
-    for turned, sign in product((0, 1), (1, -1)):
-        lines = sign * samples[turned]
-        beside = np.maximum(lines[:, 1:-3], lines[:, 3:-1])
-        excess = lines[:, 2:-2] - beside
-        sigma = robust_rms(thinned(lines[:, 1:]) - thinned(lines[:, :-1])) / np.sqrt(2)
-        high = excess > 1.5 * sigma
-        for index in np.flatnonzero(high.sum(0) >= 6) if sigma > 0 else ():
+    sample = thinned(data[:, 1:], 10_000) - thinned(data[:, :-1], 10_000)
+    sigma = robust_rms(sample) / np.sqrt(2)
+    if not sigma > 0:
+        return []
+    columns = _bad_columns(data[::_STEP], sigma)
+    return columns + [stretch[::-1] for stretch in _bad_columns(data[:, ::_STEP].copy().T, sigma)]
+
+
+def _bad_columns(rows: Array, sigma: float) -> list[tuple[slice, slice]]:
+    """Those that stand out in seven of eight sampled rows running."""
+    steps, stretches = np.diff(rows, axis=1), []
+    rises, falls = steps > 1.5 * sigma, steps < -1.5 * sigma
+    for sign, before, after in (1, rises, falls), (-1, falls, rises):
+        high = before[:, 1:-2] & after[:, 2:-1]
+        pairs = high[1:] & high[:-1]
+        for index in np.flatnonzero((pairs[2:] & pairs[:-2]).any(0)):
+            around = sign * rows[:, index : index + 5]
+            beside = around[:, 1::2].max(1)
             # The ridge of a trail or of a spike has shoulders.
-            shoulder = beside[:, index] - np.minimum(lines[:, index], lines[:, index + 4])
-            sharp = high[:, index] & (shoulder < 0.4 * excess[:, index] + 3 * sigma)
-            runs = np.flatnonzero(np.convolve(sharp, np.ones(8), "full") >= min(7, len(sharp)))
+            shoulder = beside - around[:, ::4].min(1)
+            sharp = high[:, index] & (shoulder < 0.4 * (around[:, 2] - beside) + 3 * sigma)
+            runs = np.flatnonzero(np.convolve(sharp, np.ones(8)) >= 7)
             if len(runs):
-                along = slice(max(8 * (runs[0] - 9), 0), 8 * (runs[-1] + 2))
-                stretch = along, slice(index + 2, index + 3)
-                stretches.append(stretch[::-1] if turned else stretch)
+                along = slice(max(_STEP * (runs[0] - 9), 0), _STEP * (runs[-1] + 2))
+                stretches.append((along, slice(index + 2, index + 3)))
     return stretches
 
 
