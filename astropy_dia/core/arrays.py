@@ -40,6 +40,18 @@ def thinned(image: Array, count: int = 40_000) -> Array:
     return image[::step, ::step]
 
 
+def neighbour_sigma(image: Array, count: int = 40_000) -> float:
+    """The scatter from pixel to pixel along the rows, on about ``count`` pairs."""
+    return robust_rms(thinned(image[:, 1:], count) - thinned(image[:, :-1], count)) / np.sqrt(2)
+
+
+def label_each(stamps: Array) -> Array:
+    """Number the touching pixels of a stack of stamps, with no group spanning two of them."""
+    beside = np.zeros((3, 3, 3), bool)
+    beside[1] = True
+    return ndimage.label(stamps, beside)[0]
+
+
 def pad_to_blocks(image: Array, mode: Any = "constant") -> Array:
     extra = [(0, -side % BLOCK) for side in image.shape]
     return np.pad(image, extra, mode) if any(after for _, after in extra) else image

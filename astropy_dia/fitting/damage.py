@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from ..core.arrays import Array, cutouts, grow, nearest, where
+from ..core.arrays import Array, cutouts, grow, label_each, nearest, where
 from ..core.convolution import VaryingKernel, convolve
 from .pair import Pair
 
@@ -88,8 +88,6 @@ def saturation_halos(
     y, x = (nearest(np.array([axis[clump].mean() for clump in clumps])) for axis in (rows, columns))
     sizes = np.sqrt([len(clump) for clump in clumps])
     radii = 8 * np.ceil(np.minimum(2.5 * pair.seeing.broader + 3 * sizes, 96) / 8).astype(int)
-    beside = np.zeros((3, 3, 3), bool)
-    beside[1] = True
     for radius in np.unique(radii):
         xs, ys = x[radii == radius], y[radii == radius]
         known = cutouts(masked, xs, ys, radius)
@@ -98,7 +96,7 @@ def saturation_halos(
         side = int(1.5 * pair.seeing.broader) | 1
         sums = ndimage.uniform_filter(pulls.clip(-5, 5), (1, side, side))
         strong |= np.abs(sums) * side > 3 * np.sqrt(correlation)
-        labels = ndimage.label(ndimage.maximum_filter(known, (1, 5, 5)) | strong, beside)[0]
+        labels = label_each(ndimage.maximum_filter(known, (1, 5, 5)) | strong)
         index, down, across = np.nonzero(strong & (labels == labels[:, radius, radius, None, None]))
         down, across = ys[index] + down - radius, xs[index] + across - radius
         halos[down.clip(0, pair.shape[0] - 1), across.clip(0, pair.shape[1] - 1)] = True

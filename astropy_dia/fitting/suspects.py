@@ -15,8 +15,8 @@ from ..core.arrays import (
     disc,
     grow,
     nearest,
+    neighbour_sigma,
     robust_rms,
-    thinned,
 )
 from ..core.blocks import Blocks
 from ..images.defects import lone_spikes
@@ -91,8 +91,7 @@ def hot_pixels(pair: Pair) -> tuple[Array, Array, Array]:
     # Without stars, single pixels may be the scene itself.
     if len(pair.seeing.stars) < 3:
         return np.empty(0, int), np.empty(0, int), np.empty(0)
-    texture = robust_rms(thinned(data[1:]) - thinned(data[:-1])) / np.sqrt(2)
-    return lone_spikes(data, 4 * max(pair.source.sigma, texture))
+    return lone_spikes(data, 4 * max(pair.source.sigma, neighbour_sigma(data.T)))
 
 
 def stray_light(pair: Pair) -> tuple[Array, Array]:

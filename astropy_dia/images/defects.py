@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import BLOCK, Array, block_reduce, cutouts, grow, robust_rms, thinned, where
+from ..core.arrays import BLOCK, Array, block_reduce, cutouts, grow, neighbour_sigma, thinned, where
 from ..core.threads import strips
 
 #: Bad lines are sought in one pixel of this many along them.
@@ -61,9 +61,7 @@ def lone_spikes(data: Array, height: float) -> tuple[Array, Array, Array]:
 
 def dead_pixels(data: Array) -> tuple[Array, Array]:
     """Pixels and thin lines far below the darkest sky, which nothing in the sky can be."""
-    sample = thinned(data[:, 1:])
-    floor = np.quantile(sample, 0.03)
-    sigma = robust_rms(sample - thinned(data[:, :-1])) / np.sqrt(2)
+    floor, sigma = np.quantile(thinned(data[:, 1:]), 0.03), neighbour_sigma(data)
     rows, columns = where(data < floor - 5 * sigma) if sigma > 0 else np.empty((2, 0), int)
     stamps = cutouts(data, columns, rows, 2, -np.inf) - floor
     depth, across, down = -stamps[:, 2, 2], stamps[:, 2, 1::2].min(1), stamps[:, 1::2, 2].min(1)
@@ -76,8 +74,7 @@ def dead_pixels(data: Array) -> tuple[Array, Array]:
 
 def bad_lines(data: Array) -> list[tuple[slice, slice]]:
     """Long stretches of single rows and columns that stand sharply apart from their neighbours."""
-    sample = thinned(data[:, 1:], 10_000) - thinned(data[:, :-1], 10_000)
-    sigma = robust_rms(sample) / np.sqrt(2)
+    sigma = neighbour_sigma(data, 10_000)
     if not sigma > 0:
         return []
     columns = _bad_columns(data[::_STEP], sigma)

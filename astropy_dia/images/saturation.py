@@ -1,9 +1,8 @@
 """The level at which an image saturates, from the flat tops of its stars."""
 
 import numpy as np
-from scipy import ndimage
 
-from ..core.arrays import BLOCK, Array, cutouts, thinned, where
+from ..core.arrays import BLOCK, Array, cutouts, label_each, thinned, where
 
 
 def saturation_level(data: Array, peaks: Array, stated: float | None) -> float:
@@ -35,11 +34,7 @@ def saturation_level(data: Array, peaks: Array, stated: float | None) -> float:
 
 def _own_pixels(relative: Array) -> Array:
     """Keep each stamp's central star, lest two sharp peaks add up to one flat top."""
-    beside = np.zeros((3, 3, 3), bool)
-    beside[1] = True
-    labels = ndimage.label(relative > 0.5, beside)[0].reshape(
-        len(relative), relative.shape[-1] ** 2
-    )
+    labels = label_each(relative > 0.5).reshape(len(relative), relative.shape[-1] ** 2)
     central = np.pad(np.ones((BLOCK + 1,) * 2), (relative.shape[-1] - BLOCK) // 2)
     top = (relative * central).reshape(labels.shape).argmax(1)[:, None]
     return relative * (labels == np.take_along_axis(labels, top, 1)).reshape(relative.shape)
