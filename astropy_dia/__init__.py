@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from .errors import AlignmentError, DIAError, DIAWarning, FitError, InputError
     from .fitter import DIAFitter, subtract
     from .flags import PixelFlag, SourceFlag
-    from .images.alignment import align
-    from .images.noise_model import NoiseModel
-    from .images.reading import read_image
+    from .frames.alignment import align
+    from .frames.noise_model import NoiseModel
+    from .io.reading import read_image
     from .measure.export import to_regions
-    from .plotting import plot_light_curves
+    from .report.plots import plot_light_curves
     from .result import DIAResult
     from .series.curves import light_curves
     from .series.reference import build_reference
@@ -46,11 +46,11 @@ _HOMES = {
     "errors": ["AlignmentError", "DIAError", "DIAWarning", "FitError", "InputError"],
     "fitter": ["DIAFitter", "subtract"],
     "flags": ["PixelFlag", "SourceFlag"],
-    "images.alignment": ["align"],
-    "images.noise_model": ["NoiseModel"],
-    "images.reading": ["read_image"],
+    "frames.alignment": ["align"],
+    "frames.noise_model": ["NoiseModel"],
+    "io.reading": ["read_image"],
     "measure.export": ["to_regions"],
-    "plotting": ["plot_light_curves"],
+    "report.plots": ["plot_light_curves"],
     "result": ["DIAResult"],
     "series.curves": ["light_curves"],
     "series.reference": ["build_reference"],

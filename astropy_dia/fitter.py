@@ -8,9 +8,9 @@ from .core.threads import use_threads
 from .errors import warn
 from .fitting import subtraction
 from .fitting.settings import DEFAULTS, Settings
-from .images.alignment import Template
-from .images.noise_model import NoiseModel
-from .images.reading import read_image
+from .frames.alignment import Template
+from .frames.noise_model import NoiseModel
+from .io.reading import read_image
 from .result import DIAResult
 
 

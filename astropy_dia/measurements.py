@@ -13,10 +13,11 @@ from .core import polynomials
 from .core.arrays import Array
 from .core.threads import use_threads
 from .errors import InputError
+from .fitting import stamp_check
 from .fitting.subtraction import Subtraction
 from .flags import PixelFlag
-from .images.positions import read_positions
-from .measure import difference_psf, filtering, injection, stamp_check
+from .io.positions import read_positions
+from .measure import difference_psf, filtering, injection
 from .measure.detection import find_candidates
 from .measure.export import flux_table
 from .measure.photometry import Photometer

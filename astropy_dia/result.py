@@ -7,11 +7,12 @@ from typing import Any
 
 from astropy.nddata import CCDData
 
-from . import plotting, storage
+from . import storage
 from .core.arrays import Array
 from .core.basis import BasisSet
 from .measurements import Measurements
-from .summary import summarize
+from .report import plots
+from .report.summary import summarize
 from .validation import whole_number
 
 
@@ -163,7 +164,7 @@ class DIAResult(Measurements):
         >>> figure = subtract(pair.target, pair.reference).plot()
         >>> figure.savefig("overview.png")
         """
-        return plotting.overview(self._record)
+        return plots.overview(self._record)
 
     def plot_candidates(self, candidates: Any = None, *, count: int = 8) -> Any:
         """Show sources as cut-outs of the reference, the target and the difference.
@@ -186,7 +187,7 @@ class DIAResult(Measurements):
         >>> figure = subtract(pair.target, pair.reference).plot_candidates(count=4)
         """
         candidates = self.detect() if candidates is None else candidates
-        return plotting.candidates(self._record, candidates[: whole_number("count", count, 1, 100)])
+        return plots.candidates(self._record, candidates[: whole_number("count", count, 1, 100)])
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Save everything in one FITS file, which `~astropy.nddata.CCDData.read` also opens.

@@ -19,8 +19,8 @@ from .core.polynomials import Layout
 from .errors import InputError
 from .fitting.solution import Influence, Solution
 from .fitting.subtraction import Subtraction
-from .images import files, headers
-from .saving import atomic, check_destination
+from .io import files, headers
+from .io.saving import atomic, check_destination
 
 FORMAT_VERSION = 1
 

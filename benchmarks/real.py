@@ -13,7 +13,7 @@ from peers import TOOLS, hotpants
 from scenes import Scene, peaks, significance
 
 from astropy_dia import align, light_curves, read_image, subtract
-from astropy_dia.images.frame import prepare
+from astropy_dia.frames.frame import prepare
 
 
 def report_real() -> None:

@@ -10,8 +10,8 @@ from astropy.table import Table
 from astropy.utils.masked import Masked
 
 from astropy_dia import InputError, read_image
-from astropy_dia.images import headers
-from astropy_dia.images.times import mid_exposure
+from astropy_dia.io import headers
+from astropy_dia.io.times import mid_exposure
 
 PIXELS = np.arange(600).reshape(20, 30)
 BAD = PIXELS == 77

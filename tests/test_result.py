@@ -117,7 +117,7 @@ def test_writing_loses_nothing(result, tmp_path, monkeypatch):
     (tmp_path / "full").mkdir()
     with (
         pytest.raises(InputError, match="cannot be written"),
-        astropy_dia.saving.atomic(tmp_path / "taken.fits", True) as scratch,
+        astropy_dia.io.saving.atomic(tmp_path / "taken.fits", True) as scratch,
     ):
         scratch.write_text("half"), (tmp_path / "full").write_text("fails")
     assert (tmp_path / "taken.fits").read_text() == "precious"

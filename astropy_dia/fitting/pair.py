@@ -12,9 +12,9 @@ from ..core.convolution import convolve_fixed, convolve_kernels
 from ..core.shapes import gaussian_blur
 from ..core.threads import parallel_map
 from ..errors import InputError
-from ..images import headers
-from ..images.frame import Frame, prepare, working_dtype
-from ..images.noise import Noise
+from ..frames.frame import Frame, prepare, working_dtype
+from ..frames.noise import Noise
+from ..io import headers
 from .seeing import Seeing, compare, needed_blur, which_to_convolve
 from .settings import Settings
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..core.arrays import Array, cutouts, disc, nearest, robust_std, thinned
 from ..flags import PixelFlag
-from ..images import headers
-from ..images.pixel_noise import CREDIBLE
+from ..frames.pixel_noise import CREDIBLE
+from ..io import headers
 from .model import Model
 from .pair import Pair
 from .rendering import Rendering

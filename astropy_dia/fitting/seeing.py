@@ -8,10 +8,10 @@ from ..core.arrays import FWHM_PER_SIGMA, Array
 from ..core.convolution import convolve_kernels
 from ..core.shapes import gaussian_blur, nyquist_filter
 from ..errors import AlignmentError
-from ..images.frame import Frame
-from ..images.matching import Matcher
-from ..images.registration import require_sources, resemblance, tolerance
-from ..images.stars import Stars, measure_stars
+from ..frames.frame import Frame
+from ..frames.matching import Matcher
+from ..frames.registration import require_sources, resemblance, tolerance
+from ..frames.stars import Stars, measure_stars
 
 #: Images sharper than this FWHM, in pixels, alias enough to leave residuals on bright stars.
 UNDERSAMPLED = 2.2

@@ -11,11 +11,11 @@ from ..core.arrays import Array, cutouts, nearest
 from ..core.threads import by_strips
 from ..errors import FitError
 from ..flags import PixelFlag
-from ..images import headers
-from ..images.alignment import Template
-from ..images.frame import Frame
-from ..images.registration import Registration
-from ..images.stamps import pixels_to_fit
+from ..frames.alignment import Template
+from ..frames.frame import Frame
+from ..frames.registration import Registration
+from ..io import headers
+from ..io.regions import pixels_to_fit
 from . import quality
 from .canvas import Canvas
 from .model import Model

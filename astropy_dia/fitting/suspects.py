@@ -19,8 +19,8 @@ from ..core.arrays import (
     robust_rms,
 )
 from ..core.blocks import Blocks
-from ..images.defects import lone_spikes
-from ..images.frame import Frame
+from ..frames.defects import lone_spikes
+from ..frames.frame import Frame
 from .pair import Pair
 
 

@@ -12,9 +12,9 @@ from ..core.arrays import Array, thinned
 from ..errors import FitError, InputError
 from ..fitting.subtraction import Subtraction
 from ..flags import PixelFlag
-from . import profiles
-from .profiles import PSF
-from .psf_fitting import measure_psf
+from ..psf import profiles
+from ..psf.estimation import measure_psf
+from ..psf.profiles import PSF
 
 #: The PSF is worked out at this many points along each axis, and interpolated between them.
 NODES = 4

@@ -7,10 +7,10 @@ from scipy import ndimage
 
 from ..core.arrays import Array, nearest, where
 from ..errors import InputError
+from ..psf.profiles import PSF
 from . import filtering
 from .detection import find_candidates
 from .photometry import Photometer
-from .profiles import PSF
 
 
 def drawn(psf: PSF, x: Array, y: Array, flux: Array) -> Array:

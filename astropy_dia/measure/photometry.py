@@ -10,11 +10,11 @@ from ..core import polynomials
 from ..core.arrays import Array, clipped_rms, crop_kernel, cutouts, distances, nearest
 from ..core.convolution import convolve_kernels
 from ..core.threads import parallel_map, pieces
+from ..fitting.leverage import Leverage
 from ..fitting.subtraction import Subtraction
 from ..flags import SourceFlag
+from ..psf.profiles import PSF
 from .correlation import NoiseStructure, centred_kernel
-from .leverage import Leverage
-from .profiles import PSF
 
 #: A flux is restored for what the fit took up, and flagged if that was more than this fraction.
 MOST_ABSORBED = 0.7

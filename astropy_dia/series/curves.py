@@ -15,10 +15,10 @@ from ..core.arrays import Array
 from ..core.threads import use_threads
 from ..errors import FitError, InputError, warn
 from ..fitting.settings import Settings
-from ..images.positions import Positions, read_positions
-from ..images.reading import read_image
-from ..images.times import PLACES
-from ..saving import atomic
+from ..io.positions import Positions, read_positions
+from ..io.reading import read_image
+from ..io.saving import atomic
+from ..io.times import PLACES
 from . import variables
 from .frames import Source, fingerprint, image_fingerprint, list_frames, with_hot_pixels
 from .measuring import QUALITY, Reference, measure_frame, search_frame

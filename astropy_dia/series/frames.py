@@ -15,10 +15,10 @@ from astropy.nddata import CCDData, NDData
 
 from ..core.arrays import Array
 from ..errors import DIAError, InputError
-from ..images import files, headers
-from ..images.defects import lone_spikes
-from ..images.frame import prepare
-from ..images.reading import read_image
+from ..frames.defects import lone_spikes
+from ..frames.frame import prepare
+from ..io import files, headers
+from ..io.reading import read_image
 
 _FITS_NAMES = tuple(f".{a}{b}" for a in ("fits", "fit", "fts") for b in ("", ".gz", ".bz2", ".fz"))
 

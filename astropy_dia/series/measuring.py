@@ -15,15 +15,15 @@ from ..core.arrays import Array
 from ..fitting.settings import Settings
 from ..fitting.subtraction import align_and_run
 from ..flags import SourceFlag
-from ..images.alignment import Template
-from ..images.registration import Registration
-from ..images.times import mid_exposure
+from ..frames.alignment import Template
+from ..frames.registration import Registration
+from ..io.times import mid_exposure
 from ..measure import difference_psf, filtering
-from ..measure.crowd import deblended_fluxes
 from ..measure.detection import find_candidates
 from ..measure.photometry import Photometer
-from ..measure.psf_fitting import measure_psf
 from ..measure.vetting import forced
+from ..psf.crowd import deblended_fluxes
+from ..psf.estimation import measure_psf
 from .frames import Source, fingerprint
 
 #: The figures of a frame that each of its rows carries.

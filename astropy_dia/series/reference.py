@@ -12,8 +12,8 @@ from ..core.threads import use_threads
 from ..errors import DIAError, FitError, warn
 from ..fitting import subtraction
 from ..fitting.settings import Settings
-from ..images.alignment import Template
-from ..images.frame import prepare
+from ..frames.alignment import Template
+from ..frames.frame import prepare
 from ..validation import whole_number
 from .frames import Source, list_frames, with_hot_pixels
 from .running import Failure, Runner

@@ -10,8 +10,8 @@ from scipy import ndimage
 from ..core.arrays import FWHM_PER_SIGMA, Array, grow, thinned
 from ..core.convolution import convolve_fixed
 from ..core.shapes import gaussian_blur
-from ..images import headers
-from ..images.defects import despiked
+from ..frames.defects import despiked
+from ..io import headers
 
 #: From this FWHM, in pixels, a star can be moved by a fraction of a pixel without ringing.
 WELL_SAMPLED = 2.3

@@ -12,7 +12,7 @@ from astropy.table import Table
 
 from .. import __version__
 from ..errors import InputError
-from ..saving import atomic
+from ..io.saving import atomic
 from .frames import Source, fingerprint
 from .running import Failure, Runner, Task
 

@@ -7,9 +7,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..core import polynomials
 from ..core.arrays import Array, cutouts, nearest, thinned
 from ..core.pyramid import Pyramid
-from ..fitting.subtraction import Subtraction
-from ..images.frame import block_summary
-from ..images.stars import find_stars
+from ..frames.frame import block_summary
+from ..frames.stars import find_stars
+from .subtraction import Subtraction
 
 
 def spread_stars(subtraction: Subtraction, side: int = 4) -> tuple[Array, Array]:

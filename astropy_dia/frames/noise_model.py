@@ -7,8 +7,8 @@ from astropy import units as u
 
 from ..core.arrays import Array
 from ..errors import InputError
+from ..io.reading import read_image
 from ..validation import positive_number
-from .reading import read_image
 
 
 class NoiseModel:

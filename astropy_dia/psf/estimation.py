@@ -11,8 +11,8 @@ from ..core.arrays import Array, cutouts, distances, nearest, robust_rms, robust
 from ..core.convolution import VaryingKernel
 from ..core.polynomials import Shape
 from ..errors import FitError, warn
-from ..images.frame import block_summary
-from ..images.stars import Stars, find_stars
+from ..frames.frame import block_summary
+from ..frames.stars import Stars, find_stars
 from . import profiles
 from .crowd import Crowd
 from .profiles import PSF

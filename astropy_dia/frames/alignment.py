@@ -17,10 +17,10 @@ from ..core.arrays import Array, grow
 from ..core.polynomials import Shape
 from ..core.threads import parallel_map, strips, use_threads
 from ..errors import AlignmentError
-from . import headers
+from ..io import headers
+from ..io.reading import read_image
 from .frame import Frame, prepare
 from .noise_model import NoiseModel
-from .reading import read_image
 from .registration import Registration, register
 
 #: Takes an image of the reference's grid and a spline order; gives NaN where it has no pixels.

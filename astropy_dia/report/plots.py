@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .core import polynomials
-from .core.arrays import Array, crop_kernel, cutouts, nearest, thinned
-from .errors import InputError
-from .fitting.subtraction import Subtraction
-from .flags import PixelFlag, SourceFlag
-from .validation import whole_number
+from ..core import polynomials
+from ..core.arrays import Array, crop_kernel, cutouts, nearest, thinned
+from ..errors import InputError
+from ..fitting.subtraction import Subtraction
+from ..flags import PixelFlag, SourceFlag
+from ..validation import whole_number
 
 
 def _figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:

@@ -2,7 +2,7 @@
 
 import textwrap
 
-from .fitting.subtraction import Subtraction
+from ..fitting.subtraction import Subtraction
 
 
 def summarize(subtraction: Subtraction) -> str:

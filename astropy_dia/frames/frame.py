@@ -10,8 +10,9 @@ from astropy.nddata import CCDData
 from ..core.arrays import BLOCK, Array, block_reduce, thinned
 from ..core.threads import strips
 from ..errors import InputError
+from ..io import headers
 from ..validation import MIN_SIDE
-from . import defects, headers
+from . import defects
 from .noise import Noise, infer_noise, stated_variance
 from .noise_model import NoiseModel
 from .saturation import saturation_level

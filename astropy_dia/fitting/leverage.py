@@ -10,8 +10,8 @@ from scipy import ndimage
 from ..core import polynomials
 from ..core.arrays import BLOCK, Array, cutouts, nearest
 from ..core.convolution import convolve_kernels, lags
-from ..fitting.solution import Influence
-from ..fitting.subtraction import Subtraction
+from .solution import Influence
+from .subtraction import Subtraction
 
 
 class Leverage:

@@ -11,7 +11,7 @@ from astropy.table import Table
 
 from ..errors import InputError
 from .position_tables import role
-from .stamps import read_regions
+from .regions import read_regions
 from .text import read_text
 
 _REGION = re.compile(

@@ -9,7 +9,7 @@ from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty
 
 from ..core.arrays import Array, robust_std, thinned
 from ..core.threads import by_strips
-from . import headers
+from ..io import headers
 from .pixel_noise import WHITE, PixelNoise, measure_noise
 
 

@@ -1,0 +1,39 @@
+"""What the command's verbs share."""
+
+import argparse
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from ..io.saving import atomic
+
+MODEL_OPTIONS = ("convolve", "scale_degree", "shape_degree", "background_degree", "preblur")
+
+
+def model_options(parser: argparse.ArgumentParser) -> Any:
+    model = parser.add_argument_group("the model, chosen from the data unless given")
+    model.add_argument(
+        "--convolve", choices=["auto", "reference", "target"], help="the image to blur"
+    )
+    for part in "scale", "shape", "background":
+        model.add_argument(
+            f"--{part}-degree", type=int, metavar="N", help=f"of the {part}'s polynomial"
+        )
+    model.add_argument(
+        "--preblur", type=float, metavar="FWHM", help="blur both images first; 0 for never"
+    )
+    return model
+
+
+def given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def save_figure(draw: Any, path: Path, overwrite: bool) -> None:
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    figure = draw()
+    with atomic(path, overwrite) as scratch:
+        figure.savefig(scratch, dpi=110)
+    plt.close(figure)

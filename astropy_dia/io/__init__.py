@@ -1,0 +1,1 @@
+"""Reading images, times, positions and regions, and writing files safely."""

@@ -1,0 +1,1 @@
+"""The point-spread function of one image, and stars drawn from it."""
