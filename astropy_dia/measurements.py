@@ -9,8 +9,7 @@ from astropy.nddata import CCDData, StdDevUncertainty
 from astropy.table import QTable
 
 from . import storage
-from .core import polynomials
-from .core.arrays import Array
+from .core.arrays import Array, cell_centres
 from .core.threads import use_threads
 from .errors import InputError
 from .fitting import stamp_check
@@ -207,7 +206,7 @@ class Measurements:
         threshold = positive_number("threshold", threshold)
         with use_threads():
             noise = self._own_photometer.measure(
-                *polynomials.grid(self._record.shape, 15), "optimal"
+                *cell_centres(self._record.shape, 15), "optimal"
             ).noise
         return threshold * np.nanmedian(noise) * self._record.reference_unit
 

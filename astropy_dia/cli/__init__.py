@@ -5,7 +5,6 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from .. import __version__
 from . import demo, series, subtract

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 Array = NDArray[Any]
+Shape = tuple[int, ...]
 
 #: Pixels are chosen, weighed and rejected in square blocks of this side.
 BLOCK = 8
@@ -92,6 +93,13 @@ def cutouts(image: Array, x: Array, y: Array, radius: int, fill: Any = 0) -> Arr
         values = image[rows.clip(0, height - 1), columns.clip(0, width - 1)]
         result[~inside] = np.where(valid, values, fill)
     return result
+
+
+def cell_centres(shape: Shape, count: int) -> tuple[Array, Array]:
+    """x and y of the centres of ``count`` by ``count`` equal cells."""
+    steps = (np.arange(count) + 0.5) / count
+    x, y = np.meshgrid(steps * shape[1] - 0.5, steps * shape[0] - 0.5)
+    return x.ravel(), y.ravel()
 
 
 def nearest(values: Array) -> Array:

@@ -1,15 +1,13 @@
 """Spatial polynomials, and the order of the model's coefficients (section 2.1)."""
 
 import math
-from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .arrays import Array
-
-Shape = tuple[int, ...]
+from .arrays import Array, Shape
+from .layout import Layout  # noqa: F401
 
 
 def term_count(degree: int) -> int:
@@ -96,58 +94,3 @@ def grid(shape: Shape, count: int) -> tuple[Array, Array]:
     steps = (np.arange(count) + 0.5) / count
     x, y = np.meshgrid(steps * shape[1] - 0.5, steps * shape[0] - 0.5)
     return x.ravel(), y.ravel()
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Section 2.4's map from the index z to (q, m, n): function by function, background last."""
-
-    degrees: tuple[int, ...]
-    background_degree: int
-
-    @property
-    def kernel_degree(self) -> int:
-        return max(self.degrees)
-
-    @property
-    def degree(self) -> int:
-        return max(self.kernel_degree, self.background_degree)
-
-    @cached_property
-    def active(self) -> Array:
-        """Which entries of the table of (function, term) are free parameters."""
-        degrees = np.array([*self.degrees, self.background_degree])
-        return exponents(self.degree).sum(1) <= degrees[:, None]
-
-    @cached_property
-    def functions(self) -> Array:
-        return np.nonzero(self.active)[0]
-
-    @cached_property
-    def terms(self) -> Array:
-        return np.nonzero(self.active)[1]
-
-    @property
-    def orders(self) -> Array:
-        return exponents(self.degree).sum(1)[self.terms]
-
-    @property
-    def size(self) -> int:
-        return sum(map(term_count, (*self.degrees, self.background_degree)))
-
-    def split(self, vector: Array) -> tuple[Array, Array]:
-        """The kernel's coefficients as (function, term), and the background's."""
-        table = np.zeros(self.active.shape)
-        table[self.active] = vector
-        return (
-            table[:-1, : term_count(self.kernel_degree)],
-            table[-1, : term_count(self.background_degree)],
-        )
-
-    def join(self, kernel: Array, background: Array) -> Array:
-        """The inverse of `split`. Terms that this layout lacks are dropped, new ones are zero."""
-        table = np.zeros(self.active.shape)
-        width = table.shape[1]
-        table[:-1, : kernel.shape[1]] = kernel[:, :width]
-        table[-1, : len(background)] = background[:width]
-        return table[self.active]

@@ -30,6 +30,7 @@ def figures(model: Model, rendering: Rendering) -> dict[str, Any]:
         "reduced_chi2": float(np.mean(np.minimum(pulls**2, 25))) if good.any() else np.nan,
         "noise_ratio": float(rendering.noise_ratio),
         **_on_stars(weighing, rendering, masked),
+        "colour_scatter": _on_stars(weighing, rendering, masked)["star_scatter"],
         "masked_fraction": float(np.count_nonzero(masked) / masked.size),
         "rejected_fraction": float(1 - weighing.kept.sum() / weighing.usable.sum()),
         "pixels_fitted": int(np.count_nonzero(weighing.kept)),

@@ -75,6 +75,24 @@ class Solution:
         total = polynomials.evaluate(self.kernel_sum, x, y, self.shape)
         return total if self.convolved == "reference" else 1 / total
 
+    @property
+    def unconvolved(self) -> str:
+        """The input that the kernel was not applied to."""
+        return "target" if self.convolved == "reference" else "reference"
+
+    def filter_of(self, name: str) -> VaryingKernel:
+        """What the "target" or the "reference" passed through, before `gain_at`."""
+        unconvolved = VaryingKernel.fixed(self.fixed_blur, self.shape)
+        return self.kernel if name == self.convolved else unconvolved
+
+    def noise_kernel_of(self, name: str) -> Array:
+        """That input's own noise is white noise convolved with this."""
+        return self.source_grain if name == self.convolved else self.fixed_grain
+
+    def gain_at(self, x: Array, y: Array) -> Array:
+        """The factor from the filters' output to the difference's flux scale."""
+        return self.scale_at(x, y) if self.convolved == "target" else np.ones(np.shape(x))
+
     def scale_map(self) -> Array:
         total = polynomials.surface(self.kernel_sum, self.shape)
         return total if self.convolved == "reference" else 1 / total

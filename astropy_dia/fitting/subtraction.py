@@ -1,6 +1,6 @@
 """One subtraction from start to finish, and the record of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..frames.frame import Frame
 from ..frames.registration import Registration
 from ..io import headers
 from ..io.regions import pixels_to_fit
+from ..psf.profiles import PSF
 from . import quality
 from .canvas import Canvas
 from .model import Model
@@ -51,6 +52,10 @@ class Subtraction:
     choices: dict[str, Any]
     quality: dict[str, Any]
     warnings: tuple[str, ...]
+    #: Rows of (x, y) of the sources that the caller said may have changed.
+    sources: Array = field(default_factory=lambda: np.empty((0, 2)))
+    #: The PSFs that the caller or the files gave, by "target" and "reference", on this grid.
+    psfs: dict[str, PSF] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:

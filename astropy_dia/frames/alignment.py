@@ -12,9 +12,8 @@ from astropy.nddata import CCDData, StdDevUncertainty
 from astropy.wcs import WCS
 from scipy import ndimage
 
-from ..core import polynomials
-from ..core.arrays import Array, grow
-from ..core.polynomials import Shape
+from ..core.arrays import Array, Shape, cell_centres, grow
+from ..core.spatial import SpatialBasis
 from ..core.threads import parallel_map, strips, use_threads
 from ..errors import AlignmentError
 from ..io import headers
@@ -172,15 +171,15 @@ def _resampled(
 
 def _pixel_area(registration: Registration, shape: Shape, margin: int) -> Array:
     """The area of each new pixel, in old pixels."""
-    x, y = polynomials.grid(shape, 6)
+    x, y = cell_centres(shape, 6)
     points = np.column_stack([x, y]) - margin
     origin, right, up = (
         registration.to_reference(points + step) for step in ((0, 0), (1, 0), (0, 1))
     )
     area = np.abs(np.linalg.det(np.nan_to_num(np.stack([right - origin, up - origin], axis=1))))
     area[area == 0] = np.median(area[area > 0])
-    fit = np.linalg.lstsq(polynomials.terms_at(x, y, shape, 2), area, rcond=None)[0]
-    return polynomials.surface(fit, shape, np.float32)
+    fit = np.linalg.lstsq(SpatialBasis(shape).terms(x, y, 2), area, rcond=None)[0]
+    return SpatialBasis(shape).surface(fit, np.float32)
 
 
 def _by_wcs(registration: Registration, shape: Shape, margin: int) -> Sampler | None:
@@ -188,7 +187,7 @@ def _by_wcs(registration: Registration, shape: Shape, margin: int) -> Sampler | 
     if not registration.wcs_pair or not isinstance(registration.wcs_pair[0], WCS):
         return None
     target_wcs, reference_wcs = registration.wcs_pair
-    points = np.column_stack(polynomials.grid(registration.transform.shape, 4))
+    points = np.column_stack(cell_centres(registration.transform.shape, 4))
     offsets = registration.transform(points) - points
     if np.ptp(offsets, axis=0).max() > 0.1 or target_wcs.has_distortion:
         return None

@@ -7,9 +7,8 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from ..core import polynomials
-from ..core.arrays import Array
-from ..core.polynomials import Shape
+from ..core.arrays import Array, Shape
+from ..core.spatial import SpatialBasis
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,7 @@ class Transform:
 
     @classmethod
     def fit(cls, points: Array, images: Array, shape: Shape, degree: int = 1) -> "Transform":
-        terms = polynomials.terms_at(points[:, 0], points[:, 1], shape, degree)
+        terms = SpatialBasis(shape).terms(points[:, 0], points[:, 1], degree)
         return cls(np.linalg.lstsq(terms, images, rcond=None)[0], shape)
 
     @classmethod
@@ -30,7 +29,7 @@ class Transform:
         return cls.fit(corners, corners + offset, shape)
 
     def __call__(self, points: Array) -> Array:
-        return polynomials.evaluate(self.coefficients, points[..., 0], points[..., 1], self.shape)
+        return SpatialBasis(self.shape).evaluate(self.coefficients, points[..., 0], points[..., 1])
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..core import polynomials
-from ..core.arrays import Array, nearest
-from ..core.polynomials import Shape
+from ..core.arrays import Array, Shape, cell_centres, nearest
 from ..errors import AlignmentError, FitError
 from .frame import Frame
 from .matching import Match, Matcher, Transform
@@ -143,7 +141,7 @@ def _with_few_stars(
 
 def _simplest(registration: Registration, reference_shape: Shape) -> Registration:
     """Prefer a whole-pixel shift, which leaves the reference's noise as it is."""
-    points = np.column_stack(polynomials.grid(registration.transform.shape, 24))
+    points = np.column_stack(cell_centres(registration.transform.shape, 24))
     mapped = registration.to_reference(points)
     inside = np.all((mapped > -1) & (mapped < reference_shape[::-1]), axis=1)
     offsets = (mapped - points)[inside if inside.sum() > 3 else slice(None)]

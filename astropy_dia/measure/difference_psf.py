@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..core import polynomials
-from ..core.arrays import Array, thinned
+from ..core.arrays import Array, cell_centres, thinned
+from ..core.spatial import SpatialBasis
 from ..errors import FitError, InputError
 from ..fitting.subtraction import Subtraction
 from ..flags import PixelFlag
@@ -31,9 +31,7 @@ class DifferencePSF:
     offsets: Array
 
     def to_target(self, points: Array) -> Array:
-        return points + polynomials.evaluate(
-            self.offsets, points[:, 0], points[:, 1], self.psf.tables.shape
-        )
+        return points + SpatialBasis(self.psf.tables.shape).evaluate(self.offsets, *points.T)
 
     def to_reference(self, points: Array) -> Array:
         return 2 * points - self.to_target(points)
@@ -75,7 +73,7 @@ def carried(
 ) -> DifferencePSF:
     """Take an input's PSF through whatever that input passed through."""
     solution, shape = subtraction.solution, subtraction.shape
-    x, y = polynomials.grid(shape, NODES)
+    x, y = cell_centres(shape, NODES)
     own = tables_at(x, y)
     through_kernel = profiles.convolved(own, solution.kernel.at(x, y), oversampling)
     through_kernel /= through_kernel.sum((1, 2), keepdims=True)
@@ -88,7 +86,7 @@ def carried(
     wanted = moved if solution.convolved == "target" else 0 * moved
     tables = profiles.shifted(tables, wanted - centres)
     offsets = moved / oversampling * (-1 if solution.convolved == "target" else 1)
-    terms = polynomials.terms_at(x, y, shape, NODES - 1)
+    terms = SpatialBasis(shape).terms(x, y, NODES - 1)
     return DifferencePSF(
         PSF.from_nodes(tables, oversampling, shape), np.linalg.lstsq(terms, offsets, rcond=None)[0]
     )
@@ -118,7 +116,7 @@ def _from_model(model: Any, subtraction: Subtraction) -> PSF:
     oversampling, radius = 4 if fwhm < 2.6 else 2, int(np.clip(8 * fwhm, 15, 60))
     steps = np.arange(-oversampling * radius, oversampling * radius + 1) / oversampling
     model, tables = model.copy(), []
-    for x, y in zip(*polynomials.grid(subtraction.shape, NODES), strict=True):
+    for x, y in zip(*cell_centres(subtraction.shape, NODES), strict=True):
         model.x_0, model.y_0 = x, y
         tables.append(np.nan_to_num(np.asarray(model(*np.meshgrid(x + steps, y + steps)), float)))
     if not np.sum(tables, axis=(1, 2)).min() > 0:

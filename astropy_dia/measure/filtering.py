@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
-from ..core import polynomials
-from ..core.arrays import Array, cutouts, nearest, robust_rms
+from ..core.arrays import Array, cell_centres, cutouts, nearest, robust_rms
 from ..core.convolution import Tile, Tiling
 from ..core.threads import parallel_map
 from .correlation import centred_kernel, centred_spectrum
@@ -37,7 +36,7 @@ def score(photometer: Photometer) -> Array:
     image[photometer.mask] = 0
     if "score" not in photometer.calibrations:
         side = int(np.clip(np.sqrt(image.size) / photometer.fwhm, 1, 100))
-        x, y = nearest(np.array(polynomials.grid(image.shape, side)))
+        x, y = nearest(np.array(cell_centres(image.shape, side)))
         strongest = np.abs(cutouts(image, x, y, round(1.5 * photometer.fwhm))).max((1, 2))
         quiet = strongest < 4.5 * max(robust_rms(image[y, x]), 1)
         pulls = image[y, x][photometer.is_blank(x, y) & quiet]

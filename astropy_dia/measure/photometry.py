@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import polynomials
-from ..core.arrays import Array, clipped_rms, crop_kernel, cutouts, distances, nearest
+from ..core.arrays import Array, cell_centres, clipped_rms, crop_kernel, cutouts, distances, nearest
 from ..core.convolution import convolve_kernels
 from ..core.threads import parallel_map, pieces
 from ..fitting.leverage import Leverage
@@ -108,7 +107,7 @@ class Photometer:
         if method not in self.calibrations:
             size = 2 * self.fwhm if isinstance(method, str) else 1.5 * method
             side = int(np.clip(np.sqrt(np.prod(self.subtraction.shape)) / size, 1, 28))
-            x, y = polynomials.grid(self.subtraction.shape, side)
+            x, y = cell_centres(self.subtraction.shape, side)
             blank = self.is_blank(x, y)
             flux, target, reference, flags = self._sums(x[blank], y[blank], method)
             pulls = flux[flags == 0] / np.sqrt(target + reference)[flags == 0]

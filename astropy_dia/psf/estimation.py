@@ -6,10 +6,18 @@ ellipticity across the field. It is refined in turn with the stars and their nei
 
 import numpy as np
 
-from ..core import polynomials
-from ..core.arrays import Array, cutouts, distances, nearest, robust_rms, robust_std, thinned
+from ..core.arrays import (
+    Array,
+    Shape,
+    cutouts,
+    distances,
+    nearest,
+    robust_rms,
+    robust_std,
+    thinned,
+)
 from ..core.convolution import VaryingKernel
-from ..core.polynomials import Shape
+from ..core.spatial import SpatialBasis
 from ..errors import FitError, warn
 from ..frames.frame import block_summary
 from ..frames.stars import Stars, find_stars
@@ -107,7 +115,7 @@ class _Model:
         )
 
     def _amounts(self) -> Array:
-        return polynomials.evaluate(self.variation.T, self.stars.x, self.stars.y, self.shape)
+        return SpatialBasis(self.shape).evaluate(self.variation.T, self.stars.x, self.stars.y)
 
     def local_splines(self) -> Array:
         tables = self.base + self.extra + np.tensordot(self._amounts(), self.modes, 1)
@@ -161,7 +169,7 @@ class _Model:
         precisions = np.einsum("nii->ni", matrices) + 1e-9
         amounts = self._amounts() + vectors / precisions
         isolated = crowd.residual + crowd.central_stars(self.local_splines(), self.oversampling)
-        terms = polynomials.terms_at(self.stars.x, self.stars.y, self.shape, 2)
+        terms = SpatialBasis(self.shape).terms(self.stars.x, self.stars.y, 2)
         counts = [count for count in (1, 3, 6) if 4 * count <= len(terms)]
         self.variation = np.zeros((3, counts[-1]))
         for mode in range(3):

@@ -7,10 +7,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
-from ..core import polynomials
-from ..core.arrays import Array, crop_kernel, principal_components
+from ..core.arrays import Array, Shape, cell_centres, crop_kernel, principal_components
 from ..core.convolution import VaryingKernel, convolve_kernels
-from ..core.polynomials import Shape
+from ..core.spatial import SpatialBasis
 
 
 @dataclass(frozen=True)
@@ -25,14 +24,14 @@ class PSF:
 
     @classmethod
     def from_nodes(cls, tables: Array, oversampling: int, shape: Shape) -> "PSF":
-        """Interpolate between tables at the points of `polynomials.grid`."""
+        """Interpolate between tables at the points of `cell_centres`."""
         side = round(np.sqrt(len(tables)))
         flat = tables.reshape(len(tables), -1).astype(float)
         flat = flat * (oversampling**2 / flat.sum(1, keepdims=True))
         mean = flat.mean(0)
         components = principal_components(flat - mean, 5e-4 * np.linalg.norm(mean))
         amounts = np.c_[np.ones(len(flat)), (flat - mean) @ components.T]
-        terms = polynomials.terms_at(*polynomials.grid(shape, side), shape, side - 1)
+        terms = SpatialBasis(shape).terms(*cell_centres(shape, side), side - 1)
         weights = np.linalg.lstsq(terms, amounts, rcond=None)[0].T
         kernels = np.vstack([mean, components]).reshape(-1, *tables.shape[1:])
         return cls(VaryingKernel(kernels, weights, shape), oversampling)

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import polynomials
-from ..core.arrays import Array, crop_kernel, cutouts, nearest, thinned
+from ..core.arrays import Array, cell_centres, crop_kernel, cutouts, nearest, thinned
 from ..errors import InputError
 from ..fitting.subtraction import Subtraction
 from ..flags import PixelFlag, SourceFlag
@@ -73,7 +72,7 @@ def overview(subtraction: Subtraction) -> Any:
     figure.colorbar(shown, shrink=0.8)
     axes[1, 1].set_title(f"central kernel, applied to the {solution.convolved}")
 
-    scale = solution.scale_at(*polynomials.grid(subtraction.shape, 64)).reshape(64, 64)
+    scale = solution.scale_at(*cell_centres(subtraction.shape, 64)).reshape(64, 64)
     shown = axes[1, 2].imshow(scale, origin="lower", extent=(-0.5, width - 0.5, -0.5, height - 0.5))
     figure.colorbar(shown, shrink=0.8)
     axes[1, 2].set_title(
