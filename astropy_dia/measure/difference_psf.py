@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from ..core.arrays import Array, cell_centres, thinned
 from ..core.spatial import SpatialBasis
-from ..errors import FitError, InputError
+from ..errors import FitError
 from ..fitting.subtraction import Subtraction
 from ..flags import PixelFlag
 from ..psf import profiles
 from ..psf.estimation import measure_psf
+from ..psf.given import as_psf
 from ..psf.profiles import PSF
 
 #: The PSF is worked out at this many points along each axis, and interpolated between them.
@@ -93,35 +93,8 @@ def carried(
 
 
 def from_caller(psf: Any, subtraction: Subtraction) -> PSF:
-    """An image at the pixel scale, or a photutils or astropy model with ``x_0`` and ``y_0``."""
-    if {"x_0", "y_0"} <= set(getattr(psf, "param_names", ())):
-        return _from_model(psf, subtraction)
-    image = np.asarray(
-        getattr(psf, "array", getattr(psf, "data", psf) if hasattr(psf, "meta") else psf)
-    )
-    if image.ndim != 2 or image.dtype.kind not in "iuf" or min(image.shape) < 3:
-        raise InputError("psf must be a 2-D image of a star, or a PSF model with x_0 and y_0.")
-    if not np.isfinite(image).all() or not image.sum() > 0:
-        raise InputError("The psf image must be finite and have a positive sum. Subtract its sky.")
-    radius = max(image.shape) // 2 + 1
-    steps = np.arange(-2 * radius, 2 * radius + 1) / 2
-    centre = (np.array(image.shape) - 1) / 2
-    y, x = np.meshgrid(steps + centre[0], steps + centre[1], indexing="ij")
-    table = ndimage.map_coordinates(image.astype(float), [y, x], mode="grid-constant")
-    return PSF.from_nodes(table[None], 2, subtraction.shape)
-
-
-def _from_model(model: Any, subtraction: Subtraction) -> PSF:
     fwhm = max(subtraction.choices["target_fwhm"], subtraction.choices["reference_fwhm"])
-    oversampling, radius = 4 if fwhm < 2.6 else 2, int(np.clip(8 * fwhm, 15, 60))
-    steps = np.arange(-oversampling * radius, oversampling * radius + 1) / oversampling
-    model, tables = model.copy(), []
-    for x, y in zip(*cell_centres(subtraction.shape, NODES), strict=True):
-        model.x_0, model.y_0 = x, y
-        tables.append(np.nan_to_num(np.asarray(model(*np.meshgrid(x + steps, y + steps)), float)))
-    if not np.sum(tables, axis=(1, 2)).min() > 0:
-        raise InputError("The psf model has no positive flux. Give it a positive amplitude.")
-    return PSF.from_nodes(np.array(tables), oversampling, subtraction.shape)
+    return as_psf(psf, subtraction.shape, fwhm)
 
 
 def as_model(psf: PSF, x: float, y: float) -> Any:

@@ -1,15 +1,35 @@
 """Oversampled PSF tables, and stars drawn from them at any sub-pixel position."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
-from ..core.arrays import Array, Shape, cell_centres, crop_kernel, principal_components
+from ..core.arrays import (
+    Array,
+    Shape,
+    cell_centres,
+    crop_kernel,
+    distances,
+    pad_kernel,
+    principal_components,
+)
 from ..core.convolution import VaryingKernel, convolve_kernels
 from ..core.spatial import SpatialBasis
+
+#: A PSF's change across the image is kept down to this fraction of the PSF itself.
+LEAST_VARIATION = 5e-4
+#: A PSF that is derived from another is worked out at this many points along each axis.
+NODES = 5
+#: The core holds this share of the information on a faint star's flux.
+CORE_SHARE = 0.99
+#: Cubic splines follow a PSF to 0.2% of its peak with this many steps to its FWHM.
+STEPS_PER_FWHM = 4.8
+#: Finer tables gain nothing, because the pixels themselves smooth the sharpest PSF.
+MOST_OVERSAMPLING = 4
 
 
 @dataclass(frozen=True)
@@ -21,6 +41,14 @@ class PSF:
 
     tables: VaryingKernel
     oversampling: int
+    #: The standard error that it gives a flux, as a fraction of that flux.
+    error: float = 0.0
+    #: The fraction of a real star's profile that it fails to follow.
+    misfit: float = 0.0
+    #: How many sources it was measured on; none if it was given.
+    star_count: int = 0
+    #: Whether it is known to be the shape of a point, and not perhaps of a galaxy.
+    confirmed: bool = True
 
     @classmethod
     def from_nodes(cls, tables: Array, oversampling: int, shape: Shape) -> "PSF":
@@ -29,34 +57,134 @@ class PSF:
         flat = tables.reshape(len(tables), -1).astype(float)
         flat = flat * (oversampling**2 / flat.sum(1, keepdims=True))
         mean = flat.mean(0)
-        components = principal_components(flat - mean, 5e-4 * np.linalg.norm(mean))
+        components = principal_components(flat - mean, LEAST_VARIATION * np.linalg.norm(mean))
         amounts = np.c_[np.ones(len(flat)), (flat - mean) @ components.T]
-        terms = SpatialBasis(shape).terms(*cell_centres(shape, side), side - 1)
-        weights = np.linalg.lstsq(terms, amounts, rcond=None)[0].T
+        weights = SpatialBasis(shape).fit(*cell_centres(shape, side), amounts, side - 1).T
         kernels = np.vstack([mean, components]).reshape(-1, *tables.shape[1:])
         return cls(VaryingKernel(kernels, weights, shape), oversampling)
 
-    @cached_property
-    def splines(self) -> Array:
-        return spline_coefficients(self.tables.kernels).astype(np.float32)
+    def with_tables(self, tables: Array, oversampling: int, shape: Shape) -> "PSF":
+        """As `from_nodes`, for a PSF that derives from this one and is as well known."""
+        varying = PSF.from_nodes(tables, oversampling, shape).tables
+        return replace(self, tables=varying, oversampling=oversampling)
+
+    @property
+    def shape(self) -> Shape:
+        return self.tables.shape
 
     @property
     def radius(self) -> int:
         return self.tables.radius // self.oversampling
 
     @cached_property
+    def splines(self) -> Array:
+        return spline_coefficients(self.tables.kernels).astype(np.float32)
+
+    @cached_property
     def fwhm(self) -> float:
         """Of the circle with the same area above half the peak, in pixels."""
         return half_width(self.tables.central()) / self.oversampling
 
+    @cached_property
+    def core(self) -> float:
+        """The radius that matters for a faint star: about one FWHM, or a ring's or a trail's."""
+        radii = np.ceil(distances(self.tables.radius)).astype(int).ravel()
+        enclosed = np.cumsum(np.bincount(radii, self.tables.central().ravel() ** 2))
+        steps = np.interp(CORE_SHARE * enclosed[-1], enclosed, np.arange(len(enclosed)))
+        return max(float(steps) / self.oversampling, 1.0)
+
+    @cached_property
+    def area(self) -> float:
+        """The number of pixels whose noise a faint star's flux takes in."""
+        return self.oversampling**2 / float(np.sum(self.tables.central() ** 2))
+
+    def at(self, x: Array | float, y: Array | float) -> Array:
+        """The tables at these positions; beyond the image, those at its edge."""
+        return self.tables.at(*self._on_image(x, y))
+
+    def _on_image(self, x: Array | float, y: Array | float) -> tuple[Array, Array]:
+        return np.clip(x, 0, self.shape[1] - 1), np.clip(y, 0, self.shape[0] - 1)
+
     def draw(
         self, x: Array, y: Array, dx: Array, dy: Array, radius: int, slopes: bool = False
     ) -> Array:
-        """Unit stars of the PSF at (x, y), offset by (dx, dy) from their stamps' centres."""
-        reach = self.oversampling * (radius + 2 + int(np.abs([dx, dy]).max(initial=0))) + 2
-        splines = crop_kernel(self.splines, reach)
-        tables = np.tensordot(self.tables.weights_at(x, y).astype(np.float32), splines, 1)
-        return draw(tables, self.oversampling, dx, dy, radius, slopes)
+        """Unit stars of the PSF at (x, y), offset by (dx, dy) from their stamps' centres.
+
+        With ``slopes``, they are stacked with their derivatives by dx and by dy.
+        """
+        step, side = self.oversampling, 2 * radius + 1
+        start = -step * np.array([dy, dx], float)
+        first = np.floor(start).astype(int)
+        down, across = _spline_taps(start - first)
+        pairs = [(down, across)]
+        if slopes:
+            by_y, by_x = -step * _spline_slopes(start - first)
+            pairs += [(down, by_x), (by_y, across)]
+        taps = np.array([(a[:, :, None] * b[:, None]).reshape(-1, 1, 16) for a, b in pairs], "f4")
+        amounts = self.tables.weights_at(*self._on_image(x, y)).astype(np.float32)[..., None]
+
+        reach = step * radius + int(np.abs(first).max(initial=0)) + 2
+        splines = pad_kernel(crop_kernel(self.splines, reach), reach)
+        windows = sliding_window_view(splines, (2 * step * radius + 1,) * 2, axis=(1, 2))
+        stars = np.empty((len(pairs), len(x), side**2), np.float32)
+        # Stars that fall between the same nodes of the table take one matrix product.
+        corners = first + reach - step * radius - 1
+        for members in groups(corners[0] * 2 * reach + corners[1]):
+            row, column = corners[:, members[0]]
+            images = windows[:, row : row + 4, column : column + 4, ::step, ::step]
+            mixture = (amounts[members] * taps[:, members]).reshape(len(pairs) * len(members), -1)
+            drawn = mixture @ images.reshape(-1, side**2)
+            stars[:, members] = drawn.reshape(len(pairs), len(members), -1)
+        stamps = stars.reshape(len(pairs), len(x), side, side)
+        return stamps if slopes else stamps[0]
+
+    def regridded(self, to_original: Callable[[Array], Array], shape: Shape) -> "PSF":
+        """Turned and rescaled onto a grid whose rows of (x, y) ``to_original`` maps to this one."""
+        points = np.column_stack(cell_centres(shape, NODES))
+        origins = to_original(points)
+        # In (row, column) order, as the tables are.
+        steps = [to_original(points + step) - origins for step in ((0, 1), (1, 0))]
+        matrices = np.stack(steps, axis=-1)[:, ::-1]
+        known = np.isfinite(matrices).all((1, 2))
+        matrices[~known] = matrices[known].mean(0) if known.any() else np.eye(2)
+        tables = self.at(*np.nan_to_num(origins).T)
+        if np.abs(matrices - np.eye(2)).max() < LEAST_VARIATION:
+            return self.with_tables(tables, self.oversampling, shape)
+        zoom = float(np.sqrt(np.abs(np.linalg.det(matrices)).mean()))
+        if zoom > 1:  # larger pixels smooth a star, by the difference of the two boxes' variances
+            width = self.oversampling * np.sqrt((zoom**2 - 1) / 12)
+            tables = ndimage.gaussian_filter(tables, (0, width, width))
+        oversampling = oversampling_for(self.fwhm / zoom)
+        radius = oversampling * int(np.ceil(self.radius / zoom))
+        turned = [
+            ndimage.affine_transform(
+                table, matrix, self.tables.radius - radius * matrix.sum(1), (2 * radius + 1,) * 2
+            )
+            for table, matrix in zip(
+                tables, matrices * self.oversampling / oversampling, strict=True
+            )
+        ]
+        return self.with_tables(np.array(turned), oversampling, shape)
+
+
+def oversampling_for(fwhm: float) -> int:
+    return int(np.clip(np.ceil(STEPS_PER_FWHM / fwhm), 1, MOST_OVERSAMPLING))
+
+
+def groups(labels: Array) -> list[Array]:
+    """The indices of each value of ``labels``."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
+
+
+def _spline_taps(t: Array) -> Array:
+    """The cubic B-spline's weights for the four nodes around a point ``t`` past the second."""
+    taps = [(1 - t) ** 3, 4 - 6 * t**2 + 3 * t**3, 1 + 3 * (t + t**2 - t**3), t**3]
+    return np.stack(taps, axis=-1) / 6
+
+
+def _spline_slopes(t: Array) -> Array:
+    return np.stack([-((1 - t) ** 2), 3 * t**2 - 4 * t, 1 + 2 * t - 3 * t**2, t**2], axis=-1) / 2
 
 
 def half_width(table: Array) -> float:
