@@ -137,7 +137,7 @@ def test_invalid_cards(tmp_path):
 
 
 def test_refusals(tmp_path):
-    fits.writeto("cube.fits", np.ones((3, 20, 30)))
+    fits.writeto("cube.fits", np.ones((4, 20, 30)))
     fits.writeto("whole.fits", np.ones((90, 90)))
     Table({"a": [1]}).write("table.fits")
     content = (tmp_path / "whole.fits").read_bytes()

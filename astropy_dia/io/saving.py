@@ -2,15 +2,22 @@
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..errors import InputError
 
+if TYPE_CHECKING:  # the command's help imports this module, and must not wait for Astropy
+    from astropy.nddata import CCDData
+
+#: Enough of a name's ending for a writer to tell the format. A whole one might not fit.
+_MAX_SUFFIX = 16
+
 
 def check_destination(path: Path, overwrite: bool) -> None:
-    if path.is_dir():
+    if os.path.isdir(path):
         raise InputError(f"{path} is a folder. Give a file name.")
     if not overwrite and os.path.lexists(path):
         raise ExistingFileError(f"{path} exists. Choose another name, or ask to overwrite it.")
@@ -26,7 +33,7 @@ class ExistingFileError(InputError, FileExistsError):
 def atomic(path: Path, overwrite: bool) -> Iterator[Path]:
     """Give a scratch path that becomes ``path`` only once it is wholly written."""
     check_destination(path, overwrite)
-    scratch = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
+    scratch = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix[-_MAX_SUFFIX:]}")
     try:
         yield scratch
         check_destination(path, overwrite)
@@ -40,3 +47,58 @@ def atomic(path: Path, overwrite: bool) -> Iterator[Path]:
         ) from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def check_outputs(
+    outputs: Iterable[str | os.PathLike[str]], inputs: Iterable[str | os.PathLike[str]]
+) -> None:
+    """Refuse an output that is an input or another output, however either is spelled."""
+    from .files import split_extension
+
+    taken = [split_extension(name)[0] for name in inputs]
+    for path in map(Path, outputs):
+        if clash := next((other for other in taken if _is_same(path, other)), None):
+            raise InputError(
+                f"The output {path} has the name of an input or of another output, {clash}. "
+                "Rename it."
+            )
+        taken.append(path)
+
+
+def _is_same(first: Path, second: Path) -> bool:
+    """The file system knows about links and case, but only for files that exist."""
+    try:
+        return os.path.samefile(first, second)
+    except (OSError, ValueError):
+        return os.path.realpath(first).casefold() == os.path.realpath(second).casefold()
+
+
+def write_image(image: "CCDData", path: Path, overwrite: bool = False) -> None:
+    """Write an image so that `read_image` gives it back whole, lookup distortions included."""
+    import numpy as np
+    from astropy.io import fits
+
+    from . import headers, wcs
+    from .capture import captured_warnings
+
+    header, tables = headers.writable_header(image.meta), []
+    if isinstance(image.wcs, wcs.WCS):
+        first, *tables = wcs.wcs_hdus(image.wcs)
+        header = headers.without_wcs(header)
+        cards = headers.without(first.header, lambda key: key in header and not headers.is_wcs(key))
+        header = headers.merged(header, cards)
+    # CCDData.read refuses an empty BUNIT, and this is a unit of one.
+    header["BUNIT"] = image.unit.to_string() or "1"
+    hdus = fits.HDUList([fits.PrimaryHDU(image.data, header)])
+    if image.mask is not None:
+        hdus.append(fits.ImageHDU(np.asarray(image.mask, np.uint8), name="MASK"))
+    if (uncertainty := image.uncertainty) is not None:
+        hdus.append(fits.ImageHDU(uncertainty.array, name="UNCERT"))
+        hdus[-1].header["UTYPE"] = type(uncertainty).__name__
+        if uncertainty.unit is not None:
+            hdus[-1].header["BUNIT"] = uncertainty.unit.to_string()
+    if image.psf is not None:
+        hdus.append(fits.ImageHDU(image.psf, name="PSFIMAGE"))
+    hdus.extend(tables)
+    with atomic(path, overwrite) as scratch, captured_warnings():
+        hdus.writeto(scratch, output_verify="silentfix+ignore")

@@ -1,94 +1,206 @@
-"""The time of mid-exposure, from the common header keys and spellings."""
+"""The time of mid-exposure, from whichever keywords a header has."""
 
-import contextlib
-import re
-from datetime import datetime
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 from astropy.nddata import CCDData
 
-from . import headers
+from . import dates, headers, time_keys
+from .capture import captured_warnings
+from .dates import SECONDS_PER_DAY
+from .time_keys import TimeCards
 
 #: Where a time applies, best first.
 PLACES = ("barycentre", "heliocentre", "observatory")
-_MIDDLE_KEYS = {
-    "barycentre": ("BJD_TDB", "BJD-TDB", "BJDTDB", "BJD_MID", "BJD-MID", "BJD"),
-    "heliocentre": ("PHJDMID", "HJD_MID", "HJD-MID", "HJDMID", "HJD_UTC", "HJD"),
-    "observatory": (
-        *("MJD-AVG", "MJD-MID", "MJD_MID", "MJDMID", "EXPMID", "JD-MID", "JD_MID", "JDMID"),
-        *("JD_UTC", "DATE-AVG", "DATE-MID", "MIDPOINT"),
-    ),
-}
-_START_KEYS = (
-    *("MJD-OBS", "MJD_OBS", "MJDOBS", "MJD-BEG", "EXPSTART", "DATE-BEG", "DATE-OBS", "DATE_OBS"),
-    *("DATEOBS", "JD", "JD-OBS", "JD_OBS", "MJD", "OBSMJD", "OBSJD"),
-)
-_CLOCK_KEYS = ("TIME-OBS", "TIME_OBS", "UTSTART", "UT-START", "UTC-OBS", "UT", "UTC")
-_WCS_KEYS = {"MJD-AVG": "mjdavg", "DATE-AVG": "dateavg", "MJD-BEG": "mjdbeg", "DATE-BEG": "datebeg"}
-_SCALES = ("utc", "tai", "tt", "tdb", "tcb", "tcg")
+#: Keywords are often rounded to a second, or to 1e-5 days, and written a moment apart.
+_AGREEMENT_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Timing:
+    """When an image was taken."""
+
+    #: The MJD of mid-exposure and its scale, for each of `PLACES` that the header has a time for.
+    times: dict[str, tuple[float, str]]
+    #: The keywords that gave each of those, such as "DATE-OBS and EXPTIME".
+    keywords: dict[str, str]
+    #: In seconds.
+    exposure: float | None
+    #: A sentence for each keyword that was contradicted or could not be used.
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One keyword's time."""
+
+    key: str
+    moment: str
+    place: str
+    mjd: float
+    scale: str
+    resolution: float
+    rank: int
+
+    def seconds_after(self, other: "Reading") -> float:
+        mjd = self.mjd
+        if self.scale != other.scale:
+            from astropy.time import Time
+
+            with captured_warnings():
+                mjd = getattr(Time(mjd, format="mjd", scale=self.scale), other.scale).mjd
+        return float(mjd - other.mjd) * SECONDS_PER_DAY
+
+    def later(self, seconds: float, key: str) -> "Reading":
+        mjd = self.mjd + seconds / SECONDS_PER_DAY
+        return replace(self, mjd=mjd, key=f"{self.key} and {key}")
 
 
 def mid_exposure(image: CCDData) -> dict[str, tuple[float, str]]:
     """The MJD and its time scale, for each of `PLACES` that the header has a time for."""
-    # CCDData.read moves some of these keys from the header into the WCS.
-    keys = _WCS_KEYS | {"MJD-OBS": "mjdobs", "DATE-OBS": "dateobs", "TIMESYS": "timesys"}
-    parameters = getattr(image.wcs, "wcs", None)
-    moved = {key: getattr(parameters, name, "") for key, name in keys.items()}
-    wanted = [
-        *keys,
-        *_START_KEYS,
-        *_CLOCK_KEYS,
-        *(k for group in _MIDDLE_KEYS.values() for k in group),
-    ]
-    own = dict(headers.lookup(image.meta, wanted))
-    if (
-        _date_only(own.get("DATE-OBS", moved["DATE-OBS"]))
-        and moved["MJD-OBS"]
-        and moved["MJD-OBS"] % 1 == 0
-    ):
-        moved["MJD-OBS"] = ""  # wcslib makes midnight out of a bare date
-    meta = moved | own
-    scale = str(meta["TIMESYS"]).strip().lower()
-    scale = scale if scale in _SCALES else "utc"
-
-    times = {}
-    for place, group in _MIDDLE_KEYS.items():
-        if (mjd := _first(meta, group)) is not None:
-            times[place] = mjd, "tdb" if place == "barycentre" else scale
-    if "observatory" not in times and (start := _first(meta, _START_KEYS)) is not None:
-        seconds = headers.positive(image.meta, headers.EXPOSURE_KEYS) or 0
-        times["observatory"] = start + seconds / 2 / 86400, scale
-    return times
+    return timing(image).times
 
 
-def _date_only(value: Any) -> bool:
-    return isinstance(value, str) and ":" not in value
+def timing(image: CCDData) -> Timing:
+    """Read the time of mid-exposure and the exposure, and note where keywords disagree."""
+    return header_timing(TimeCards(image.meta, image.wcs))
 
 
-def _first(meta: dict[str, Any], keys: tuple[str, ...]) -> float | None:
-    clock = next((str(meta[key]) for key in _CLOCK_KEYS if ":" in str(meta.get(key))), None)
-    found = (_as_mjd(meta[key], clock) for key in keys if key in meta)
-    return next((mjd for mjd in found if mjd is not None), None)
+def header_timing(cards: TimeCards) -> Timing:
+    notes: list[str] = []
+    readings = read_times(cards, notes)
+    exposure = duration(cards, *headers.EXPOSURE_KEYS)
+    elapsed = duration(cards, "TELAPSE") or exposure
+    middles = {}
+    for place in PLACES:
+        if here := [reading for reading in readings if reading.place == place]:
+            conflicts: list[str] = []
+            middles[place] = used = _middle(here, elapsed, conflicts)
+            notes += [f"{conflict}. The time is from {used.key}." for conflict in conflicts]
+    return Timing(
+        {place: (middle.mjd, middle.scale) for place, middle in middles.items()},
+        {place: middle.key for place, middle in middles.items()},
+        exposure[1] if exposure else None,
+        tuple(dict.fromkeys(notes)),
+    )
 
 
-def _as_mjd(value: Any, clock: str | None) -> float | None:
-    """From a Julian date, modified or not, or from a calendar date with its time of day."""
-    text = str(getattr(value, "isot", value)).strip()
-    old = re.match(r"(\d\d)/(\d\d)/(\d\d)(?!\d)", text)  # FITS before 1999: day/month/year
-    text = f"19{old[3]}-{old[2]}-{old[1]}{text[8:]}" if old else text
-    if date := re.match(r"(\d{4})[-/](\d\d?)[-/](\d\d?)", text):
-        time = re.search(
-            r"(\d\d?):(\d\d)(?::(\d\d?(?:\.\d*)?))?", text if ":" in text else clock or ""
-        )
-        with contextlib.suppress(ValueError):
-            day = datetime(int(date[1]), int(date[2]), int(date[3])) - datetime(1858, 11, 17)
-            if time:
-                return (
-                    day.days
-                    + (int(time[1]) * 3600 + int(time[2]) * 60 + float(time[3] or 0)) / 86400
-                )
+def duration(cards: TimeCards, *keys: str) -> tuple[str, float] | None:
+    """The first of these keywords that holds a positive duration, and its seconds."""
+    return next(((key, s) for key in keys if (s := cards.seconds(key)) and s > 0), None)
+
+
+def read_times(cards: TimeCards, notes: list[str]) -> list[Reading]:
+    """Every time in the header, the most trusted first."""
+    readings = [*_counted(cards), *_dated(cards, notes)]
+    usable = []
+    for reading in readings:
+        if reading.scale == "LOCAL":
+            notes.append(f"{reading.key} was not used: TIMESYS says that its clock runs freely.")
+            continue
+        if not time_keys.is_known_scale(reading.scale):
+            notes.append(f"TIMESYS = {reading.scale!r} is no known time scale, so UTC was assumed.")
+        mjd, scale = time_keys.on_astropy_scale(reading.mjd, reading.scale)
+        usable.append(replace(reading, mjd=mjd, scale=scale))
+    return sorted(usable, key=lambda reading: (reading.rank, reading.key))
+
+
+def _counted(cards: TimeCards) -> Iterator[Reading]:
+    """TSTART and TSTOP, which count from a reference time."""
+    for key, moment in ("TSTART", "start"), ("TSTOP", "end"):
+        if (seconds := cards.seconds(key)) is not None and (zero := cards.reference()):
+            place = "barycentre" if cards.get("BJDREFI") else cards.place
+            # The standard lets the dates overrule them, but only these are sure to be corrected.
+            rank = -1 if place == "barycentre" else 4
+            mjd = zero + seconds / SECONDS_PER_DAY
+            yield Reading(key, moment, place, mjd, cards.system, 0.0, rank)
+
+
+def _dated(cards: TimeCards, notes: list[str]) -> Iterator[Reading]:
+    for key in cards:
+        if (meaning := time_keys.meaning(key)) is None:
+            continue
+        value, scale = cards.get(key), meaning.scale or cards.system
+        if key.startswith("DATE") and cards.instrument.dates_in_utc:
+            scale = "UTC"
+        clocks = [k for k in time_keys.CLOCK_KEYS.get(meaning.moment, ()) if cards.get(k)]
+        try:
+            moment = dates.parse_moment(value, None, scale)
+            for clock in clocks if moment is None else ():
+                if moment := dates.parse_moment(value, cards.get(clock), scale):
+                    scale = "UTC" if clock.startswith("UT") else scale
+                    break
+        except dates.UnclearDateError as reason:
+            notes.append(f"{key} = {value!r} was not used: {reason}.")
+            continue
+        if moment is not None:
+            place, scale = meaning.place or cards.place, moment.scale or scale
+            reading = Reading(
+                key, meaning.moment, place, moment.mjd, scale, moment.resolution, meaning.rank
+            )
+            yield reading
+            if key == "DATE-OBS" and cards.get("DATE-END") is None:
+                yield from _end_by_clock(cards, reading)
+
+
+def _end_by_clock(cards: TimeCards, start: Reading) -> Iterator[Reading]:
+    """An end that is only a time of day falls within the day after the start."""
+    for key in time_keys.CLOCK_KEYS["end"]:
+        try:
+            end = cards.get(key) and dates.parse_moment("2000-01-01", cards.get(key))
+        except dates.UnclearDateError:
+            continue
+        # A zone on the start leaves the end's in doubt.
+        if end and not any(sign in str(cards.get(start.key)).partition(":")[2] for sign in "+-"):
+            mjd = start.mjd + (end.mjd - start.mjd) % 1
+            if mjd - start.mjd < 1 - _AGREEMENT_SECONDS / SECONDS_PER_DAY:
+                yield replace(start, key=key, moment="end", mjd=mjd, rank=time_keys.LOOSE_RANK)
+
+
+def best(readings: list[Reading], moment: str, slack: float, notes: list[str]) -> Any:
+    """The most trusted reading of a moment, or a finer one if that is merely rounded."""
+    candidates = [reading for reading in readings if reading.moment == moment]
+    if not candidates:
         return None
-    number = headers.as_number(value)
-    if number is None or number < 10_000:
-        return None
-    return number - 2_400_000.5 if number > 2e6 else number
+    chosen = candidates[0]
+    for other in candidates[1:]:
+        rounded = chosen.resolution > max(other.resolution, _AGREEMENT_SECONDS)
+        if rounded and abs(other.seconds_after(chosen)) <= chosen.resolution:
+            chosen = other
+    for other in candidates:
+        _compare(chosen, other, slack if other.rank == time_keys.LOOSE_RANK else 0, notes)
+    return chosen
+
+
+def _compare(used: Reading, other: Reading, slack: float, notes: list[str]) -> None:
+    gap = abs(other.seconds_after(used))
+    if gap > slack + max(_AGREEMENT_SECONDS, used.resolution, other.resolution):
+        size = f"{gap:.0f} s" if gap < SECONDS_PER_DAY else f"{gap / SECONDS_PER_DAY:.1f} days"
+        notes.append(f"The time from {other.key} is {size} off that from {used.key}")
+
+
+def _middle(
+    readings: list[Reading], elapsed: tuple[str, float] | None, notes: list[str]
+) -> Reading:
+    """A stated middle, else halfway from start to end, else half the exposure from either."""
+    key, seconds = elapsed or ("", 0.0)
+    start, middle, end = (best(readings, m, seconds, notes) for m in ("start", "middle", "end"))
+    if start and end:
+        span = end.seconds_after(start)
+        if span > 0:
+            derived = start.later(span / 2, end.key)
+        else:
+            derived = start.later(seconds / 2, key) if elapsed else start
+        # A span may exceed the exposure, as a stack's does, but it cannot fall short of it.
+        if not middle and span < seconds - max(_AGREEMENT_SECONDS, start.resolution):
+            gap = f"less than {key} after" if span > 0 or elapsed else "before"
+            notes.append(f"{end.key} is {gap} {start.key}")
+    elif edge := start or end:
+        derived = edge.later(seconds / (2 if start else -2), key) if elapsed else edge
+    else:
+        return middle
+    # Programs disagree on whether DATE-OBS is the start, and readout may count in the span.
+    if middle and (elapsed or (start and end)):
+        _compare(middle, derived, seconds / 2, notes)
+    return middle or derived

@@ -1,0 +1,139 @@
+"""One channel of a colour camera's image, on the image's own pixel grid."""
+
+import re
+from typing import Any
+
+import numpy as np
+from astropy.nddata import CCDData, StdDevUncertainty
+
+from ..core.arrays import Array
+from ..errors import InputError, warn
+from . import headers
+
+COLOURS = ("red", "green", "blue")
+#: "raw" leaves a Bayer mosaic as it is.
+CHANNELS = (*COLOURS, "raw")
+#: Half of a Bayer mosaic's pixels are green, and its passband is the nearest to V.
+DEFAULT_CHANNEL = "green"
+_PATTERN_KEYS = ("BAYERPAT", "COLORTYP", "CFAPAT", "CFA_PAT", "BAYER")
+_PATTERN = re.compile("RGGB|BGGR|GRBG|GBRG")
+#: These no longer hold for pixels that are means of their neighbours.
+_DETECTOR_KEYS = (*headers.GAIN_KEYS, *headers.READ_NOISE_KEYS, *headers.SATURATION_KEYS)
+#: The two greens of a cell agree to a few per cent. Colours that differ this many times more,
+#: beside the other diagonal, are not both green.
+_GREEN_MISMATCH = 5
+#: So many pixels share the highest value only where the detector or its converter is full.
+_SATURATED_COUNT = 4
+#: If more than this share of them do, the image is flat and not saturated.
+_SATURATED_SHARE = 0.1
+#: One cell in this many along each axis is enough to measure the sky.
+_SKY_STEP = 3
+
+
+def colour_axis(shape: tuple[int, ...], meta: Any) -> int | None:
+    """The axis along which a cube holds red, green and blue, if it does."""
+    third = str(headers.first(meta, "CTYPE3") or "").upper()
+    if len(shape) != 3 or not re.fullmatch(r"|RGB.*|COLOU?R|LINEAR|PIXEL", third.strip()):
+        return None
+    return next((axis for axis in (0, 2) if shape[axis] == len(COLOURS)), None)
+
+
+def says_colour(meta: Any) -> bool:
+    stated = headers.lookup(meta, ("CTYPE3", "COLORSPC", "CSPACE", *_PATTERN_KEYS))
+    return any(re.search("RGB|COLO", str(v).upper()) or _PATTERN.search(str(v)) for _, v in stated)
+
+
+def labelled(meta: Any, channel: str, unwanted: tuple[str, ...] = ()) -> Any:
+    """The header of an image that is now one channel."""
+    meta = headers.without(meta, lambda key: key in (*_PATTERN_KEYS, *unwanted))
+    meta[headers.CHANNEL_KEY] = channel
+    return meta
+
+
+def from_mosaic(image: CCDData, channel: str | None, name: str) -> CCDData:
+    """Interpolate one colour of a Bayer mosaic to every pixel. Any other image is left alone.
+
+    Each pixel becomes the mean of that colour within its 3 by 3 neighbourhood, weighted 1-2-1
+    along each axis. That keeps the grid and the stars' positions, and conserves flux.
+    """
+    stated = [str(value).strip().upper() for _, value in headers.lookup(image.meta, _PATTERN_KEYS)]
+    patterns = [text for text in stated if re.search(r"[RGBCYMW]{4}", text)]
+    channel = channel or headers.first(image.meta, headers.CHANNEL_KEY) or DEFAULT_CHANNEL
+    if not patterns or min(image.shape) < 2:
+        return image
+    if channel not in COLOURS:
+        image.meta[headers.CHANNEL_KEY] = "raw"
+        return image
+    if len(patterns[0]) > len("BAYER_RGGB") or not (known := _PATTERN.search(patterns[0])):
+        raise InputError(
+            f"{name} has the colour mosaic {patterns[0]}, which is not a Bayer pattern of red, "
+            "green and blue. Debayer it first, or read it with channel='raw'."
+        )
+    cell = _cell(image, known[0], channel, name) == channel[0].upper()
+    rows, columns = image.shape
+    sites = np.tile(cell, (rows // 2 + 1, columns // 2 + 1))[:rows, :columns]
+    bad = sites & (image.mask | _saturated(image))
+    good, dtype = sites & ~bad, np.result_type(image.data, np.float32)
+    total = _weighted(sites.astype(dtype), 2)
+    uncertainty = None
+    if image.uncertainty is not None:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            sigma = image.uncertainty.represent_as(StdDevUncertainty).quantity.to_value(image.unit)
+        variance = _weighted(np.where(good, sigma**2, 0), 2**2)
+        uncertainty = StdDevUncertainty(np.sqrt(variance) / total, copy=False)
+    return CCDData(
+        _weighted(np.where(sites & np.isfinite(image.data), image.data, 0).astype(dtype), 2)
+        / total,
+        unit=image.unit,
+        mask=_weighted(bad.astype(np.uint8), 1) > 0,
+        uncertainty=uncertainty,
+        wcs=image.wcs,
+        meta=labelled(image.meta, channel, _DETECTOR_KEYS),
+    )
+
+
+def _weighted(array: Array, centre: int) -> Array:
+    """The sum over each 3 by 3 neighbourhood, with weights (1, centre, 1) along each axis."""
+    padded = np.pad(array, 1)
+    rows = padded[:-2] + centre * padded[1:-1] + padded[2:]
+    return rows[:, :-2] + centre * rows[:, 1:-1] + rows[:, 2:]
+
+
+def _saturated(image: CCDData) -> Array:
+    """Found now, as the interpolation rounds off the flat tops that would show it later."""
+    values = np.where(image.mask, 0, image.data)
+    top = values == values.max()
+    flat_top = _SATURATED_COUNT <= top.sum() < _SATURATED_SHARE * top.size
+    level = headers.positive(image.meta, headers.SATURATION_KEYS) or np.inf
+    return (top & flat_top) | (values >= level)
+
+
+def _cell(image: CCDData, pattern: str, channel: str, name: str) -> Array:
+    """The colours of the first two rows and columns, by the header and checked by the sky."""
+    meta = image.meta
+    offsets = [
+        int(headers.as_number(headers.first(meta, f"{axis}BAYROFF", f"BAYOFF{axis}")) or 0)
+        for axis in "YX"
+    ]
+    cell = np.roll(np.array(list(pattern)).reshape(2, 2), offsets, (0, 1))
+    # The pattern starts at the top of the picture, which is then the last row.
+    if (
+        str(headers.first(meta, "ROWORDER")).upper().startswith("BOTTOM")
+        and image.shape[0] % 2 == 0
+    ):
+        cell = cell[::-1]
+    data = np.where(image.mask, 0, image.data)
+    # Means of the darker half, as the medians of few counts are too coarse to compare.
+    parts = [
+        np.sort(data[y::2, x::2][::_SKY_STEP, ::_SKY_STEP], None) for y in (0, 1) for x in (0, 1)
+    ]
+    sky = np.reshape([part[: len(part) // 2 + 1].mean() for part in parts], (2, 2))
+    error = max(part[: len(part) // 2 + 1].std() / np.sqrt(len(part) / 2) for part in parts)
+    if np.ptp(sky[cell == "G"]) <= _GREEN_MISMATCH * (np.ptp(sky[cell != "G"]) + 2 * error):
+        return cell
+    if channel != "green":
+        warn(
+            f"The greens of {name} are not where its Bayer pattern {pattern} puts them, so its "
+            "rows were taken to be flipped. If it was cropped instead, red and blue may be swapped."
+        )
+    return cell[::-1]
