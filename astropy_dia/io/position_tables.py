@@ -1,7 +1,6 @@
 """Finding the positions and names among a table's columns."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,18 @@ from astropy.coordinates import Angle, SkyCoord
 
 from ..core.arrays import Array
 from ..errors import InputError
+from .capture import captured_warnings
 
+#: What may follow x or y in a column's name, best first: a fit, a measurement, a first guess.
+_PIXEL_ENDINGS = (
+    "fit|psfimage",
+    "|pix|pixel|pos|centroid|center|centre|image|winimage",
+    "0|peak",
+    "init",
+)
 _ROLES = {
-    "x": r"x(pix|pixel|pos|centroid|fit|0|init|image|center|centre)?",
-    "y": r"y(pix|pixel|pos|centroid|fit|0|init|image|center|centre)?",
+    "x": rf"x({'|'.join(_PIXEL_ENDINGS)})",
+    "y": rf"y({'|'.join(_PIXEL_ENDINGS)})",
     "ra": r"(ra|rightascension|alpha)(j2000|icrs|2000)?(deg|degrees|hms|hours|h)?",
     "dec": r"(dec|de|decl|declination|delta)(j2000|icrs|2000)?(deg|degrees|dms)?",
     "name": r"id|name|star|starid|source|sourceid|object|objectid|target|label",
@@ -31,6 +38,17 @@ def role(name: Any) -> str | None:
     )
 
 
+def _pixel_columns(keys: list[Any]) -> tuple[Any, Any] | None:
+    """The best x and y, of one kind if possible."""
+    xs, ys = ([key for key in keys if role(key) == axis] for axis in "xy")
+
+    def rank(pair: tuple[Any, Any]) -> tuple[bool, int]:
+        x, y = (_plain(key)[1:] for key in pair)
+        return x != y, next(i for i, group in enumerate(_PIXEL_ENDINGS) if x in group.split("|"))
+
+    return min(((x, y) for x in xs for y in ys), key=rank, default=None)
+
+
 def coordinates_of(table: Any, has_wcs: bool) -> tuple[Any, Array | None]:
     """Rows of (x, y) or a SkyCoord, and the names. The sky wins if the image has a WCS."""
     keys = list(getattr(table, "colnames", None) or table.keys())
@@ -38,8 +56,14 @@ def coordinates_of(table: Any, has_wcs: bool) -> tuple[Any, Array | None]:
     names = np.asarray(table[found["name"]]) if "name" in found else None
     if names is not None and names.dtype.kind in "SO":
         names = names.astype(str)
-    sky = next((table[key] for key in keys if isinstance(table[key], SkyCoord)), None)
-    on_pixels = "x" in found and "y" in found
+    if names is not None and names.dtype.kind == "U":
+        # Rows without a name would otherwise be one source in a light curve.
+        blank = (names == "") | np.ma.getmask(table[found["name"]])
+        names = np.where(blank, np.arange(1, len(names) + 1).astype(str), names)
+    # photutils' catalogues also hold the corners of each source's bounding box.
+    skies = (table[key] for key in keys if "bbox" not in str(key))
+    sky = next((column for column in skies if isinstance(column, SkyCoord)), None)
+    on_pixels = _pixel_columns(keys)
     if has_wcs or not on_pixels:
         if sky is not None:
             return sky, names
@@ -48,8 +72,8 @@ def coordinates_of(table: Any, has_wcs: bool) -> tuple[Any, Array | None]:
     if not on_pixels:
         raise InputError(f"The positions have the columns {keys}. Name two x and y, or ra and dec.")
     # Source Extractor counts pixels from one.
-    origin = _plain(found["x"]) == "ximage"
-    return np.column_stack([_numbers(table, found[axis]) - origin for axis in "xy"]), names
+    origin = _plain(on_pixels[0]).endswith("image")
+    return np.column_stack([_numbers(table, key) - origin for key in on_pixels]), names
 
 
 def _numbers(table: Any, key: str) -> Array:
@@ -71,6 +95,8 @@ def _numbers(table: Any, key: str) -> Array:
 
 def _number(text: str, key: str, row: int) -> float:
     digits = text.strip().strip("'°")
+    if re.fullmatch(r"[-+]?\d{1,3}([. ]\d{3})+,\d+", digits):
+        digits = re.sub("[. ]", "", digits)
     try:
         return float(digits.replace(",", "" if "." in digits.rpartition(",")[2] else "."))
     except ValueError:
@@ -98,11 +124,12 @@ def _degrees(table: Any, key: str, decimal: u.UnitBase, sexagesimal: u.UnitBase)
             angles.append(Angle(_number(text, key, row), decimal).deg)
             continue
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error")
+            with captured_warnings() as doubts:
                 angles.append(Angle(text.strip().replace(",", "."), sexagesimal).deg)
-        except (ValueError, Warning):
+        except ValueError as error:
+            doubts = [str(error)]
+        if doubts:
             raise InputError(
                 f"{text!r}, row {row} of {key!r}, is not an angle. Write it as 12:34:56.7."
-            ) from None
+            )
     return np.array(angles)

@@ -3,7 +3,6 @@
 import operator
 import os
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,37 +10,56 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..errors import InputError
+from .capture import captured_warnings
 from .text import read_text
+from .wcs import require_sky
+
+_LABEL = re.compile(r"""\btext\s*=\s*(\{[^}\n]*\}|"[^"\n]*"|'[^'\n]*')""", re.IGNORECASE)
 
 
-def read_regions(path: str | os.PathLike[str]) -> list[Any]:
-    """The regions of a DS9, CRTF or FITS file."""
+def read_regions(path: str | os.PathLike[str], text: str | None = None) -> list[Any]:
+    """The regions of a DS9, CRTF or FITS file, whose ``text`` may have been read already."""
     from regions import Regions
 
-    path = Path(path)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    path = Path(path) if os.path.lexists(path) else Path(os.path.expanduser(path))
+    if text is None and path.suffix.lower() != ".fits":
+        text = read_text(path)
+    with captured_warnings() as messages:
         try:
-            if path.suffix.lower() in (".fits", ".crtf"):
+            if text is None:
                 regions = Regions.read(str(path))
+            elif path.suffix.lower() == ".crtf" or text.lstrip().startswith("#CRTF"):
+                regions = Regions.parse(text, format="crtf")
             else:
-                # The parser would turn a label such as 007 into a number, so each is marked.
-                regions = Regions.parse(
-                    re.sub(r"(text\s*=\s*[{\"'])", r"\1_", read_text(path)), format="ds9"
-                )
-                for meta in (region.meta for region in regions if "text" in region.meta):
-                    meta["text"] = meta["text"].removeprefix("_")
-        except InputError:
-            raise
-        except (OSError, ValueError, TypeError, IndexError) as error:
+                regions = _parse_ds9(text)
+        except Exception as error:  # the parsers have exceptions of their own, and leak others
             raise InputError(f"{path} is not a readable region file: {error}") from error
-    skipped = [str(w.message) for w in caught if "skipping" in str(w.message).lower()]
+    skipped = [message for message in messages if "skipping" in message.lower()]
     if skipped or not regions:
         cause = f"could not be read in full ({skipped[0]})" if skipped else "holds no regions"
         raise InputError(
             f"{path} {cause}. Save it from DS9 in the image, fk5 or icrs coordinate system."
         )
     return list(regions)
+
+
+def _parse_ds9(text: str) -> Any:
+    """Labels are set aside meanwhile: the parser would turn 007 into 7, and split at a ";"."""
+    from regions import Regions
+
+    labels: list[str] = []
+
+    def set_aside(match: re.Match[str]) -> str:
+        labels.append(match[1][1:-1])
+        return f"text={{_label{len(labels) - 1}}}"
+
+    regions = Regions.parse(_LABEL.sub(set_aside, text), format="ds9")
+    for region in regions:
+        # A text region holds its label outside its metadata.
+        for holder in region.meta, vars(region):
+            if found := re.fullmatch(r"_label(\d+)", str(holder.get("text"))):
+                holder["text"] = labels[int(found[1])]
+    return regions
 
 
 def pixels_to_fit(
@@ -73,7 +91,8 @@ def _as_list(regions: Any, name: str) -> list[Any]:
     from regions import Region, Regions
 
     if isinstance(regions, str | os.PathLike):
-        return read_regions(regions)
+        with captured_warnings():  # only the labels could be in doubt, and they are not used
+            return read_regions(regions)
     if isinstance(regions, Region) or (isinstance(regions, np.ndarray) and regions.dtype == bool):
         return [regions]
     if isinstance(regions, Regions | list | tuple):
@@ -112,9 +131,8 @@ def _paint(covered: Array, region: Any, wcs: Any, point_radius: float) -> None:
         covered |= (region.operator or operator.or_)(*sides)
         return
     if isinstance(region, regions.SkyRegion):
-        if wcs is None:
-            raise InputError("Sky regions need a WCS, and the target has none. Use pixel regions.")
-        region = region.to_pixel(wcs)
+        with captured_warnings():
+            region = region.to_pixel(require_sky(wcs, "Sky regions"))
     if isinstance(region, regions.TextPixelRegion):
         return
     if isinstance(region, regions.LinePixelRegion):
