@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
@@ -88,3 +89,54 @@ def test_imports_are_lazy(files):
 
     assert not loaded("--help") & {"numpy", "astropy"}
     assert not loaded(*files) & {"matplotlib", "photutils", "regions", "reproject", "ccdproc"}
+
+
+def test_no_input_is_replaced(files, tmp_path, capsys):
+    fits.writeto("m.fits", np.zeros((200, 260), "u1"))
+    (tmp_path / "c.reg").write_text("image\ncircle(9,9,3)\n")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    for arguments in (
+        ["subtract", "t.fits[0]", "r.fits", "-o", "t.fits"],
+        [*files, "--target-mask", "m.fits[0]", "-o", "m.fits"],
+        [*files, "--exclude", "c.reg", "--candidates", "./c.reg"],
+    ):
+        assert main([*arguments, "--overwrite"]) == 1
+        assert "name of an input" in capsys.readouterr().err
+    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+
+def mosaic(path, image, parts):
+    hdus = [
+        fits.ImageHDU(image[part].data, image[part].wcs.to_header(), name) for name, part in parts
+    ]
+    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(path)
+
+
+@pytest.mark.parametrize("reference", ["r.fits", "chips.fits"])
+def test_each_detector_against_its_own_part(files, pair, reference, capsys):
+    left, right = np.s_[:, :130], np.s_[:, 130:]
+    mosaic("m.fits", pair.target, [("N3", left), ("N4", right), ("DEAD", left)])
+    mosaic("chips.fits", pair.reference, [("N3", right), ("N4", left)])  # the camera was turned
+    with fits.open("m.fits", "update") as hdus:
+        hdus["DEAD"].data[:] = np.nan
+    assert main(["subtract", "m.fits", reference, "-o", "d.fits", "--detectors", "all"]) == 1
+    assert "1 of 3 failed: DEAD" in capsys.readouterr().out
+    for name in "N3", "N4":
+        assert DIAResult.read(f"d.{name}.fits").quality["scale"] == pytest.approx(0.8, abs=0.02)
+    assert main(["subtract", "m.fits", reference, "-o", "d.fits", "--detectors", "S1"]) == 1
+    assert "N3, N4, DEAD" in capsys.readouterr().err
+
+
+def test_channels_and_flags(pair, capsys):
+    flags = np.zeros((100, 120), "i2")
+    flags[:10], flags[-10:] = 16, 32
+    fits.writeto("m.fits", flags)
+    for name, image, gains in ("t", pair.target, [1, 2, 3]), ("r", pair.reference, [1, 1, 1]):
+        fits.writeto(f"{name}.fits", np.multiply.outer(gains, image.data[:100, :120]))
+    options = ["--channel", "all", "--target-mask", "m.fits", "--ignore-flags", "16"]
+    assert main(["subtract", "t.fits", "r.fits", "-o", "d.fits", *options]) == 0
+    assert "channel    blue" in capsys.readouterr().out
+    for gain, colour in enumerate(["red", "green", "blue"], 1):
+        result = DIAResult.read(f"d.{colour}.fits")
+        assert result.quality["scale"] == pytest.approx(0.8 * gain, rel=0.03)
+        assert result.difference.mask[[9, -9], 60].tolist() == [False, True]

@@ -16,8 +16,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     from .. import DIAError, DIAWarning  # after the help, since they load Astropy
 
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
-        sys.stdout.reconfigure(errors="backslashreplace")
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):  # a name may not fit the terminal's encoding
+            stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", DIAWarning)
         warnings.showwarning = lambda message, *_, **__: print(
@@ -27,6 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _VERBS[arguments.command].run(arguments)
         except (DIAError, OSError) as error:
             print(f"astropy-dia: error: {error}", file=sys.stderr)
+            return 1
+        except MemoryError:
+            print("astropy-dia: error: out of memory. Cut the images into tiles.", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
             print("astropy-dia: interrupted", file=sys.stderr)

@@ -25,6 +25,23 @@ def model_options(parser: argparse.ArgumentParser) -> Any:
     return model
 
 
+def reading_options(parser: argparse.ArgumentParser, *more_channels: str) -> Any:
+    """Flags for `read_image`'s ``channel`` and ``ignore_flags``."""
+    inputs = parser.add_argument_group("what the files do not say")
+    inputs.add_argument(
+        "--channel",
+        choices=["green", "red", "blue", "raw", *more_channels],
+        help="of a colour camera's images (default: green)",
+    )
+    inputs.add_argument(
+        "--ignore-flags",
+        metavar="FLAGS",
+        help="mask flags that leave a pixel usable, as in 16,64 or HOT,WARM or '~4,256' "
+        "(default: the instrument's)",
+    )
+    return inputs
+
+
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 

@@ -1,16 +1,40 @@
 """``astropy-dia subtract``, through the public interface."""
 
 import argparse
+import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import astropy_dia as dia
 
-from ..io.saving import atomic, check_destination
-from .options import MODEL_OPTIONS, given, model_options, save_figure
+from ..io.saving import atomic, check_destination, check_outputs
+from .options import MODEL_OPTIONS, given, model_options, reading_options, save_figure
+
+if TYPE_CHECKING:
+    from .pairs import Pair
 
 PURPOSE = "subtract a reference from a target"
-_TABLE_FORMATS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".reg": "ds9"}
+_LAYERS = {
+    "mask": "bad pixels",
+    "noise": "standard deviation",
+    "variance": "its square",
+    "weight": "inverse variance",
+}
+_IMAGES = ("target", "reference")
+#: The flags that name an output, and the endings that each may have.
+_OUTPUTS = {
+    "output": (),
+    "plot": (".png", ".pdf", ".svg", ".jpg"),
+    "candidates": (".ecsv", ".csv", ".reg"),
+}
+#: The flags that name an input.
+_INPUTS = (
+    *_IMAGES,
+    *(f"{image}_{layer}" for image in _IMAGES for layer in _LAYERS),
+    *("regions", "exclude"),
+)
+_FAILED, _POOR = 1, 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,14 +48,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace existing files")
     parser.add_argument("--strict", action="store_true", help="exit with 3 if the result is poor")
     parser.add_argument("--threads", type=int, metavar="N", help="default: all cores")
-    inputs = parser.add_argument_group("what the files do not say")
-    for image in "target", "reference":
-        for layer, text in (
-            ("mask", "non-zero where bad"),
-            ("noise", "standard deviation"),
-            ("weight", "inverse variance"),
-        ):
+
+    inputs = reading_options(parser, "all")
+    inputs.add_argument(
+        "--detectors", metavar="NAMES", help="of a mosaic: all, or some as in N3,N4 (default: one)"
+    )
+    inputs.add_argument("--unit", help="take both images to be in this unit")
+    for image in _IMAGES:
+        for layer, text in _LAYERS.items():
             inputs.add_argument(f"--{image}-{layer}", metavar="FITS", help=text)
+        inputs.add_argument(
+            f"--{image}-ignore-flags", metavar="FLAGS", help="for this image's mask alone"
+        )
+        inputs.add_argument(
+            f"--{image}-epoch", type=int, metavar="N", help="the plane of a cube, from 0"
+        )
         inputs.add_argument(
             f"--{image}-ccd",
             nargs=2,
@@ -39,47 +70,77 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             metavar=("GAIN", "RDNOISE"),
             help="electron/adu and electrons",
         )
-    inputs.add_argument("--unit", help="take both images to be in this unit")
     model = model_options(parser)
     model.add_argument("--regions", metavar="DS9", help="fit only within these regions")
     model.add_argument("--exclude", metavar="DS9", help="leave these regions out of the fit")
 
 
 def run(arguments: Namespace) -> int:
-    output, picture, listing = (
-        name and Path(name) for name in (arguments.output, arguments.plot, arguments.candidates)
-    )
-    outputs = [path.resolve() for path in (output, picture, listing) if path]
-    if len(
-        {*outputs} - {Path(name).resolve() for name in (arguments.target, arguments.reference)}
-    ) < len(outputs):
-        raise dia.InputError("An output has the name of an input or of another output. Rename it.")
-    for path in filter(None, (output, picture, listing)):
+    from .pairs import list_pairs
+
+    for flag, name in given(arguments, *_OUTPUTS).items():
+        if (endings := _OUTPUTS[flag]) and Path(name).suffix.lower() not in endings:
+            raise dia.InputError(f"--{flag} must end in one of {', '.join(endings)}.")
+    pairs = list_pairs(arguments, tuple(_LAYERS))
+    outputs = [
+        {flag: pair.named(name) for flag, name in given(arguments, *_OUTPUTS).items()}
+        for pair in pairs
+    ]
+    paths = [path for files in outputs for path in files.values()]
+    check_outputs(paths, given(arguments, *_INPUTS).values())
+    for path in paths:
         check_destination(path, arguments.overwrite)
-    if listing and listing.suffix not in _TABLE_FORMATS:
-        raise dia.InputError(f"--candidates must end in one of {', '.join(_TABLE_FORMATS)}.")
-    if picture and picture.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
-        raise dia.InputError("--plot must end in .png, .pdf, .svg or .jpg.")
-    images, options = [], given(arguments, *MODEL_OPTIONS, "regions", "exclude", "threads")
-    for name in "target", "reference":
-        layers = {
-            layer: getattr(arguments, f"{name}_{layer}") for layer in ("mask", "noise", "weight")
-        }
-        images.append(dia.read_image(getattr(arguments, name), unit=arguments.unit, **layers))
-        if ccd := getattr(arguments, f"{name}_ccd"):
-            options[f"{name}_noise"] = dia.NoiseModel(gain=ccd[0], read_noise=ccd[1])
-    result = dia.subtract(*images, **options)
-    result.write(output, overwrite=arguments.overwrite)
+
+    failed, poor = [], False
+    for pair, files in zip(pairs, outputs, strict=True):
+        if len(pairs) > 1:
+            print(f"\n{pair.label}", flush=True)
+        try:
+            poor |= _subtract(arguments, pair, files)
+        except dia.DIAError as error:
+            if len(pairs) == 1:
+                raise
+            print(f"astropy-dia: error: {pair.label}: {error}", file=sys.stderr)
+            failed.append(pair.label)
+    if failed:
+        print(f"\n{len(failed)} of {len(pairs)} failed: {', '.join(failed)}.")
+        return _FAILED
+    return _POOR if arguments.strict and poor else 0
+
+
+def _subtract(arguments: Namespace, pair: "Pair", files: dict[str, Path]) -> bool:
+    """Subtract one pair and write its files. Returns whether the result is poor."""
+    result = dia.subtract(*pair.read(), **_options(arguments))
+    result.write(files["output"], overwrite=arguments.overwrite)
     print(result)
-    if picture:
-        save_figure(result.plot, picture, arguments.overwrite)
-    if listing:
+    if "plot" in files:
+        save_figure(result.plot, files["plot"], arguments.overwrite)
+    if "candidates" in files:
         found = result.detect()
-        print(
-            f"candidates {(found['flags'] == 0).sum()} clean, {(found['flags'] != 0).sum()} flagged"
-        )
-        with atomic(listing, arguments.overwrite) as scratch:
-            content = dia.to_regions(found) if listing.suffix == ".reg" else found
-            content.write(scratch, format=_TABLE_FORMATS[listing.suffix])
-    print(f"Wrote {', '.join(str(path) for path in (output, picture, listing) if path)}.")
-    return 3 if arguments.strict and result.quality["poor"] else 0
+        clean = (found["flags"] == 0).sum()
+        print(f"candidates {clean} clean, {len(found) - clean} flagged")
+        _write_table(found, files["candidates"], arguments.overwrite)
+    print(f"Wrote {', '.join(map(str, files.values()))}.")
+    return bool(result.quality["poor"])
+
+
+def _options(arguments: Namespace) -> dict[str, Any]:
+    options = given(arguments, *MODEL_OPTIONS, "regions", "exclude", "threads")
+    for image in _IMAGES:
+        if ccd := getattr(arguments, f"{image}_ccd"):
+            options[f"{image}_noise"] = dia.NoiseModel(gain=ccd[0], read_noise=ccd[1])
+    return options
+
+
+def _write_table(table: Any, path: Path, overwrite: bool) -> None:
+    from ..io.tables import write_csv
+
+    if path.suffix.lower() == ".csv":
+        write_csv(table, path, overwrite)
+        return
+    with atomic(path, overwrite) as scratch:
+        if path.suffix.lower() == ".reg":
+            dia.to_regions(table).write(scratch, format="ds9")
+        else:
+            with scratch.open("w", encoding="utf-8") as stream:
+                table.write(stream, format="ascii.ecsv")
