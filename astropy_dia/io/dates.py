@@ -12,12 +12,14 @@ SECONDS_PER_DAY = 86_400
 MJD_ZERO = 2_400_000.5
 #: The years 1886 to 2132. A number outside them is a placeholder or counts from something else.
 _PLAUSIBLE_MJD = (10_000, 100_000)
+#: Ten years. A longer exposure is a placeholder.
+MAX_DURATION = 3653 * SECONDS_PER_DAY
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _MONTH = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
 _DATES = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
-        r"\+?0?(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
+        r"\+?0?(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)(?!\d)",
         r"(?P<year>\d{4}):(?P<month>\d\d):(?P<day>\d\d)(?=[ T]|$)",  # EXIF
         r"(?P<year>\d{4})[-:](?P<ordinal>\d{3})(?!\d)",
         r"(?P<year>(19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)(?=[T _]|$)",
@@ -55,6 +57,10 @@ class Moment:
     resolution: float
 
 
+def is_plausible(mjd: float) -> bool:
+    return _PLAUSIBLE_MJD[0] <= mjd < _PLAUSIBLE_MJD[1]
+
+
 def has_clock(value: Any) -> bool:
     date = _split_date(str(value).strip())
     return bool(date and date[1])
@@ -75,7 +81,7 @@ def parse_moment(value: Any, clock: Any = None, scale: str = "UTC") -> Moment | 
     if number is None:
         return None
     mjd = number - MJD_ZERO if number > MJD_ZERO else number
-    if not _PLAUSIBLE_MJD[0] <= mjd < _PLAUSIBLE_MJD[1]:
+    if not is_plausible(mjd):
         return None
     decimals = len(repr(number).partition(".")[2].rstrip("0"))
     return Moment(mjd, None, SECONDS_PER_DAY / 10**decimals)
@@ -144,7 +150,7 @@ def _from_calendar(date: dict[str, Any], clock: str, scale: str) -> Moment | Non
         raise
     except ValueError:
         return None
-    if not _PLAUSIBLE_MJD[0] <= mjd < _PLAUSIBLE_MJD[1]:
+    if not is_plausible(mjd):
         return None
     resolution = 10.0 ** -len(second.partition(".")[2]) if time["second"] else 60.0
     return Moment(float(mjd), named, resolution)

@@ -33,7 +33,9 @@ class ExistingFileError(InputError, FileExistsError):
 def atomic(path: Path, overwrite: bool) -> Iterator[Path]:
     """Give a scratch path that becomes ``path`` only once it is wholly written."""
     check_destination(path, overwrite)
-    scratch = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix[-_MAX_SUFFIX:]}")
+    # Astropy compresses by the name's ending, and fails on these two, which it can only read.
+    suffix = "" if path.suffix in (".zip", ".Z") else path.suffix[-_MAX_SUFFIX:]
+    scratch = path.with_name(f".{uuid.uuid4().hex}.partial{suffix}")
     try:
         yield scratch
         check_destination(path, overwrite)

@@ -1,5 +1,6 @@
 """Where on Earth an image was taken."""
 
+import math
 import re
 from typing import TYPE_CHECKING, Any
 
@@ -22,8 +23,8 @@ _HEIGHT_KEYS = (
     *("OBSGEO-H", "SITEELEV", "SITEALT", "ALT-OBS", "OBS-ELEV", "OBSALT", "HEIGHT", "GEOELEV"),
     *("ESO TEL GEOELEV", "ELEVATIO"),
 )
-#: Nearer the Earth's centre than this, in metres, a position is a placeholder.
-_LEAST_RADIUS = 6.3e6
+#: From the Earth's surface to well beyond L2, in metres. Any other position is a placeholder.
+_RADII = (6.3e6, 1e10)
 #: No observatory is lower or higher, in metres. Such a value is something else.
 _HEIGHTS = (-500, 50_000)
 
@@ -37,7 +38,7 @@ def site(image: CCDData) -> "EarthLocation | None":
     moved = getattr(getattr(image.wcs, "wcs", None), "obsgeo", [None] * 3)[:3]
     for position in [headers.first(meta, f"OBSGEO-{axis}") for axis in "XYZ"], moved:
         metres = np.array([headers.as_number(value) for value in position], float)
-        if np.linalg.norm(metres) > _LEAST_RADIUS:
+        if _RADII[0] < math.hypot(*metres) < _RADII[1]:
             return EarthLocation.from_geocentric(*metres, unit="m")
     instrument = headers.instrument_of(meta)
     for keys in _PAIRS:

@@ -88,7 +88,8 @@ def header_timing(cards: TimeCards) -> Timing:
 
 def duration(cards: TimeCards, *keys: str) -> tuple[str, float] | None:
     """The first of these keywords that holds a positive duration, and its seconds."""
-    return next(((key, s) for key in keys if (s := cards.seconds(key)) and s > 0), None)
+    found = ((key, cards.seconds(key) or 0) for key in keys)
+    return next((pair for pair in found if 0 < pair[1] < dates.MAX_DURATION), None)
 
 
 def read_times(cards: TimeCards, notes: list[str]) -> list[Reading]:
@@ -114,7 +115,8 @@ def _counted(cards: TimeCards) -> Iterator[Reading]:
             # The standard lets the dates overrule them, but only these are sure to be corrected.
             rank = -1 if place == "barycentre" else 4
             mjd = zero + seconds / SECONDS_PER_DAY
-            yield Reading(key, moment, place, mjd, cards.system, 0.0, rank)
+            if dates.is_plausible(mjd):
+                yield Reading(key, moment, place, mjd, cards.system, 0.0, rank)
 
 
 def _dated(cards: TimeCards, notes: list[str]) -> Iterator[Reading]:
