@@ -7,11 +7,17 @@ from typing import Any
 
 from .errors import InputError
 
+#: Of a kernel, in pixels. Seeing that differs by more calls for binning the images.
 MAX_RADIUS = 100
+#: In a basis: as many as the pixels of a kernel of radius 30.
 MAX_FUNCTIONS = 3000
+#: The normal matrix of this many takes over a gigabyte.
 MAX_PARAMETERS = 12_000
+#: Of a polynomial across the image. Higher ones swing wildly at the edges.
 MAX_DEGREE = 8
+#: In one image: 4 GB in double precision, and a fit needs several times that.
 MAX_PIXELS = 500_000_000
+#: A smaller image cannot hold a star and some sky around it.
 MIN_SIDE = 8
 
 

@@ -2,10 +2,13 @@ import numpy as np
 import pytest
 from astropy import units as u
 from astropy.io import fits
+from astropy.nddata import CCDData
 from astropy.table import Table
 from astropy.time import Time
+from astropy.wcs import WCS
 
 from astropy_dia import InputError, read_image
+from astropy_dia.io.capture import captured_warnings
 from astropy_dia.io.sources import epochs
 from astropy_dia.io.times import mid_exposure, timing
 
@@ -48,6 +51,23 @@ def test_each_plane_has_its_own_time(cards, columns):
         np.testing.assert_array_equal(image.uncertainty.array, CUBE[0])
 
 
+def test_a_cube_in_memory():
+    cards = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CTYPE3": "UTC", "CUNIT3": "s"}
+    cards |= {"MJDREF": 60000, "CRPIX3": 1, "CRVAL3": 5, "CDELT3": 20, "MJD-AVG": 60000.0004}
+    with captured_warnings():
+        cube = CCDData(CUBE, unit="adu", wcs=WCS(cards))
+    image = read_image(cube, epoch=3)
+    assert mid_exposure(image)["observatory"][0] == pytest.approx(MJD[3], abs=1e-8)
+    assert (image.wcs.is_celestial, timing(image).notes) == (True, ())
+
+
+def test_a_guessed_cadence_is_noted():
+    cube = fits.PrimaryHDU(CUBE, fits.Header({"DATE-OBS": START, "EXPTIME": 864}))
+    found = timing(read_image(cube, epoch=2))
+    assert found.times["observatory"][0] == pytest.approx(60000.025, abs=1e-8)
+    assert "no gaps" in found.notes[0]
+
+
 def test_what_is_no_series():
     spectral = fits.PrimaryHDU(CUBE, fits.Header({"CTYPE3": "FREQ"}))
     assert epochs(spectral) == epochs(CUBE[:3]) == epochs(CUBE[:1]) == epochs(CUBE[0]) == []
@@ -68,6 +88,8 @@ def test_target_pixel_file():
     aperture = fits.ImageHDU(np.ones((6, 8), "i4"), name="APERTURE")
     primary = fits.PrimaryHDU(header=fits.Header({"TELESCOP": "TESS"}))
     fits.HDUList([primary, table, aperture]).writeto("tpf.fits")
+    with pytest.raises(InputError, match="a table and no image"):
+        read_image(fits.HDUList([primary, fits.BinTableHDU(Table(columns)), aperture]))
     assert epochs("tpf.fits") == [0, 2, 3]
     image = read_image("tpf.fits", epoch=3)
     np.testing.assert_array_equal([image.data, image.uncertainty.array], [CUBE[3], CUBE[3] + 1])

@@ -71,6 +71,14 @@ def test_damaged_compression_never_gives_wrong_pixels(place, pack, how):
     assert (image.mask == (PIXELS < 999)).all()
 
 
+def test_a_cut_file_that_the_caller_opened():
+    Path("a.fits").write_bytes(WHOLE[: BLOCK + 100])
+    with captured_warnings(), fits.open("a.fits") as hdus:
+        for source in hdus, hdus[0]:
+            with pytest.raises(InputError, match="damaged"):
+                read_image(source)
+
+
 def test_wiped_endings():
     with pytest.raises(InputError, match="damaged"):
         read(TILED[: 2 * BLOCK + 1000].ljust(len(TILED), b"\0"))
@@ -137,7 +145,7 @@ def test_no_spelling_makes_an_input_an_output(tmp_path, monkeypatch):
     os.symlink("in.fits", "soft.fits")
     os.link("in.fits", "hard.fits")
     os.symlink(tmp_path, "here")
-    outputs = ["in.fits", "sub/../in.fits", "soft.fits", "hard.fits", "here/in.fits", "IN.fits"]
+    outputs = ["in.fits", "sub/../in.fits", "soft.fits", "hard.fits", "here/in.fits", "~/in.fits"]
     for output in outputs:
         for name in "in.fits", "in.fits[0]", "~/in.fits[DQ,1]", "soft.fits":
             with pytest.raises(InputError, match="name of an input"):

@@ -126,6 +126,8 @@ def test_each_detector_gets_its_own_layers():
         read_image(images, hdu="N4", mask=mosaic(("N4", second), ("N3", first))),
         read_image(in_turn, hdu="B"),
         read_image(by_name, hdu="B"),
+        read_image(mosaic(("A", ONES), ("B", ONES), ("DQ", first), ("DQ", second)), hdu="B"),
+        read_image(mosaic(("DATA", ONES), ("MODEL", ONES), ("MASK", second))),
     ):
         assert BITS[image.mask].tolist() == [2]
     with pytest.raises(InputError, match="no mask for the detector N4"):

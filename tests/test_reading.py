@@ -98,6 +98,7 @@ def test_separate_files():
     fits.writeto("weight.fits", 0.25 * ~BAD)
     image = read_image(PIXELS, mask="mask.fits", weight="weight.fits", unit="electrons")
     assert (image.mask.sum(), image.unit) == (2, u.electron)
+    assert read_image(PIXELS * u.Jy, noise=3 * u.mJy).uncertainty.quantity[0, 0] == 3 * u.mJy
     assert read_image(PIXELS, noise=3).uncertainty.array[4, 4] == 3
 
 

@@ -51,7 +51,12 @@ def plane_header(meta: Any, index: int, count: int, hdus: fits.HDUList | None) -
         or _from_axis(cards, index)
         or _from_cadence(cards, index, count, seconds)
     )
-    return _with_time(meta, found, seconds)
+    if found or not seconds or not (start := _start(cards)):
+        return _with_time(meta, found, seconds)
+    mjd = start.mjd + (index + 0.5) * seconds / SECONDS_PER_DAY
+    own = _with_time(meta, (mjd, start.scale, start.place), seconds)
+    own[time_keys.NOTE_KEY] = "The cube gives no cadence, so it was taken to have no gaps."
+    return own
 
 
 def _with_time(meta: Any, found: tuple[float, str, str] | None, exposure: float | None) -> Any:
@@ -142,7 +147,7 @@ def _from_axis(cards: TimeCards, index: int) -> tuple[float, str, str] | None:
 def _from_cadence(
     cards: TimeCards, index: int, count: int, exposure: float | None
 ) -> tuple[float, str, str] | None:
-    """From the start, and the cadence, the end or, failing those, the exposure."""
+    """From the start, and the cadence or the end."""
     start, end = _start(cards), _start(cards, "end")
     if not start:
         return None
@@ -154,8 +159,6 @@ def _from_cadence(
         # An exposure longer than a plane's share of the span is the whole cube's.
         own = exposure if exposure and exposure <= span / count else span / count
         step = (span - own) / max(count - 1, 1)
-    elif exposure:
-        step = exposure
     else:
         return None
     seconds = index * step + min(exposure or step, step) / 2

@@ -12,6 +12,9 @@ SECONDS_PER_DAY = 86_400
 MJD_ZERO = 2_400_000.5
 #: The years 1886 to 2132. A number outside them is a placeholder or counts from something else.
 _PLAUSIBLE_MJD = (10_000, 100_000)
+#: The standard puts two-digit years in the 1900s, but the scanned plates that have them begin
+#: with 1949. A lower one is from a program that means this century, in an order of its own.
+_FIRST_SHORT_YEAR = 49
 #: Ten years. A longer exposure is a placeholder.
 MAX_DURATION = 3653 * SECONDS_PER_DAY
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
@@ -107,6 +110,8 @@ def _clock_text(clock: Any) -> str:
 
 def _day(parts: dict[str, Any]) -> str:
     """The date as Astropy reads it, up to the time of day."""
+    if parts.get("short") and int(parts["short"]) < _FIRST_SHORT_YEAR:
+        raise UnclearDateError("its year has only two digits")
     year = parts.get("year") or f"19{parts['short']}"
     if parts.get("ordinal"):
         if int(parts["ordinal"]) > 365 + calendar.isleap(int(year)):

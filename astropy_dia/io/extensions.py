@@ -50,7 +50,9 @@ def science_images(hdus: fits.HDUList) -> list[Any]:
     if images and images[0] is hdus[0] and sum(side > 1 for side in hdus[0].shape) == 2:
         # Other images beside a primary one are as a rule its products.
         return [hdus[0], *(hdu for hdu in named if hdu is not hdus[0])]
-    return named or plain or images[:1]
+    # A file may be nothing but a mask or a sky map, but an aperture beside a table is no image.
+    beside_table = any(not hdu.is_image for hdu in hdus)
+    return named or plain or [h for h in images if kind_of(h) != "other" or not beside_table][:1]
 
 
 def choose_image(hdus: fits.HDUList, extension: Any, name: str) -> Any:
@@ -84,7 +86,7 @@ def choose_layer(
     if len(same) == 1:
         return same[0]
     # Detectors with names of their own are never paired by their order.
-    if place < len(candidates) and (same or not label or not candidates[place].name):
+    if place < len(candidates) and (same or label in ("", "PRIMARY") or not candidates[place].name):
         return candidates[place]
     raise InputError(
         f"{name} has no {kind} for the detector {label},{version}. Name its extension, as in "
@@ -132,22 +134,25 @@ def companions(hdus: fits.HDUList, image: Any) -> Iterator[tuple[str, Any]]:
     """The extensions that belong to an image, each with its kind.
 
     In a file of several detectors they share its EXTVER. Where versions do not tell the
-    detectors apart, an image owns those that bear its name, or else those that follow it.
+    detectors apart, an image owns those that bear its name, or else those in its turn.
     """
     if kind_of(image):
         return
-    extras = [(kind, hdu) for hdu in hdus if (kind := kind_of(hdu)) not in (None, "other")]
-    if not extras:
-        return
-    rivals = [hdu for hdu in science_images(hdus) if hdu is not image and hdu.ver == image.ver]
-    own = hdus.index(image)
-    end = min((index for hdu in rivals if (index := hdus.index(hdu)) > own), default=len(hdus))
+    alike = [hdu for hdu in hdus if hdu.ver == image.ver]
+    extras = [(kind, hdu) for hdu in alike if (kind := kind_of(hdu)) not in (None, "other")]
+    images = [hdu for hdu in science_images(hdus) if hdu.ver == image.ver] if extras else []
     for kind, hdu in extras:
-        detector = hdu.name.replace(".", "_").rpartition("_")[0] if hdu.name not in _KINDS else ""
-        if rivals and detector:
-            belongs = detector == image.name.replace(".", "_").removesuffix("_SCI")
+        namesakes = [other for _, other in extras if other.name == hdu.name]
+        owner = "" if hdu.name in _KINDS else hdu.name.replace(".", "_").rpartition("_")[0]
+        if len(images) > 1 and owner:
+            belongs = owner == image.name.replace(".", "_").removesuffix("_SCI")
+        elif len(images) < 2 or len(namesakes) == 1:
+            belongs = True
+        elif len(namesakes) == len(images):
+            belongs = images[namesakes.index(hdu)] is image
         else:
-            belongs = hdu.ver == image.ver and (not rivals or own < hdus.index(hdu) < end)
-        fits_image = holds_pixels(hdu) and hdu.shape in (image.shape, image.shape[-2:])
-        if belongs and (kind == "psf" or fits_image):
+            before = [other for other in images if hdus.index(other) < hdus.index(hdu)]
+            belongs = before[-1:] == [image]
+        has_shape = holds_pixels(hdu) and hdu.shape in (image.shape, image.shape[-2:])
+        if belongs and (kind == "psf" or has_shape):
             yield str(kind), hdu

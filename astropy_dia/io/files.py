@@ -37,22 +37,33 @@ def open_fits(path: Path, *, mapped: bool = False) -> Iterator[fits.HDUList]:
     if not os.path.isfile(path):
         problem = "is a folder" if os.path.isdir(path) else "does not exist"
         raise InputError(f"{path} {problem}. Check the path.")
+    with as_input_errors(str(path)), path.open("rb") as file:
+        stream, doubt = integrity.checked(file, str(path))
+        # Astropy takes a name that ends in .gz or .zip at its word, so it is given none.
+        with (
+            open(file.fileno(), "rb", closefd=False) if stream is file else stream as unnamed,
+            fits.open(unnamed, memmap=None if mapped else False) as hdus,
+        ):
+            yield hdus
+    if doubt:
+        warn(doubt)
+
+
+@contextmanager
+def as_input_errors(name: str) -> Iterator[None]:
+    """Hide the warnings, and explain the exceptions, of reading FITS."""
     try:
-        with captured_warnings(), path.open("rb") as file:
-            stream, doubt = integrity.checked(file, str(path))
-            # Astropy takes a name that ends in .gz or .zip at its word, so it gets none.
-            unnamed = open(file.fileno(), "rb", closefd=False) if stream is file else stream  # noqa: SIM115
-            with unnamed, fits.open(unnamed, memmap=None if mapped else False) as hdus:
-                yield hdus
+        with captured_warnings():
+            yield
     except DIAError:
         raise
     except PermissionError as error:
-        raise InputError(f"{path} may not be read. Check its permissions.") from error
+        raise InputError(f"{name} may not be read. Check its permissions.") from error
     except MemoryError as error:
-        raise InputError(f"{path} needs more memory than is free. Cut it into tiles.") from error
+        raise InputError(f"{name} needs more memory than is free. Cut it into tiles.") from error
     except EOFError as error:
-        raise integrity.truncated(str(path)) from error
+        raise integrity.truncated(name) from error
     except Exception as error:  # each decompressor has exceptions of its own, some of them private
-        raise integrity.not_fits(str(path)) from error
-    if doubt:
-        warn(doubt)
+        if "closed file" in str(error):
+            raise InputError(f"{name} was closed before it was read. Give its path.") from error
+        raise integrity.not_fits(name) from error

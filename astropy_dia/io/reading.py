@@ -145,12 +145,12 @@ def _separate(source: Any, kind: str, image: Parts, choice: Choice) -> tuple[str
     """A mask or a noise map that the caller gives, and which kind it turns out to be."""
     if isinstance(source, tuple(UNCERTAINTIES.values())):
         raise InputError(f"Give the {kind} as an array, or set it as the CCDData's uncertainty.")
-    if sources.is_hdu(source):
-        return sources.read_layer(source, kind, image, choice)
-    if isinstance(source, str | os.PathLike | fits.HDUList):
-        with sources.opened(source, None) as (hdus, extension, name):
-            hdu = extensions.choose_layer(hdus, extension, kind, image.detector, name)
-            primary = None if hdu is hdus[0] else hdus[0].header
+    if isinstance(source, str | os.PathLike | fits.HDUList) or sources.is_hdu(source):
+        with sources.opened(source, None) as (found, extension, name):
+            if sources.is_hdu(found):
+                return sources.read_layer(found, kind, image, choice)
+            hdu = extensions.choose_layer(found, extension, kind, image.detector, name)
+            primary = None if hdu is found[0] else found[0].header
             return sources.read_layer(hdu, kind, image, choice, primary)
     if np.isscalar(source):
         return kind, source
@@ -163,7 +163,7 @@ def _separate(source: Any, kind: str, image: Parts, choice: Choice) -> tuple[str
         described = None if choice.ignore_flags is None else image.meta
         own = source.meta if is_nddata else {}
         return kind, masks.bad_pixels(values, own, choice.ignore_flags, described)
-    return kind, values
+    return kind, values << source.unit if isinstance(source, u.Quantity) else values
 
 
 def _checked(array: Any, name: str) -> Array:

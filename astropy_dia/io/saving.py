@@ -59,7 +59,8 @@ def check_outputs(
 
     taken = [split_extension(name)[0] for name in inputs]
     for path in map(Path, outputs):
-        if clash := next((other for other in taken if _is_same(path, other)), None):
+        spellings = {path, Path(os.path.expanduser(path))}
+        if clash := next((b for a in spellings for b in taken if _is_same(a, b)), None):
             raise InputError(
                 f"The output {path} has the name of an input or of another output, {clash}. "
                 "Rename it."
@@ -69,10 +70,10 @@ def check_outputs(
 
 def _is_same(first: Path, second: Path) -> bool:
     """The file system knows about links and case, but only for files that exist."""
-    try:
-        return os.path.samefile(first, second)
-    except (OSError, ValueError):
-        return os.path.realpath(first).casefold() == os.path.realpath(second).casefold()
+    exist = [os.path.exists(path) for path in (first, second)]
+    if any(exist):
+        return all(exist) and os.path.samefile(first, second)
+    return os.path.realpath(first).casefold() == os.path.realpath(second).casefold()
 
 
 def write_image(image: "CCDData", path: Path, overwrite: bool = False) -> None:

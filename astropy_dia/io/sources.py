@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from astropy.nddata import InverseVariance, NDData, StdDevUncertainty, VarianceU
 
 from ..core.arrays import Array
 from ..errors import InputError
-from . import colour, cubes, extensions, files, headers, masks, wcs
+from . import colour, cubes, extensions, files, headers, instruments, masks, wcs
 from .stored_psf import read_psf
 
 UNCERTAINTIES = {
@@ -65,10 +66,12 @@ def opened(source: Any, hdu: Any, mapped: bool = False) -> Iterator[tuple[Any, A
         path, suffix = files.split_extension(source)
         with files.open_fits(path, mapped=mapped) as hdus:
             yield hdus, suffix if hdu is None else hdu, str(path)
-    elif isinstance(source, fits.HDUList):
-        yield source, hdu, source.filename() or "The HDUList"
+    elif isinstance(source, fits.HDUList) or is_hdu(source):
+        name = "The HDU" if is_hdu(source) else source.filename() or "The HDUList"
+        with files.as_input_errors(name):  # Astropy reads the pixels only now
+            yield source, hdu, name
     else:
-        yield source, hdu, "The HDU" if is_hdu(source) else "The image"
+        yield source, hdu, "The image"
 
 
 def is_hdu(source: Any) -> bool:
@@ -79,11 +82,17 @@ def take_apart(source: Any, choice: Choice) -> Parts:
     with opened(source, choice.hdu, mapped=choice.epoch is not None) as (found, extension, name):
         if isinstance(found, fits.HDUList):
             return _from_hdu(extensions.choose_image(found, extension, name), found, name, choice)
-    if is_hdu(source):
-        return _from_hdu(source, None, name, choice)
+        if is_hdu(found):
+            return _from_hdu(found, None, name, choice)
     parts = _from_nddata(source, choice) if isinstance(source, NDData) else from_array(source)
-    whole = parts.data.shape
-    _choose_plane(parts, whole, choice, None)
+    if choice.epoch is not None and isinstance(whole := getattr(source, "wcs", None), wcs.WCS):
+        # CCDData.read moved the cube's times into its WCS, where they would pass for the plane's.
+        hdus = wcs.wcs_hdus(whole)
+        cards = headers.merged(hdus[0].header, parts.meta)
+        parts.meta, parts.wcs = cards, wcs.celestial_wcs(cards, hdus)
+    _choose_plane(parts, parts.data.shape, choice, None)
+    if choice.epoch is not None and parts.wcs is not None:
+        parts.meta = headers.without_wcs(parts.meta)
     if parts.plane:
         parts.data = parts.data[parts.plane]
         parts.masks = [plane_of(mask, parts.plane) for mask in parts.masks]
@@ -216,7 +225,7 @@ def _from_hdu(hdu: Any, hdus: fits.HDUList | None, name: str, choice: Choice) ->
     else:
         _choose_plane(parts, hdu.shape if hdu.is_image else (), choice, hdus)
         parts.data, parts.meta = linear(extensions.pixels(hdu, name, parts.plane), parts.meta)
-        if hdus is not None and len(hdus) > 1:
+        if hdus is not None:
             _read_companions(parts, hdu, hdus, choice)
     parts.wcs = wcs.celestial_wcs(parts.meta, hdus)
     if parts.wcs is not None:
@@ -246,28 +255,30 @@ def _read_row(parts: Parts, table: Any, choice: Choice) -> None:
 def _read_companions(parts: Parts, image: Any, hdus: fits.HDUList, choice: Choice) -> None:
     place = [hdu is image for hdu in extensions.science_images(hdus)]
     parts.detector = image.name, image.ver, place.index(True) if any(place) else 0
+    signature = dict(headers.lookup(parts.meta, instruments.SIGNATURE_KEYS))
+    read = partial(read_layer, image=parts, choice=choice, inherited=signature)
     for kind, hdu in extensions.companions(hdus, image):
         if kind == "psf":
             parts.psf = read_psf(hdu) if parts.psf is None else parts.psf
         elif kind == "mask":
-            parts.masks.append(read_layer(hdu, kind, parts, choice)[1])
+            parts.masks.append(read(hdu, kind)[1])
         elif not parts.uncertainty:
-            kind, values = read_layer(hdu, kind, parts, choice)
+            kind, values = read(hdu, kind)
             # CCDData records an uncertainty's unit when it differs from the image's.
             if "UTYPE" in hdu.header and hdu.header.get("BUNIT"):
                 values = values << u.Unit(hdu.header["BUNIT"])
             parts.uncertainty[kind] = values
-        elif kind == "weight" and (weight := read_layer(hdu, kind, parts, choice)[1] > 0).any():
+        elif kind == "weight" and (weight := read(hdu, kind)[1] > 0).any():
             parts.masks.append(~weight)
 
 
 def read_layer(
-    hdu: Any, kind: str, image: Parts, choice: Choice, primary: Any = None
+    hdu: Any, kind: str, image: Parts, choice: Choice, inherited: Any = None
 ) -> tuple[str, Array]:
     """A mask as bad pixels, or a noise map as what it really is, by the instrument's ways."""
     is_cube = hdu.is_image and _stacking_axis(hdu.shape) is not None
     values = extensions.pixels(hdu, f"The {kind}", image.plane if is_cube else None)
-    own = hdu.header if primary is None else headers.merged(primary, hdu.header)
+    own = headers.merged(inherited, hdu.header) if inherited else hdu.header
     if kind == "mask":
         return kind, masks.bad_pixels(values, own, choice.ignore_flags, image.meta)
     swapped = kind == "weight" and headers.instrument_of(own).weight_is_variance

@@ -37,6 +37,8 @@ CLOCK_KEYS = {
     "start": ("TIME-OBS", "TIME_OBS", "TIME-BEG", "UTSTART", "UT-START", "UTC-OBS", "UT", "UTC"),
     "end": ("TIME-END", "TIME_END", "UTEND", "UT-END", "UTSTOP", "UTC-END"),
 }
+#: Holds a sentence on how an epoch's time was guessed.
+NOTE_KEY = "DIATNOTE"
 #: The standard counts these in TIMEUNIT. Other durations are in seconds.
 _IN_TIME_UNIT = ("XPOSURE", "TELAPSE", "TSTART", "TSTOP", "TIMEDEL", "TIMEOFFS", "TIMEZERO")
 #: CCDData.read moves these from the header into the WCS.

@@ -68,7 +68,7 @@ def timing(image: CCDData) -> Timing:
 
 
 def header_timing(cards: TimeCards) -> Timing:
-    notes: list[str] = []
+    notes = [str(note)] if (note := cards.get(time_keys.NOTE_KEY)) else []
     readings = read_times(cards, notes)
     exposure = duration(cards, *headers.EXPOSURE_KEYS)
     elapsed = duration(cards, "TELAPSE") or exposure
