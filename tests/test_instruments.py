@@ -67,6 +67,10 @@ def test_a_header_may_define_its_bits():
     source["MASK"].header.update(RUBIN)
     for image in read_image(source), read_image(ONES, mask=source["MASK"]):
         assert BITS[~image.mask].tolist() == [4, 512]
+    newer = fits.Header(
+        {"MSKN0000": "NO_DATA", "MSKM0000": 1, "MSKN0003": "DETECTED", "MSKM0003": 8}
+    )
+    assert BITS[~read_image(ONES, mask=fits.ImageHDU(BITS, newer)).mask].tolist() == [8]
     assert BITS[~read_image(source, ignore_flags=["CR", "sat"]).mask].tolist() == [2, 32]
 
 

@@ -125,3 +125,17 @@ def test_lengths():
     for length, message in (1 * u.arcsec, "needs a WCS"), (1 * u.m, "not in m"), (-1, "positive"):
         with pytest.raises(InputError, match=f"radius.*{message}"):
             pixels("radius", length)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
+def test_real_headers_agree_with_astropy(data):
+    paths = [*data.glob("pair-ps1-des/*.fits"), *data.glob("pair-hst-sn-zwicky/*.fits")]
+    names = ["Pluto1.fits", "sip-wcs.fit", "comp.fits", "wise-00.fits", "20180413SAAO_targ.fits"]
+    for path in [*paths, *(data / "awkward" / name for name in names)]:
+        with fits.open(path) as hdus:
+            header = next(hdu.header for hdu in hdus if "CTYPE1" in hdu.header)
+            truth = WCS(header, hdus, naxis=2).pixel_to_world(X, Y)
+        write_image(read_image(path), Path("again.fits"), overwrite=True)
+        assert arcsec_off(read_image(path).wcs, truth) < 1e-6
+        assert arcsec_off(read_image("again.fits").wcs, truth) < 1e-4

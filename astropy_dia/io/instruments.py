@@ -143,8 +143,8 @@ INSTRUMENTS = (
     ),
     Instrument(
         "Rubin",
-        # Any image from its pipelines names its mask's bits in MP_ cards, which then win.
-        ({"MP_DETECTED": ""}, {"MP_BAD": ""}, {"INSTRUME": "LSST|LATISS"}),
+        # Any image from its pipelines names its mask's bits in its header, which then wins.
+        ({"MP_DETECTED": ""}, {"MP_BAD": ""}, {"MSKM0000": ""}, {"INSTRUME": "LSST|LATISS"}),
         _bits("BAD SAT INTRP CR EDGE DETECTED DETECTED_NEGATIVE SUSPECT NO_DATA"),
         harmless=(
             *("DETECTED", "DETECTED_NEGATIVE", "NOT_DEBLENDED", "INEXACT_PSF", "CROSSTALK"),

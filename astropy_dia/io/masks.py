@@ -57,6 +57,8 @@ def _flag_names(instrument: Instrument, meta: Mapping[str, Any]) -> dict[str, in
             defined[key.removeprefix("MP_")] = 1 << value
         elif key.startswith("MSKNAM") and isinstance(bit := cards.get(f"MSKVAL{key[6:]}"), int):
             defined[str(value).upper()] = bit
+        elif key.startswith("MSKN") and isinstance(bit := cards.get(f"MSKM{key[4:]}"), int):
+            defined[str(value).upper()] = bit
     return defined or dict(instrument.flags)
 
 
