@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .frames.noise_model import NoiseModel
     from .io.reading import read_image
     from .measure.export import to_regions
+    from .report.pair_page import write_report
     from .report.plots import plot_light_curves
     from .result import DIAResult
     from .series.curves import light_curves
@@ -38,6 +39,7 @@ __all__ = [
     "read_image",
     "subtract",
     "to_regions",
+    "write_report",
 ]
 
 # Names load on first use, so that the command's help needs neither NumPy nor Astropy.
@@ -50,6 +52,7 @@ _HOMES = {
     "frames.noise_model": ["NoiseModel"],
     "io.reading": ["read_image"],
     "measure.export": ["to_regions"],
+    "report.pair_page": ["write_report"],
     "report.plots": ["plot_light_curves"],
     "result": ["DIAResult"],
     "series.curves": ["light_curves"],

@@ -1,0 +1,106 @@
+"""The HTML report of one subtraction."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..flags import SourceFlag
+from ..io.kinds import PathLike
+from ..io.saving import check_destination
+from . import page
+from .page import tag
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from ..result import DIAResult
+
+#: Sources in a row of stamps, the rows of them, and the sources in the table.
+STAMPS_PER_ROW, STAMP_ROWS, MOST_LISTED = 6, 3, 500
+_FORMATS = {"x": ".2f", "y": ".2f", "ra": ".6f", "dec": ".6f", "snr": ".1f"}
+_FORMATS |= dict.fromkeys(("mag", "mag_err", "mag_limit"), ".3f")
+
+
+def write_report(
+    result: "DIAResult",
+    path: PathLike,
+    *,
+    candidates: "Table | None" = None,
+    title: str = "Difference image",
+    overwrite: bool = False,
+) -> None:
+    """Save a subtraction's summary, pictures and candidates as one self-contained HTML page.
+
+    Parameters
+    ----------
+    result : DIAResult
+        From `subtract`.
+    path : path-like
+        The page to write.
+    candidates : `~astropy.table.Table`, optional
+        From `DIAResult.detect` or `DIAResult.photometry`. By default, what is detected.
+    title : str
+        The page's heading.
+    overwrite : bool
+        Whether to replace an existing file.
+
+    See Also
+    --------
+    light_curves : Its ``report`` argument writes the page of a series.
+
+    Examples
+    --------
+    >>> from astropy_dia import datasets, subtract, write_report
+    >>> pair = datasets.simulate_pair(shape=(128, 128), stars=60, variables=2)
+    >>> write_report(subtract(pair.target, pair.reference), "report.html")
+    """
+    if not hasattr(result, "plot_candidates"):
+        raise InputError("write_report needs a DIAResult. For a series, give light_curves report=.")
+    path = Path(path).expanduser()
+    check_destination(path, overwrite)
+    found = result.detect() if candidates is None else candidates
+    if not {"x", "y", "snr", "flags"} <= set(getattr(found, "colnames", ())):
+        raise InputError("candidates must be a table from detect() or photometry().")
+    clean = np.asarray(found["flags"]) == 0
+    found = found[np.argsort(~clean, kind="stable")]
+    shown = found[: STAMPS_PER_ROW * STAMP_ROWS]
+    stamps = [
+        _embedded(result.plot_candidates(shown[start:], count=STAMPS_PER_ROW), "Stamps of sources")
+        for start in range(0, len(shown), STAMPS_PER_ROW)
+    ]
+    more = f" The table has the first {MOST_LISTED}." if len(found) > MOST_LISTED else ""
+    sections = {
+        "Summary": tag("pre", result.summary()),
+        "Images": _embedded(result.plot(), "The two images, their difference and the kernel"),
+        "Sources": [tag("p", f"Those without a flag come first.{more}"), stamps, _listing(found)],
+    }
+    verdict = "poor" if result.quality["poor"] else "good"
+    lead = f"The subtraction is {verdict}. Of {len(found)} sources, {clean.sum()} have no flag."
+    page.write(path, title, lead, sections, overwrite)
+
+
+def _embedded(figure: Any, description: str) -> page.Markup:
+    import matplotlib.pyplot as plt
+
+    plt.close(figure)  # it can still be saved, and a notebook will not show it
+    return page.figure(figure, description)
+
+
+def _listing(found: "Table") -> page.Markup:
+    units = {name: getattr(found[name], "unit", None) for name in found.colnames}
+    heads = [f"{name} ({unit})" if unit else name for name, unit in units.items()]
+    columns = [
+        [_cell(name, value) for value in np.asarray(found[name][:MOST_LISTED]).tolist()]
+        for name in found.colnames
+    ]
+    return page.table(heads, zip(*columns, strict=True))
+
+
+def _cell(name: str, value: Any) -> str:
+    if name == "flags":
+        return (SourceFlag(value).name or "").lower().replace("|", ", ")
+    if isinstance(value, float):
+        return format(value, _FORMATS.get(name, ".5g")) if np.isfinite(value) else ""
+    return str(value)
