@@ -97,6 +97,12 @@ def test_faulty_flags():
             read_image(source, ignore_flags=flags)
 
 
+def test_pan_starrs_headers_define_their_bits():
+    cards = {"PSCAMERA": "GPC1", "MSKNAM00": "SAT", "MSKVAL00": 2}
+    mask = fits.PrimaryHDU(BITS, fits.Header(cards | {"MSKNAM01": "SUSPECT", "MSKVAL01": 4}))
+    assert BITS[~read_image(ONES, mask=mask).mask].tolist() == [4]
+
+
 def test_pan_starrs_stack():
     flux = np.linspace(-20, 5e4, 16).reshape(ONES.shape)
     cards = fits.Header({"BSOFTEN": 80.0, "BOFFSET": 3.0, "PSCAMERA": "GPC1"})

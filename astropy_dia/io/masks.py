@@ -55,10 +55,10 @@ def _flag_names(instrument: Instrument, meta: Mapping[str, Any]) -> dict[str, in
     for key, value in cards.items():
         if key.startswith("MP_") and isinstance(value, int) and 0 <= value < np.iinfo(int).bits - 1:
             defined[key.removeprefix("MP_")] = 1 << value
-        elif key.startswith("MSKNAM") and isinstance(bit := cards.get(f"MSKVAL{key[6:]}"), int):
-            defined[str(value).upper()] = bit
-        elif key.startswith("MSKN") and isinstance(bit := cards.get(f"MSKM{key[4:]}"), int):
-            defined[str(value).upper()] = bit
+        for name_key, value_key in ("MSKNAM", "MSKVAL"), ("MSKN", "MSKM"):
+            bit = cards.get(value_key + key.removeprefix(name_key))
+            if key.startswith(name_key) and isinstance(bit, int):
+                defined[str(value).upper()] = bit
     return defined or dict(instrument.flags)
 
 
