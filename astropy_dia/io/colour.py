@@ -17,6 +17,9 @@ CHANNELS = (*COLOURS, "raw")
 DEFAULT_CHANNEL = "green"
 _PATTERN_KEYS = ("BAYERPAT", "COLORTYP", "CFAPAT", "CFA_PAT", "BAYER")
 _PATTERN = re.compile("RGGB|BGGR|GRBG|GBRG")
+#: The narrowest binomial weights that blur a star alike wherever it falls on the cell, and so
+#: leave no pattern for the kernel to fit: for green, and for the sparser red and blue.
+_GREEN_WEIGHTS, _SPARSE_WEIGHTS = (1, 2, 1), (1, 4, 6, 4, 1)
 #: These no longer hold for pixels that are means of their neighbours.
 _DETECTOR_KEYS = (*headers.GAIN_KEYS, *headers.READ_NOISE_KEYS, *headers.SATURATION_KEYS)
 #: The two greens of a cell agree to a few per cent. Colours that differ this many times more,
@@ -53,8 +56,8 @@ def labelled(meta: Any, channel: str, unwanted: tuple[str, ...] = ()) -> Any:
 def from_mosaic(image: CCDData, channel: str | None, name: str) -> CCDData:
     """Interpolate one colour of a Bayer mosaic to every pixel. Any other image is left alone.
 
-    Each pixel becomes the mean of that colour within its 3 by 3 neighbourhood, weighted 1-2-1
-    along each axis. That keeps the grid and the stars' positions, and conserves flux.
+    Each pixel becomes a weighted mean of that colour's nearest pixels. That keeps the grid and
+    the stars' positions, and conserves flux.
     """
     stated = [str(value).strip().upper() for _, value in headers.lookup(image.meta, _PATTERN_KEYS)]
     patterns = [text for text in stated if re.search(r"[RGBCYMW]{4}", text)]
@@ -74,29 +77,32 @@ def from_mosaic(image: CCDData, channel: str | None, name: str) -> CCDData:
     sites = np.tile(cell, (rows // 2 + 1, columns // 2 + 1))[:rows, :columns]
     bad = sites & (image.mask | _saturated(image))
     good, dtype = sites & ~bad, np.result_type(image.data, np.float32)
-    total = _weighted(sites.astype(dtype), 2)
+    weights = np.array(_GREEN_WEIGHTS if channel == "green" else _SPARSE_WEIGHTS, dtype)
+    total = _weighted(sites.astype(dtype), weights)
     uncertainty = None
     if image.uncertainty is not None:
         with np.errstate(divide="ignore", invalid="ignore"):
             sigma = image.uncertainty.represent_as(StdDevUncertainty).quantity.to_value(image.unit)
-        variance = _weighted(np.where(good, sigma**2, 0), 2**2)
+        variance = _weighted(np.where(good, sigma**2, 0), weights**2)
         uncertainty = StdDevUncertainty(np.sqrt(variance) / total, copy=False)
+    values = np.where(sites & np.isfinite(image.data), image.data, 0).astype(dtype)
     return CCDData(
-        _weighted(np.where(sites & np.isfinite(image.data), image.data, 0).astype(dtype), 2)
-        / total,
+        _weighted(values, weights) / total,
         unit=image.unit,
-        mask=_weighted(bad.astype(np.uint8), 1) > 0,
+        mask=_weighted(bad.astype(dtype), weights) > 0,
         uncertainty=uncertainty,
         wcs=image.wcs,
         meta=labelled(image.meta, channel, _DETECTOR_KEYS),
     )
 
 
-def _weighted(array: Array, centre: int) -> Array:
-    """The sum over each 3 by 3 neighbourhood, with weights (1, centre, 1) along each axis."""
-    padded = np.pad(array, 1)
-    rows = padded[:-2] + centre * padded[1:-1] + padded[2:]
-    return rows[:, :-2] + centre * rows[:, 1:-1] + rows[:, 2:]
+def _weighted(array: Array, weights: Array) -> Array:
+    """The sum around each pixel, with these weights along each axis."""
+    from scipy import ndimage
+
+    for axis in 0, 1:
+        array = ndimage.correlate1d(array, weights, axis, mode="constant")
+    return array
 
 
 def _saturated(image: CCDData) -> Array:
