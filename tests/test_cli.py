@@ -49,7 +49,8 @@ def test_subtract(files, pair, tmp_path, capsys):
     choices = DIAResult.read("d.fits").choices
     assert (choices["scale_degree"], choices["target_noise"]) == (1, "caller")
     assert len(Table.read("c.ecsv")) == len(pair.variables)
-    assert main([*files, "--overwrite", "--candidates", "c.reg"]) == 0
+    assert main([*files, "--overwrite", "--candidates", "c.reg", "--report", "r.html"]) == 0
+    assert f"Of {len(pair.variables)} sources" in (tmp_path / "r.html").read_text()
     assert (tmp_path / "c.reg").read_text().count("circle") == len(pair.variables)
 
 

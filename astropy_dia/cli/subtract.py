@@ -27,6 +27,7 @@ _OUTPUTS = {
     "output": (),
     "plot": (".png", ".pdf", ".svg", ".jpg"),
     "candidates": (".ecsv", ".csv", ".reg"),
+    "report": (".html", ".htm"),
 }
 #: The flags that name an input.
 _INPUTS = (
@@ -45,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--candidates", metavar="FILE", help="also detect sources; .ecsv, .csv or .reg"
     )
+    parser.add_argument("--report", metavar="HTML", help="also save a page with the candidates")
     parser.add_argument("--overwrite", action="store_true", help="replace existing files")
     parser.add_argument("--strict", action="store_true", help="exit with 3 if the result is poor")
     parser.add_argument("--threads", type=int, metavar="N", help="default: all cores")
@@ -115,11 +117,17 @@ def _subtract(arguments: Namespace, pair: "Pair", files: dict[str, Path]) -> boo
     print(result)
     if "plot" in files:
         save_figure(result.plot, files["plot"], arguments.overwrite)
-    if "candidates" in files:
+    if files.keys() & {"candidates", "report"}:
         found = result.detect()
         clean = (found["flags"] == 0).sum()
         print(f"candidates {clean} clean, {len(found) - clean} flagged")
+    if "candidates" in files:
         _write_table(found, files["candidates"], arguments.overwrite)
+    if "report" in files:
+        title = f"{Path(arguments.target).name} {pair.label}".strip()
+        dia.write_report(
+            result, files["report"], candidates=found, title=title, overwrite=arguments.overwrite
+        )
     print(f"Wrote {', '.join(map(str, files.values()))}.")
     return bool(result.quality["poor"])
 
