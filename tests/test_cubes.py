@@ -51,6 +51,14 @@ def test_each_plane_has_its_own_time(cards, columns):
         np.testing.assert_array_equal(image.uncertainty.array, CUBE[0])
 
 
+@pytest.mark.parametrize("name", ["cube.fits.gz", "cube.fits.fz"])
+def test_a_compressed_cube_that_is_replaced(name):
+    for cube in CUBE, CUBE[::-1] ** 2:
+        kind = fits.CompImageHDU if name.endswith("fz") else fits.PrimaryHDU
+        kind(cube).writeto(name, overwrite=True)
+        np.testing.assert_array_equal([read_image(name, epoch=k).data for k in epochs(name)], cube)
+
+
 def test_a_cube_in_memory():
     cards = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CTYPE3": "UTC", "CUNIT3": "s"}
     cards |= {"MJDREF": 60000, "CRPIX3": 1, "CRVAL3": 5, "CDELT3": 20, "MJD-AVG": 60000.0004}

@@ -162,6 +162,9 @@ def test_places():
     [
         ({"DATE-OBS": START, "MJD-OBS": 60004.20833}, "MJD-OBS", "DATE-OBS is 3600 s off"),
         ({"DATE-OBS": START, "DATE-AVG": END, "EXPTIME": 10}, "DATE-AVG", "DATE-OBS and EXPTIME"),
+        ({"DATE-OBS": START, "UT": "23:00:00"}, "DATE-OBS", "UT is 18000 s off"),
+        ({"DATE-OBS": "2023-03-01T00:00:00", "TIME-OBS": "04:00:00"}, "TIME-OBS", "14400 s off"),
+        ({"DATE-OBS": "25/02/23", "UT": "04:00:00"}, None, "two digits"),
         ({"DATE-OBS": END, "DATE-END": START}, "DATE-OBS", "DATE-END is before"),
         ({"DATE-OBS": START, "TIMESYS": "MARS"}, "DATE-OBS", "UTC was assumed"),
         ({"DATE-OBS": START, "TIMESYS": "LOCAL"}, None, "runs freely"),

@@ -1,11 +1,12 @@
 """Opening a FITS file, so that whatever is wrong with it becomes an `InputError`."""
 
+import io
 import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from astropy.io import fits
 
@@ -13,6 +14,8 @@ from ..errors import DIAError, InputError, warn
 from . import integrity
 from .capture import captured_warnings
 from .kinds import PathLike
+
+_EXPANDED: dict[tuple[Any, ...], tuple[bytes, str | None]] = {}
 
 
 def split_extension(source: PathLike) -> tuple[Path, Any]:
@@ -38,7 +41,7 @@ def open_fits(path: Path, *, mapped: bool = False) -> Iterator[fits.HDUList]:
         problem = "is a folder" if os.path.isdir(path) else "does not exist"
         raise InputError(f"{path} {problem}. Check the path.")
     with as_input_errors(str(path)), path.open("rb") as file:
-        stream, doubt = integrity.checked(file, str(path))
+        stream, doubt = (_checked_once if mapped else integrity.checked)(file, str(path))
         # Astropy takes a name that ends in .gz or .zip at its word, so it is given none.
         with (
             open(file.fileno(), "rb", closefd=False) if stream is file else stream as unnamed,
@@ -47,6 +50,19 @@ def open_fits(path: Path, *, mapped: bool = False) -> Iterator[fits.HDUList]:
             yield hdus
     if doubt:
         warn(doubt)
+
+
+def _checked_once(file: IO[bytes], name: str) -> tuple[IO[bytes], str | None]:
+    """Keep the last compressed file's contents, so that a cube is not expanded for each epoch."""
+    status = os.fstat(file.fileno())
+    key = name, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    if kept := _EXPANDED.get(key):
+        return io.BytesIO(kept[0]), kept[1]
+    stream, doubt = integrity.checked(file, name)
+    _EXPANDED.clear()
+    if isinstance(stream, io.BytesIO):
+        _EXPANDED[key] = stream.getvalue(), doubt
+    return stream, doubt
 
 
 @contextmanager

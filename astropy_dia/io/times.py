@@ -1,5 +1,6 @@
 """The time of mid-exposure, from whichever keywords a header has."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +16,9 @@ from .time_keys import TimeCards
 PLACES = ("barycentre", "heliocentre", "observatory")
 #: Keywords are often rounded to a second, or to 1e-5 days, and written a moment apart.
 _AGREEMENT_SECONDS = 2.0
+#: A telescope's own clock may be read this long before the shutter opens.
+_CLOCK_SECONDS = 60.0
+_ANY_DAY = "2000-01-01"
 
 
 @dataclass(frozen=True)
@@ -142,22 +146,32 @@ def _dated(cards: TimeCards, notes: list[str]) -> Iterator[Reading]:
                 key, meaning.moment, place, moment.mjd, scale, moment.resolution, meaning.rank
             )
             yield reading
-            if key == "DATE-OBS" and cards.get("DATE-END") is None:
-                yield from _end_by_clock(cards, reading)
+            # A zone on the date leaves that of a bare time of day in doubt.
+            if key == "DATE-OBS" and not re.search(r":.*[-+]", str(value)):
+                yield from _clocks(cards, reading, dates.has_clock(value))
 
 
-def _end_by_clock(cards: TimeCards, start: Reading) -> Iterator[Reading]:
-    """An end that is only a time of day falls within the day after the start."""
-    for key in time_keys.CLOCK_KEYS["end"]:
+def _clocks(cards: TimeCards, date: Reading, has_own_clock: bool) -> Iterator[Reading]:
+    """The start and the end that are given only as times of day, on the day that fits DATE-OBS."""
+    for moment, keys in time_keys.CLOCK_KEYS.items():
+        if not (has_own_clock if moment == "start" else cards.get("DATE-END") is None):
+            continue
+        key = next((key for key in keys if cards.get(key)), "")
         try:
-            end = cards.get(key) and dates.parse_moment("2000-01-01", cards.get(key))
+            clock = dates.parse_moment(_ANY_DAY, cards.get(key))
         except dates.UnclearDateError:
             continue
-        # A zone on the start leaves the end's in doubt.
-        if end and not any(sign in str(cards.get(start.key)).partition(":")[2] for sign in "+-"):
-            mjd = start.mjd + (end.mjd - start.mjd) % 1
-            if mjd - start.mjd < 1 - _AGREEMENT_SECONDS / SECONDS_PER_DAY:
-                yield replace(start, key=key, moment="end", mjd=mjd, rank=time_keys.LOOSE_RANK)
+        if clock is None or (key.startswith("UT") and date.scale != "UTC"):
+            continue
+        after = (clock.mjd - date.mjd) % 1
+        loose = replace(date, key=key, moment=moment, rank=time_keys.LOOSE_RANK)
+        if moment == "end":
+            if after < 1 - _AGREEMENT_SECONDS / SECONDS_PER_DAY:
+                yield replace(loose, mjd=date.mjd + after)
+        elif date.mjd % 1 == 0:  # some programs pad a bare date with midnight
+            yield replace(loose, mjd=date.mjd + after, rank=date.rank - 1)
+        else:
+            yield replace(loose, mjd=date.mjd + after - round(after), resolution=_CLOCK_SECONDS)
 
 
 def best(readings: list[Reading], moment: str, slack: float, notes: list[str]) -> Any:
