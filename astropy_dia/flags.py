@@ -39,7 +39,7 @@ class SourceFlag(IntFlag):
     True
     """
 
-    #: Masked pixels lie under the source or beside it.
+    #: Masked pixels lie under the source or beside it, or defects hide much of it.
     MASKED = 1
     #: Nothing could be measured: off the image, mostly masked, or the frame failed.
     NO_DATA = 2
@@ -51,9 +51,12 @@ class SourceFlag(IntFlag):
     TRAIL = 16
     #: No larger than what other bright stars leave in this subtraction.
     STAR_RESIDUAL = 32
-    #: Not shaped like the PSF, for none of the reasons above.
+    #: Not shaped like the PSF, or too close to other listed sources to be told from them.
     POOR_FIT = 64
-    #: The subtraction of this frame as a whole was poor.
+    #: The subtraction was poor around this place, or the scale factor is very uncertain there.
     POOR_FRAME = 128
     #: The kernel rests so much on this place that it took up most of any change. Exclude it.
     ABSORBED = 256
+    #: In a light curve, the source's flux could not be told from its host's light, so ``flux``
+    #: has an unknown offset. ``diff_flux`` is good.
+    NO_BASELINE = 512

@@ -1,12 +1,13 @@
 """The methods of `DIAResult` that measure the difference image."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from astropy import units as u
 from astropy.nddata import CCDData, StdDevUncertainty
-from astropy.table import QTable
+from astropy.table import QTable, Table
+from numpy.typing import ArrayLike
 
 from . import storage
 from .core.arrays import Array, cell_centres
@@ -15,20 +16,28 @@ from .errors import InputError
 from .fitting import stamp_check
 from .fitting.subtraction import Subtraction
 from .flags import PixelFlag
+from .io.kinds import Length, PathLike, PositionsLike, PSFLike
 from .io.positions import read_positions
+from .io.wcs import pixels
 from .measure import difference_psf, filtering, injection
-from .measure.detection import find_candidates
-from .measure.export import flux_table
-from .measure.photometry import Photometer
-from .measure.vetting import forced
+from .measure.magnitudes import ZeroPointLike, check_request
+from .measure.tables import LARGEST_APERTURE, Tables
 from .validation import one_of, positive_number, whole_number
+
+if TYPE_CHECKING:
+    from photutils.psf import GriddedPSFModel, ImagePSF
+
+#: The limiting flux is the median over this many places along each axis.
+LIMIT_PLACES = 15
+#: More artificial sources than this, for one flux, is a slip of the keyboard.
+MOST_INJECTED = 10**6
 
 
 class Measurements:
     """Kept apart from `DIAResult` for the sake of the reader; not for use by itself."""
 
     def __init__(self, record: Subtraction) -> None:
-        self._record = record
+        self._record, self._tables = record, Tables(record)
 
     def _image(self, data: Array, sigma: Array, mask: Array | None = None) -> CCDData:
         return CCDData(
@@ -40,17 +49,7 @@ class Measurements:
             meta=storage.annotated_meta(self._record),
         )
 
-    @cached_property
-    def _own_photometer(self) -> Photometer:
-        with use_threads():
-            return Photometer(self._record, difference_psf.measured(self._record).psf)
-
-    def _photometer(self, psf: Any) -> Photometer:
-        if psf is None:
-            return self._own_photometer
-        return Photometer(self._record, difference_psf.from_caller(psf, self._record))
-
-    def _fluxes(self, flux: Any) -> Array:
+    def _fluxes(self, flux: ArrayLike | u.Quantity) -> Array:
         try:
             values = u.Quantity(flux, self._record.reference_unit, float).value
         except (TypeError, ValueError) as error:
@@ -61,11 +60,11 @@ class Measurements:
             raise InputError("Some fluxes are NaN or infinite. Remove them.")
         return np.ravel(values)
 
-    def psf_at(self, x: float, y: float) -> Any:
+    def psf_at(self, x: float, y: float) -> "ImagePSF":
         """The difference image's PSF at a position.
 
-        It is measured on the reference's stars and carried through the kernel, unless the
-        target is much the deeper image.
+        It is the one given to the fit, or else the stars', carried through the kernel.
+        See :doc:`/measuring` for images without stars.
 
         Parameters
         ----------
@@ -87,15 +86,26 @@ class Measurements:
         >>> round(float(psf(x, y).sum()), 2)
         1.0
         """
-        return difference_psf.as_model(self._own_photometer.psf, float(x), float(y))
+        with use_threads():
+            return difference_psf.as_model(self._tables.photometer.psf, float(x), float(y))
 
     @cached_property
-    def psf(self) -> Any:
+    def psf(self) -> "GriddedPSFModel":
         """The PSF of the whole frame, as a `photutils.psf.GriddedPSFModel` of unit flux."""
-        return difference_psf.as_gridded_model(self._own_photometer.psf)
+        with use_threads():
+            return difference_psf.as_gridded_model(self._tables.photometer.psf)
 
     def photometry(
-        self, positions: Any, *, method: str = "psf", radius: float | None = None, psf: Any = None
+        self,
+        positions: PositionsLike,
+        *,
+        method: Literal["psf", "aperture"] = "psf",
+        radius: Length | None = None,
+        psf: PSFLike | None = None,
+        zero_point: ZeroPointLike | None = None,
+        catalog: Table | PathLike | None = None,
+        band: str | None = None,
+        color: str | None = None,
     ) -> QTable:
         """Measure the change in flux at fixed positions.
 
@@ -106,17 +116,36 @@ class Measurements:
             or file of either. See :doc:`/positions`.
         method : {"psf", "aperture"}
             Fit the PSF, or sum within a circle and correct for the PSF's light outside it.
-        radius : float, optional
-            Of the aperture, in pixels. By default, 1.5 times the FWHM.
-        psf : 2-D array or PSF model, optional
+        radius : float or `~astropy.units.Quantity`, optional
+            Of the aperture, in pixels or as an angle. By default, 1.5 times the FWHM.
+        psf : 2-D array, path-like or PSF model, optional
             The PSF of the difference image, in place of the measured one. It is normalised here.
+        zero_point : float, (value, error) or "header", optional
+            The magnitude of a unit of flux on the reference's scale. By default it is taken from
+            the reference's header or unit, if either has one. See :ref:`magnitudes`.
+        catalog : `~astropy.table.Table` or path-like, optional
+            Stars of known magnitude, to measure the zero point on.
+        band, color : str, optional
+            The catalogue's band, and a colour such as "g-r" to fit a term in.
 
         Returns
         -------
         `~astropy.table.QTable`
-            ``x, y, flux, flux_err, snr, flags``, with ``ra, dec`` if there is a WCS and ``id``
-            if the positions have names. Fluxes are on the reference's scale. Errors include
-            correlated noise and the scale factor's own error. See `SourceFlag`.
+            ``x, y, flux, flux_err, snr, flags, local_scatter``, with ``ra, dec`` if there is a
+            WCS, ``id`` if the positions have names, and ``mag, mag_err, mag_limit`` if there is
+            a zero point. Fluxes are on the reference's scale. See :doc:`/measuring`.
+
+        See Also
+        --------
+        detect : Find the sources whose positions are not known.
+        SourceFlag : The meaning of each bit of ``flags``.
+
+        Notes
+        -----
+        Sources that overlap are fitted together, so list them all in one call. A bright source
+        that clearly lies up to about a pixel from its position is measured where it lies.
+        ``flux_err`` holds both images' noise, and the errors of the scale factor, the PSF and
+        the host's subtraction. If no PSF can be found, an aperture is used, with a warning.
 
         Examples
         --------
@@ -128,33 +157,58 @@ class Measurements:
         True
         """
         aperture = one_of("method", method, ("psf", "aperture")) == "aperture"
-        if radius is not None and not (aperture and positive_number("radius", radius) <= 100):
-            raise InputError("radius needs method='aperture', and is at most 100 pixels.")
+        size = None if radius is None else pixels("radius", radius, self._record.wcs)
+        if size is not None and not (aperture and size <= LARGEST_APERTURE):
+            raise InputError(
+                f"radius needs method='aperture', and is at most {LARGEST_APERTURE} pixels."
+            )
+        zero = {"zero_point": zero_point, "catalog": catalog, "band": band, "color": color}
+        check_request(zero_point, catalog, band, color)
         places = read_positions(positions, self._record.wcs)
         with use_threads():
-            photometer = self._photometer(psf)
-            how = float(radius or 1.5 * photometer.fwhm) if aperture else "psf"
-            fluxes = forced(photometer, places.x, places.y, how)
-        table = flux_table(self._record, places.x, places.y, fluxes)
+            table = self._tables.photometry(places.x, places.y, aperture, size, psf, **zero)
         if places.names is not None:
             table.add_column(places.names, 0, "id")
         return table
 
-    def detect(self, threshold: float = 5.0, *, psf: Any = None) -> QTable:
+    def detect(
+        self,
+        threshold: float = 5.0,
+        *,
+        psf: PSFLike | None = None,
+        zero_point: ZeroPointLike | None = None,
+        catalog: Table | PathLike | None = None,
+        band: str | None = None,
+        color: str | None = None,
+    ) -> QTable:
         """Find the sources that brightened or faded.
 
         Parameters
         ----------
         threshold : float
             The least significance, in sigma, in the `score` image.
-        psf : 2-D array or PSF model, optional
+        psf, zero_point, catalog, band, color : optional
             As in `photometry`.
 
         Returns
         -------
         `~astropy.table.QTable`
-            The columns of `photometry`, by falling ``abs(snr)``. Artefacts stay in the table
-            with their `SourceFlag`; the rows with ``flags == 0`` are the candidates.
+            The columns of `photometry` and ``reliability``, by falling ``abs(snr)``. Artefacts
+            stay in the table with their `SourceFlag`; the rows with ``flags == 0`` are the
+            candidates.
+
+        See Also
+        --------
+        completeness : How many sources of a given flux are found.
+
+        Notes
+        -----
+        ``reliability`` runs from 0 for a sure artefact to 1 for a point source that passes
+        every test with ease. It is for ranking, and is not a probability.
+
+        References
+        ----------
+        Zackay, Ofek and Gal-Yam 2016, ApJ 830, 27, for the matched filter.
 
         Examples
         --------
@@ -165,23 +219,22 @@ class Measurements:
         6
         """
         threshold = positive_number("threshold", threshold)
+        zero = {"zero_point": zero_point, "catalog": catalog, "band": band, "color": color}
+        check_request(zero_point, catalog, band, color)
         with use_threads():
-            photometer = self._photometer(psf)
-            score = self.score if psf is None else filtering.score(photometer)
-            table = flux_table(self._record, *find_candidates(photometer, score, threshold))
-        return table[np.argsort(-np.abs(table["snr"]), kind="stable")]
+            return self._tables.candidates(threshold, psf, **zero)
 
     @cached_property
     def score(self) -> Array:
         """The matched filter's significance at each pixel: unit variance, and zero where masked."""
         with use_threads():
-            return filtering.score(self._own_photometer)
+            return self._tables.photometer.score
 
     @cached_property
     def decorrelated(self) -> CCDData:
         """The difference, filtered so that its noise is white again. Fluxes are unchanged."""
         with use_threads():
-            return self._image(*filtering.decorrelated(self._own_photometer))
+            return self._image(*filtering.decorrelated(self._tables.photometer.scene))
 
     def limiting_flux(self, threshold: float = 5.0) -> u.Quantity:
         """The flux at which half of the point sources are detected, typical of the frame.
@@ -205,12 +258,14 @@ class Measurements:
         """
         threshold = positive_number("threshold", threshold)
         with use_threads():
-            noise = self._own_photometer.measure(
-                *cell_centres(self._record.shape, 15), "optimal"
+            noise = self._tables.photometer.measure(
+                *cell_centres(self._record.shape, LIMIT_PLACES), "optimal"
             ).noise
         return threshold * np.nanmedian(noise) * self._record.reference_unit
 
-    def inject(self, positions: Any, flux: Any, *, seed: int | None = 0) -> CCDData:
+    def inject(
+        self, positions: PositionsLike, flux: ArrayLike | u.Quantity, *, seed: int | None = 0
+    ) -> CCDData:
         """Copy the target with artificial stars added, to run the whole chain again.
 
         Parameters
@@ -245,21 +300,10 @@ class Measurements:
                 f"There are {len(fluxes)} fluxes for {len(places.x)} positions. "
                 "Give one, or one each."
             )
-        untouched = record.solution.convolved == "reference" and not record.choices["preblur"]
         with use_threads():
-            psf = (
-                self._own_photometer.psf
-                if untouched
-                else difference_psf.input_psf(record, "target")
+            data, sigma = injection.injected(
+                self._tables.photometer, places.x, places.y, fluxes, seed
             )
-        fluxes = fluxes * record.solution.scale_at(places.x, places.y)
-        light = injection.drawn(psf, places.x, places.y, fluxes)
-        variance = injection.photon_variance(light, record.choices["target_gain"])
-        light += np.random.default_rng(seed).normal(size=light.shape) * np.sqrt(variance)
-        data, sigma = (
-            record.target + light,
-            np.sqrt(record.target_sigma.astype(float) ** 2 + variance),
-        )
         bad = (record.flags & np.uint8(PixelFlag.BAD_TARGET)) != 0
         dtype = record.target.dtype
         image = self._image(data.astype(dtype), sigma.astype(dtype), bad)
@@ -267,7 +311,12 @@ class Measurements:
         return image
 
     def completeness(
-        self, flux: Any, *, count: int = 200, threshold: float = 5.0, seed: int | None = 0
+        self,
+        flux: ArrayLike | u.Quantity,
+        *,
+        count: int = 200,
+        threshold: float = 5.0,
+        seed: int | None = 0,
     ) -> QTable:
         """Measure how many artificial sources `detect` recovers without a flag.
 
@@ -301,17 +350,17 @@ class Measurements:
         """
         fluxes, rng = self._fluxes(flux), np.random.default_rng(seed)
         count, threshold = (
-            whole_number("count", count, 1, 10**6),
+            whole_number("count", count, 1, MOST_INJECTED),
             positive_number("threshold", threshold),
         )
         with use_threads():
             fractions = [
-                injection.recovered_fraction(self._own_photometer, f, count, threshold, rng)
+                injection.recovered_fraction(self._tables.photometer, f, count, threshold, rng)
                 for f in fluxes
             ]
         return QTable({"flux": fluxes << self._record.reference_unit, "completeness": fractions})
 
-    def check_stamps(self, positions: Any = None) -> QTable:
+    def check_stamps(self, positions: PositionsLike | None = None) -> QTable:
         """Compare the scale factor and background with local fits (the paper's section 4.2).
 
         Each stamp is fitted alone, with a constant kernel and background.

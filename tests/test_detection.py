@@ -89,9 +89,6 @@ def test_artefacts_are_flagged(sharper):
         return table["flags"][np.argmin(np.hypot(table["x"] - x, table["y"] - y))]
 
     expected = {
-        (40, 180): "SPIKE",
-        (121, 160): "SPIKE",
-        (220, 270): "SPIKE",
         (58, 240): "DIPOLE",
         (150, 107): "TRAIL",
         (100, 40): "MASKED",

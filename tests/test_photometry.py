@@ -99,14 +99,15 @@ def test_agrees_with_photutils(pair, result):
     )
 
 
-def test_error_includes_the_scale_factors():
+def test_error_includes_those_of_the_scale_factor_and_the_psf():
     extra = gaussians(SHAPE, [100], [100], 4e6, 4)
     result = DIAFitter().fit(*star_pair(count=12, extra=extra))
-    row = result.photometry([(100, 100)])[0]
-    assert float(row["flux_err"] / row["flux"]) == pytest.approx(
-        np.hypot(1 / row["snr"], result.quality["scale_error"] / 0.8), rel=0.05
+    table = result.photometry([(100, 100)])
+    parts = 1 / table["snr"][0], result.quality["scale_error"] / 0.8, table.meta["psf_error"]
+    assert float(table["flux_err"][0] / table["flux"][0]) == pytest.approx(
+        np.linalg.norm(parts), rel=0.05
     )
-    assert float(row["flux_err"] / row["flux"]) > 2 / row["snr"]
+    assert min(parts[1:]) > 2 * parts[0]
 
 
 @pytest.mark.parametrize("method", ["psf", "aperture"])
@@ -288,8 +289,11 @@ def test_flux_that_the_kernel_takes_up_is_restored():
     assert np.mean(found) == pytest.approx(600, rel=0.08)
 
 
-def test_listed_variables_that_overlap_are_flagged():
-    x, y = np.array([60.0, 62, 140]), np.array([70.0, 71, 120])
-    result = DIAFitter().fit(*star_pair(extra=gaussians((200, 200), x, y, [6000] * 3, 4)))
-    flags = result.photometry([*zip(x, y, strict=True), (140, 120)])["flags"]
-    assert (flags != 0).tolist() == [True, True, False, False]
+def test_listed_variables_that_overlap_are_fitted_together():
+    x, y, flux = np.array([[60.0, 62, 140], [70, 71, 120], [2e4, -1e4, 6e3]])
+    target, reference = star_pair(extra=0.8 * gaussians(SHAPE, x, y, flux + 1e4, 4))
+    reference.data += gaussians(SHAPE, x, y, 1e4, 3).astype("f4")
+    table = DIAFitter().fit(target, reference).photometry([*zip(x, y, strict=True), (140, 120)])
+    assert not table["flags"].any()
+    assert (abs(table["flux"].value - flux[[0, 1, 2, 2]]) < 3 * table["flux_err"].value).all()
+    assert (table["flux_err"].value < 0.06 * abs(flux[[0, 1, 2, 2]])).all()

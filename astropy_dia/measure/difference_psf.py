@@ -1,113 +1,191 @@
-"""The PSF of the difference image, from an input's stars or from the caller."""
+"""The PSF of the difference image: given, from an input's stars, or from what changed."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..core.arrays import Array, cell_centres, thinned
 from ..core.spatial import SpatialBasis
-from ..errors import FitError
+from ..errors import FitError, warn
 from ..fitting.subtraction import Subtraction
 from ..flags import PixelFlag
 from ..psf import profiles
 from ..psf.estimation import measure_psf
-from ..psf.given import as_psf
-from ..psf.profiles import PSF
+from ..psf.harmonics import seeing_psf
+from ..psf.profiles import NODES, PSF
 
-#: The PSF is worked out at this many points along each axis, and interpolated between them.
-NODES = 4
+if TYPE_CHECKING:
+    from photutils.psf import GriddedPSFModel, ImagePSF
+
+#: The reference's stars serve unless the target shows them this many times better.
+DEEPER = 2.0
+#: A PSF with a smaller error than this is taken without looking for a better one.
+GOOD_ERROR = 0.025
+#: A changed source gives the PSF only if it does so this well, and if the light beneath it is at
+#: most this many times its own, as a star's residual is not shaped like a star.
+USABLE_ERROR = 0.1
+MOST_HOST = 5.0
+#: Two PSFs are of one shape if either gives the other's flux to this many of their errors,
+#: or to this fraction.
+AGREEMENT_SIGMA = 2.5
+AGREEMENT = 0.05
+#: photutils interpolates linearly between this many PSFs along each axis.
+GRID_NODES = 7
 
 
 @dataclass(frozen=True)
 class DifferencePSF:
     """``psf`` draws a source given its position in the target.
 
-    ``offsets`` holds the polynomials, in x and y, from a position in the reference to that.
+    ``offsets`` holds the functions, in x and y, from a position in the reference to that.
     """
 
     psf: PSF
     offsets: Array
+    #: Where it comes from, in words.
+    origin: str
 
     def to_target(self, points: Array) -> Array:
-        return points + SpatialBasis(self.psf.tables.shape).evaluate(self.offsets, *points.T)
+        return points + SpatialBasis(self.psf.shape).evaluate(self.offsets, *points.T)
 
     def to_reference(self, points: Array) -> Array:
         return 2 * points - self.to_target(points)
 
 
+def carried(subtraction: Subtraction, name: str, psf: PSF) -> DifferencePSF:
+    """Take the PSF of the "target" or the "reference" through what that input passed through."""
+    shape, step = subtraction.shape, psf.oversampling
+    x, y = cell_centres(shape, NODES)
+    own = psf.at(x, y)
+    centres, through, moves = profiles.centroids(own), {}, {}
+    for image in "target", "reference":
+        kernels = subtraction.solution.filter_of(image).at(x, y)
+        through[image] = profiles.convolved(own, kernels / kernels.sum((1, 2), keepdims=True), step)
+        moves[image] = profiles.centroids(through[image]) - centres if kernels[0].size > 1 else 0
+    # The filters bring the two images' stars to one place, but positions stay the target's.
+    offsets = moves["reference"] - moves["target"] + 0 * centres
+    tables = through[name] if name == "target" else profiles.shifted(through[name], -offsets)
+    fitted = SpatialBasis(shape).fit(x, y, offsets / step, NODES - 1)
+    origin = f"the {name}'s stars" if psf.star_count else f"given for the {name}"
+    return DifferencePSF(psf.with_tables(tables, step, shape), fitted, origin)
+
+
 def input_psf(subtraction: Subtraction, name: str) -> PSF:
-    """Measure the PSF of the "target" or the "reference"."""
+    """Measure the PSF of the "target" or the "reference" on its stars."""
     own = PixelFlag.BAD_TARGET if name == "target" else PixelFlag.BAD_REFERENCE
     bad = (subtraction.flags & np.uint8(own | PixelFlag.SATURATED)) != 0
-    change = np.where(subtraction.mask, 0, subtraction.difference)
-    if name == "reference":
-        change /= subtraction.quality["scale"]
-    return measure_psf(
-        getattr(subtraction, name), getattr(subtraction, f"{name}_sigma"), bad, change
-    )
+    image, sigma = getattr(subtraction, name), getattr(subtraction, f"{name}_sigma")
+    gain = 1 if name == "target" else 1 / subtraction.quality["scale"]
+    return measure_psf(image, sigma, bad, (subtraction.difference, gain))
 
 
-def measured(subtraction: Subtraction) -> DifferencePSF:
-    """From the reference, unless the target shows its stars far better."""
+def from_stars(subtraction: Subtraction) -> DifferencePSF | None:
+    """The deeper input's, unless that is not good and the other's is better."""
     noises = {
-        name: float(np.median(thinned(getattr(subtraction, f"{name}_sigma"))))
+        name: float(np.median(thinned(getattr(subtraction, f"{name}_sigma"), 4000)))
         * subtraction.choices[f"{name}_fwhm"]
         for name in ("target", "reference")
     }
-    deeper = noises["target"] < 0.5 * noises["reference"] * abs(subtraction.quality["scale"])
-    name, other = ("target", "reference") if deeper else ("reference", "target")
-    try:
-        psf = input_psf(subtraction, name)
-    except FitError:
-        name, psf = other, input_psf(subtraction, other)
-    return carried(subtraction, name, psf.tables.at, psf.oversampling)
+    deeper = DEEPER * noises["target"] < noises["reference"] * abs(subtraction.quality["scale"])
+    found: dict[str, PSF] = {}
+    for name in ("target", "reference") if deeper else ("reference", "target"):
+        with suppress(FitError):
+            found[name] = input_psf(subtraction, name)
+            if _is_good(found[name]):
+                break
+    if not found:
+        return None
+    name = min(found, key=lambda name: (not found[name].confirmed, found[name].error))
+    return carried(subtraction, name, found[name])
 
 
-def carried(
-    subtraction: Subtraction,
-    name: str,
-    tables_at: Callable[[Array, Array], Array],
-    oversampling: int,
-) -> DifferencePSF:
-    """Take an input's PSF through whatever that input passed through."""
-    solution, shape = subtraction.solution, subtraction.shape
-    x, y = cell_centres(shape, NODES)
-    own = tables_at(x, y)
-    through_kernel = profiles.convolved(own, solution.kernel.at(x, y), oversampling)
-    through_kernel /= through_kernel.sum((1, 2), keepdims=True)
-    moved = profiles.centroids(through_kernel)
-    if name == solution.convolved:
-        tables, centres = through_kernel, moved
+def _is_good(psf: PSF) -> bool:
+    return psf.confirmed and psf.error < GOOD_ERROR
+
+
+def _from_changes(subtraction: Subtraction) -> PSF | None:
+    """What brightens or fades is a point, and the difference shows it free of its host."""
+    light = subtraction.model - np.median(thinned(subtraction.model))
+    found = []
+    for image in subtraction.difference, -subtraction.difference:
+        with suppress(FitError):
+            found.append(
+                measure_psf(image, subtraction.sigma, subtraction.mask, (light, 0.5 / MOST_HOST))
+            )
+    usable = [psf for psf in found if psf.error < USABLE_ERROR]
+    return replace(min(usable, key=lambda psf: psf.error), confirmed=True) if usable else None
+
+
+def _bias(psf: PSF, truth: PSF) -> float:
+    """The fractional error of a flux that is fitted with ``psf``, if stars look like ``truth``."""
+    x, y = cell_centres(psf.shape, 3)
+    radius = min(psf.radius, truth.radius)
+    fitted, true = (one.draw(x, y, 0 * x, 0 * y, radius) for one in (psf, truth))
+    return float(np.sum(fitted * true) / np.sum(fitted**2) - 1)
+
+
+def checked(psf: PSF, stars: DifferencePSF | None) -> PSF:
+    """A given PSF, with the error that the stars show it to have."""
+    if stars is None or not stars.psf.confirmed:
+        return psf
+    bias, allowed = _bias(psf, stars.psf), AGREEMENT_SIGMA * stars.psf.error
+    if abs(bias) > max(allowed, AGREEMENT):
+        warn(
+            f"The given PSF makes the stars' fluxes {abs(bias):.0%} too "
+            f"{'high' if bias > 0 else 'low'}, which was added to the errors. Check that it is "
+            "this image's, with the same pixels, or leave it out to use the stars' own."
+        )
+    error = float(np.sqrt(max(bias**2 - allowed**2, 0)))
+    return replace(psf, error=error, misfit=stars.psf.misfit)
+
+
+def best(subtraction: Subtraction, stars: DifferencePSF | None) -> tuple[PSF, str]:
+    """The PSF to measure with, and where it comes from. ``stars`` is what `from_stars` gave."""
+    for name in "target", "reference":
+        if name in subtraction.psfs:
+            given = carried(subtraction, name, subtraction.psfs[name])
+            return checked(given.psf, stars), given.origin
+    if stars and stars.psf.confirmed:
+        return stars.psf, stars.origin
+    changed = _from_changes(subtraction)
+    if changed and stars:
+        # A fit with too broad a PSF reads high.
+        bias = _bias(stars.psf, changed)
+        if abs(bias) < max(AGREEMENT_SIGMA * np.hypot(changed.error, stars.psf.error), AGREEMENT):
+            if stars.psf.error < changed.error:
+                error = float(np.hypot(stars.psf.error, bias / 2))
+                return replace(stars.psf, confirmed=True, error=error), stars.origin
+        elif bias < 0:  # what changed is broader than something else, and so is no point
+            changed = None
+    if changed:
+        return changed, "sources that changed"
+    if stars:
+        count = stars.psf.star_count
+        cause = f"The PSF rests on {count} source{'s' * (count > 1)} that may not be stars"
+        psf, origin = stars.psf, stars.origin
     else:
-        tables, centres = profiles.convolved(own, solution.fixed_blur, oversampling), 0 * moved
-    # The kernel moves a convolved target onto the reference; positions stay the target's.
-    wanted = moved if solution.convolved == "target" else 0 * moved
-    tables = profiles.shifted(tables, wanted - centres)
-    offsets = moved / oversampling * (-1 if solution.convolved == "target" else 1)
-    terms = SpatialBasis(shape).terms(x, y, NODES - 1)
-    return DifferencePSF(
-        PSF.from_nodes(tables, oversampling, shape), np.linalg.lstsq(terms, offsets, rcond=None)[0]
+        cause = "There is no star to measure the PSF on"
+        fwhm = max(subtraction.choices["target_fwhm"], subtraction.choices["reference_fwhm"])
+        psf, origin = seeing_psf(fwhm, subtraction.shape), "assumed"
+    warn(
+        f"{cause}, so photometry uses an aperture, and the fluxes of candidates are rough. "
+        "Give the PSF with target_psf= or psf=, or use a larger field."
     )
+    return psf, origin
 
 
-def from_caller(psf: Any, subtraction: Subtraction) -> PSF:
-    fwhm = max(subtraction.choices["target_fwhm"], subtraction.choices["reference_fwhm"])
-    return as_psf(psf, subtraction.shape, fwhm)
-
-
-def as_model(psf: PSF, x: float, y: float) -> Any:
+def as_model(psf: PSF, x: float, y: float) -> "ImagePSF":
     from photutils.psf import ImagePSF
 
-    return ImagePSF(psf.tables.at(x, y), x_0=x, y_0=y, oversampling=psf.oversampling)
+    return ImagePSF(psf.at(x, y), x_0=x, y_0=y, oversampling=psf.oversampling)
 
 
-def as_gridded_model(psf: PSF) -> Any:
+def as_gridded_model(psf: PSF) -> "GriddedPSFModel":
     from astropy.nddata import NDData
     from photutils.psf import GriddedPSFModel
 
-    height, width = psf.tables.shape
-    x, y = np.meshgrid(np.linspace(0, width - 1, 7), np.linspace(0, height - 1, 7))
+    x, y = np.meshgrid(*(np.linspace(0, side - 1, GRID_NODES) for side in psf.shape[::-1]))
     meta = {"grid_xypos": list(zip(x.flat, y.flat, strict=True)), "oversampling": psf.oversampling}
-    return GriddedPSFModel(NDData(psf.tables.at(x.ravel(), y.ravel()), meta=meta))
+    return GriddedPSFModel(NDData(psf.at(x.ravel(), y.ravel()), meta=meta))

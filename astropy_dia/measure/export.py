@@ -1,30 +1,20 @@
-"""Measurements as tables and as regions."""
+"""Measurements as regions."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
-from astropy.table import QTable
+from astropy.table import Table
 
-from ..core.arrays import Array
 from ..errors import InputError
-from ..fitting.subtraction import Subtraction
 from ..flags import SourceFlag
-from ..validation import positive_number
-from .photometry import Fluxes
+from ..io.kinds import Length
+from ..io.wcs import pixels, require_sky
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
+    from regions import Regions
 
 
-def flux_table(subtraction: Subtraction, x: Array, y: Array, fluxes: Fluxes) -> QTable:
-    unit = subtraction.reference_unit
-    table = QTable({"x": x, "y": y})
-    if getattr(subtraction.wcs, "has_celestial", subtraction.wcs):
-        sky = subtraction.wcs.pixel_to_world(x, y).icrs
-        table["ra"], table["dec"] = sky.ra.deg << sky.ra.unit, sky.dec.deg << sky.dec.unit
-    table["flux"], table["flux_err"] = fluxes.flux << unit, fluxes.error << unit
-    # The scale factor's error makes a flux uncertain, but not its existence.
-    table["snr"], table["flags"] = fluxes.flux / fluxes.noise, fluxes.flags
-    return table
-
-
-def to_regions(table: Any, *, radius: float = 8.0, wcs: Any = None) -> Any:
+def to_regions(table: Table, *, radius: Length = 8.0, wcs: "WCS | None" = None) -> "Regions":
     """Turn a table of sources into circles, for DS9 or for ``exclude=``.
 
     Clean sources are green if brighter and cyan if fainter; flagged ones are red. Each is
@@ -34,8 +24,8 @@ def to_regions(table: Any, *, radius: float = 8.0, wcs: Any = None) -> Any:
     ----------
     table : `~astropy.table.Table`
         From `DIAResult.detect` or `DIAResult.photometry`.
-    radius : float
-        Of the circles, in pixels.
+    radius : float or `~astropy.units.Quantity`
+        Of the circles, in pixels or, with ``wcs``, as an angle.
     wcs : `~astropy.wcs.WCS`, optional
         If given, the regions are on the sky.
 
@@ -53,7 +43,9 @@ def to_regions(table: Any, *, radius: float = 8.0, wcs: Any = None) -> Any:
     """
     from regions import CirclePixelRegion, PixCoord, Regions
 
-    radius = positive_number("radius", radius)
+    if wcs is not None:
+        require_sky(wcs, "Sky regions")
+    radius = pixels("radius", radius, wcs)
     if not {"x", "y", "snr", "flags"} <= set(getattr(table, "colnames", ())):
         raise InputError("to_regions needs a table from detect() or photometry().")
     circles = []

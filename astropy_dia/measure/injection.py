@@ -8,26 +8,43 @@ from scipy import ndimage
 from ..core.arrays import Array, nearest, where
 from ..errors import InputError
 from ..psf.profiles import PSF
-from . import filtering
+from ..psf.stamps import added_up
 from .detection import find_candidates
+from .difference_psf import input_psf
 from .photometry import Photometer
+
+#: Sources of one batch lie this many core radii apart, so that most of the sky stays blank.
+SPACING = 8.0
+#: They keep this many pixels more from the mask than a source must, as positions are fitted.
+MASK_MARGIN = 2.0
 
 
 def drawn(psf: PSF, x: Array, y: Array, flux: Array) -> Array:
     """An image of these sources alone."""
-    radius, (height, width) = psf.radius, psf.tables.shape
+    radius, (height, width) = psf.radius, psf.shape
     if not np.all((x > -0.5) & (x < width - 0.5) & (y > -0.5) & (y < height - 0.5)):
         raise InputError("Sources can only be injected on the image. Drop the positions beyond it.")
-    image = np.zeros((height + 2 * radius, width + 2 * radius))
     columns, rows = nearest(x), nearest(y)
-    stars = psf.draw(x, y, x - columns, y - rows, radius)
-    for star, amount, column, row in zip(stars, flux, columns, rows, strict=True):
-        image[row : row + len(star), column : column + len(star)] += amount * star.astype(float)
-    return image[radius:-radius, radius:-radius]
+    stars = psf.draw(x, y, x - columns, y - rows, radius) * flux[:, None, None]
+    return added_up(stars, columns, rows, psf.shape)
 
 
 def photon_variance(light: Array, gain: float | None) -> Array:
     return light.clip(0) / gain if gain else np.zeros_like(light)
+
+
+def injected(
+    photometer: Photometer, x: Array, y: Array, flux: Array, seed: int | None
+) -> tuple[Array, Array]:
+    """The target with these sources added, and its standard deviation."""
+    subtraction, psf = photometer.subtraction, photometer.psf
+    if subtraction.solution.filter_of("target").radius:  # the difference's PSF is not the target's
+        psf = subtraction.psfs.get("target") or input_psf(subtraction, "target")
+    light = drawn(psf, x, y, flux * subtraction.solution.scale_at(x, y))
+    variance = photon_variance(light, subtraction.choices["target_gain"])
+    light += np.random.default_rng(seed).normal(size=light.shape) * np.sqrt(variance)
+    sigma = np.sqrt(subtraction.target_sigma.astype(float) ** 2 + variance)
+    return subtraction.target + light, sigma
 
 
 def recovered_fraction(
@@ -35,11 +52,9 @@ def recovered_fraction(
 ) -> float:
     """Add sources to the difference, a well-spaced batch at a time, and detect them again."""
     subtraction, fwhm = photometer.subtraction, photometer.fwhm
-    spacing = int(8 * fwhm) + 1
-    if "score" not in photometer.calibrations:  # fix the noise before any source is added
-        filtering.score(photometer)
-    photometer.calibration("optimal")
-    clear = ndimage.distance_transform_edt(np.pad(~photometer.mask, 1))[1:-1, 1:-1] > 1.5 * fwhm + 2
+    spacing = int(SPACING * photometer.psf.core) + 1
+    room = ndimage.distance_transform_edt(np.pad(~photometer.mask, 1))[1:-1, 1:-1]
+    clear = room > photometer.clearance * photometer.psf.core + MASK_MARGIN
     if not clear.any():
         raise InputError("No place is clear of masked pixels, so there is nowhere to put a source.")
     found = tried = 0
@@ -50,7 +65,7 @@ def recovered_fraction(
         x, y = (
             np.array([columns, rows])[:, chosen] * spacing
             + start[::-1, None]
-            + rng.uniform(-0.49, 0.49, (2, len(chosen)))
+            + rng.uniform(-0.5, 0.5, (2, len(chosen)))
         )
         light = drawn(photometer.psf, x, y, flux * subtraction.solution.scale_at(x, y))
         variance = photon_variance(light, subtraction.choices["target_gain"])
@@ -60,8 +75,8 @@ def recovered_fraction(
             for name in ("sigma", "target_sigma")
         }
         changed = replace(subtraction, difference=subtraction.difference + light, **noises)
-        again = Photometer(changed, photometer.psf, photometer.calibrations)
-        xs, ys, fluxes = find_candidates(again, filtering.score(again), threshold)
+        again = Photometer(changed, photometer.psf, photometer.scatter)
+        xs, ys, fluxes = find_candidates(again, threshold)
         right = (fluxes.flags == 0) & (np.sign(fluxes.flux) == np.sign(flux))
         found += (np.hypot(x[:, None] - xs[right], y[:, None] - ys[right]) < fwhm).any(1).sum()
         tried += len(x)

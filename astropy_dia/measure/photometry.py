@@ -1,22 +1,48 @@
-"""Forced photometry on the difference, as weighted sums with exactly propagated errors."""
+"""Forced photometry on the difference, with errors and flags from each source's own place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, cell_centres, clipped_rms, crop_kernel, cutouts, distances, nearest
-from ..core.convolution import convolve_kernels
+from ..core.arrays import Array, cutouts, distances, thinned
 from ..core.threads import parallel_map, pieces
 from ..fitting.leverage import Leverage
 from ..fitting.subtraction import Subtraction
-from ..flags import SourceFlag
+from ..flags import PixelFlag, SourceFlag
 from ..psf.profiles import PSF
-from .correlation import NoiseStructure, centred_kernel
+from . import filtering, shapes
+from .correlation import NoiseStructure
+from .stamp_fit import Method, Scene, StampFit, dot
+from .surroundings import LocalScatter, Witnesses
 
 #: A flux is restored for what the fit took up, and flagged if that was more than this fraction.
 MOST_ABSORBED = 0.7
+#: Beyond this fraction it is not restored further, as the estimate is only of first order.
+MOST_RESTORED = 0.9
+#: A source is flagged if the caller's masks, saturation or the edge hide a pixel within this
+#: many core radii, or at least so many pixels, or else this part of its light.
+CLEARANCE = 1.4
+LEAST_CLEARANCE = 2.5
+MOST_LIGHT_HIDDEN = 0.05
+#: A defect that was found is only left out, unless that costs this part of the information.
+MOST_INFORMATION_LOST = 0.3
+#: A place subtracted poorly if its scale factor is this uncertain, if the stars around it leave
+#: this part of their profiles, or if its sky scatters this many times more than its noise.
+POOR_SCALE = 0.05
+POOR_LEFTOVER = 0.1
+POOR_SCATTER = 3.0
+#: No subtraction is trusted to leave less than this part of a star's profile.
+LEAST_LEFTOVER = 0.003
+#: Anything that could bias a flux either makes a source of this significance or lies on one.
+JUDGED_SIGMA = 2.5
+#: The fractional error from a PSF that may be a galaxy's, when it is fitted and when it only
+#: corrects an aperture.
+UNCONFIRMED_ERRORS = (0.25, 0.05)
+#: Sources are measured in batches of about this many pixels, which stay in the cache.
+BATCH_PIXELS = 400_000
+#: The fit's response is worked out for this many sources at a time, to bound its memory.
+LEVERAGE_BATCH = 50
 
 
 @dataclass(frozen=True)
@@ -26,9 +52,18 @@ class Fluxes:
     flux: Array
     target_error: Array
     reference_error: Array
-    #: From the scale factor and the kernel.
+    #: From the scale factor, the kernel, the PSF and the light beneath the source.
     model_error: Array
+    #: The part of that which the light beneath gives, and which alone could mimic a source.
+    host_error: Array
+    #: The factor by which the surroundings raised the two images' errors.
+    local_scatter: Array
     flags: Array
+    #: From zero for an artefact to one for a point source that passes every test with ease.
+    reliability: Array
+
+    def __getitem__(self, index: Array | slice) -> "Fluxes":
+        return Fluxes(*(getattr(self, column.name)[index] for column in fields(self)))
 
     @property
     def noise(self) -> Array:
@@ -39,160 +74,162 @@ class Fluxes:
         return np.hypot(self.noise, self.model_error)
 
 
-class Photometer:
-    """Measures one difference image with one PSF.
+def passing(severity: Array) -> Array:
+    """A test's factor in the reliability: near one if it passes with ease, a half at its limit."""
+    return 1 / (1 + np.minimum(severity, 1e3) ** 4)
 
-    The ``method`` is "psf" (least squares, as photutils does it), "optimal" (the same, allowing
-    for correlated noise), or the radius of an aperture.
-    """
+
+class Photometer:
+    """Measures one difference image with one PSF."""
 
     def __init__(
-        self, subtraction: Subtraction, psf: PSF, calibrations: dict[Any, float] | None = None
+        self, subtraction: Subtraction, psf: PSF, scatter: LocalScatter | None = None
     ) -> None:
         self.subtraction, self.psf, self.fwhm = subtraction, psf, psf.fwhm
-        self.noise = NoiseStructure(subtraction)
-        self.mask = subtraction.mask
-        self.radius = max(4, int(np.ceil(2.5 * self.fwhm)))
-        #: A masked pixel within this many FWHM of a source flags it.
-        self.clearance = 1.5
-        #: For each method and for the "score", the factor that blank sky asks of the errors.
-        self.calibrations = {} if calibrations is None else calibrations
-
-    def measure(self, x: Array, y: Array, method: str | float) -> Fluxes:
-        height, width = self.subtraction.shape
-        inside = (x >= -0.5) & (x < width - 0.5) & (y >= -0.5) & (y < height - 0.5)
-        x, y = np.where(inside, x, 0.0), np.where(inside, y, 0.0)
-        flux, target, reference, flags = self._sums(x, y, method)
-        flags = np.where(inside, flags, SourceFlag.MASKED | SourceFlag.NO_DATA).astype(np.int32)
-        flags |= SourceFlag.POOR_FRAME * self.subtraction.quality["poor"]
-        solution = self.subtraction.solution
-        unit = np.where(
-            flags & SourceFlag.NO_DATA, np.nan, self.noise.unit / solution.scale_at(x, y)
-        )
-        errors = np.sqrt([target, reference]) * self.calibration(method)
-        absorbed, model_error = self._fit_effects(x, y, method, flags)
-        flags |= SourceFlag.ABSORBED * (absorbed > MOST_ABSORBED)
-        left = 1 - absorbed.clip(0, 0.9)
-        # In the fit, a source's noise is damped as its flux is. Outside, the model's adds to it.
-        model_error = np.sqrt((model_error**2 - absorbed * np.sum(errors**2, axis=0)).clip(0))
-        flux, errors = flux * unit / left, errors * np.abs(unit) / np.sqrt(left)
-        model_error = np.hypot(model_error * unit, flux * solution.scale_error_at(x, y))
-        return Fluxes(flux, errors[0], errors[1], model_error, flags)
-
-    def _fit_effects(self, x: Array, y: Array, method: str | float, flags: Array) -> Array:
-        """The fraction of each flux that the fit took up, and the model's error in noise steps."""
-        effects, leverage = np.zeros((2, len(x))), self._leverage
-        if leverage is None:
-            return effects
-        chosen = np.flatnonzero(leverage.matters(x, y) & (flags & SourceFlag.NO_DATA == 0))
-
-        def fill(part: slice) -> None:
-            index = chosen[part]
-            _, weights, star, _ = self._weights(x[index], y[index], method)
-            effects[:, index] = leverage.of(x[index], y[index], weights, star)
-
-        parallel_map(fill, pieces(len(chosen), 50))
-        return effects / [[1], [self.noise.unit]]
+        self.noise, self.mask = NoiseStructure(subtraction), subtraction.mask
+        self.scene = Scene(subtraction, psf, self.noise, self.mask)
+        #: In core radii.
+        self.clearance = CLEARANCE
+        quality = subtraction.quality
+        self.colour_scatter = float(quality.get("colour_scatter", quality["star_scatter"]))
+        self._sky = float(np.median(thinned(subtraction.model, 4000)))
+        #: The significance of a point source at each pixel, given its surroundings' scatter.
+        self.score = filtering.significance(self.scene)
+        self.scatter = scatter or LocalScatter(self.score, self.mask, psf)
+        self.scatter.divide(self.score)
+        self.witnesses = Witnesses(subtraction, self.mask, psf, self.noise.unit)
 
     @cached_property
     def _leverage(self) -> Leverage | None:
         influence = self.subtraction.solution.influence
         return Leverage(self.subtraction, influence, self.fwhm) if influence else None
 
-    def calibration(self, method: str | float) -> float:
-        """How much more blank positions scatter than their errors say, where that is clear.
-
-        This catches noise on the scale of a star that single pixels do not show.
-        """
-        if method not in self.calibrations:
-            size = 2 * self.fwhm if isinstance(method, str) else 1.5 * method
-            side = int(np.clip(np.sqrt(np.prod(self.subtraction.shape)) / size, 1, 28))
-            x, y = cell_centres(self.subtraction.shape, side)
-            blank = self.is_blank(x, y)
-            flux, target, reference, flags = self._sums(x[blank], y[blank], method)
-            pulls = flux[flags == 0] / np.sqrt(target + reference)[flags == 0]
-            self.calibrations[method] = self.excess_scatter(pulls, len(pulls))
-        return self.calibrations[method]
-
-    def is_blank(self, x: Array, y: Array) -> Array:
-        """Whether no masked pixel and no outlier lies near."""
-        radius = round(1.5 * self.fwhm)
-        return ~cutouts(self.subtraction.flags, nearest(x), nearest(y), radius, 1).any((1, 2))
-
-    def excess_scatter(self, pulls: Array, independent: float) -> float:
-        """The pulls' scatter if it differs from one by more than chance allows, else one."""
-        if independent < 30 or np.isnan(self.subtraction.quality["noise_ratio"]):
-            return 1.0
-        # Real sources widen one side alone, so the side nearer to one decides.
-        low, high = sorted(clipped_rms(side) for side in (pulls[pulls < 0], pulls[pulls > 0]))
-        chance = np.exp(max(2 / np.sqrt(independent), 0.03))
-        return low if low > chance else max(high, 0.3) if high < 1 / chance else 1.0
-
-    def stamps(self, x: Array, y: Array, radius: int) -> tuple[Array, Array]:
-        """The difference and its inverse variance, zero where masked, in steps of the noise."""
-        column, row = nearest(x), nearest(y)
-        good = ~cutouts(self.mask, column, row, radius, True)
-        data, sigma = (
-            (cutouts(image, column, row, radius, self.noise.unit) / self.noise.unit).astype(
-                np.float32
-            )
-            for image in (self.subtraction.difference, self.subtraction.sigma)
-        )
-        return data * good, good / np.maximum(sigma, 1e-6) ** 2
-
-    def _sums(self, x: Array, y: Array, method: str | float) -> Array:
-        if method == "optimal":
-            _ = self._whitening
-        parts = parallel_map(lambda part: self._sum(x[part], y[part], method), pieces(len(x), 250))
-        return np.concatenate([np.empty((4, 0)), *parts], axis=1)
-
-    def _sum(self, x: Array, y: Array, method: str | float) -> Array:
-        data, weights, _, flags = self._weights(x, y, method)
-        variances = self.noise.variances(weights, nearest(x), nearest(y))
-        flux = np.einsum("nij,nij->n", weights, data, dtype=float)
-        return np.array([flux, variances["target"], variances["reference"], flags])
-
-    def _weights(self, x: Array, y: Array, method: str | float) -> tuple[Array, ...]:
-        """The stamps, the weights that give their fluxes, the PSF, and the flags."""
-        column, row = nearest(x), nearest(y)
-        radius = self.radius if isinstance(method, str) else int(method + 2)
-        data, inverse_variance = self.stamps(x, y, radius)
-        star = self.psf.draw(x, y, x - column, y - row, radius)
-        good = inverse_variance > 0
-        if isinstance(method, str):
-            roots = np.sqrt(inverse_variance)
-            weights = star * roots
-            if method == "optimal":
-                weights = crop_kernel(convolve_kernels(weights, self._whitening), radius)
-            weights = weights * roots
-            core, importance = distances(radius) <= max(self.clearance * self.fwhm, 2.5), star**2
-        else:
-            overlap = _apertures(x - column, y - row, method, radius)
-            weights, core, importance = overlap * good, overlap > 0, overlap * star
-        response = np.einsum("nij,nij->n", weights, star)
-        measurable = (importance * good).sum((1, 2)) > 0.25 * importance.sum((1, 2))
-        measurable &= response > 0
-        weights /= np.where(measurable, response, 1)[:, None, None]
-        masked = (core & ~good).any((1, 2)) | ((star * ~good).sum((1, 2)) > 0.05)
-        flags = masked * SourceFlag.MASKED | ~measurable * SourceFlag.NO_DATA
-        return data, weights, star, flags
-
-    @cached_property
-    def _whitening(self) -> Array:
-        """The inverse of the noise's correlation, as a small kernel."""
+    def on_image(self, x: Array, y: Array) -> Array:
         height, width = self.subtraction.shape
-        power = self.noise.spectrum(width / 2, height / 2, (64, 64), self.noise.levels)
-        radius = min(self.radius, 24)
-        # A softened inverse and a taper keep the kernel short; any filter gives an unbiased flux.
-        taper = np.cos(np.pi / 2 * np.minimum(distances(radius) / (radius + 1), 1) ** 2)
-        kernel = centred_kernel(1 / (power / power[0, 0] + 0.02), (64, 64), radius) * taper
-        return kernel.astype(np.float32)
+        return (x >= -0.5) & (x < width - 0.5) & (y >= -0.5) & (y < height - 0.5)
 
+    def batches(self, y: Array, method: Method, together: bool) -> list[tuple[Array, Array]]:
+        """Indices of sources, with their neighbours in other batches, and which are its own."""
+        radius, order = self.scene.stamp_radius(method), np.argsort(y, kind="stable")
+        found = []
+        for part in pieces(len(y), max(BATCH_PIXELS // (2 * radius + 1) ** 2, 1)):
+            start, stop = part.start, part.stop
+            if together:
+                start = int(np.searchsorted(y[order], y[order[start]] - 2 * radius))
+                stop = int(np.searchsorted(y[order], y[order[stop - 1]] + 2 * radius, "right"))
+            found.append((order[start:stop], np.arange(part.start, part.stop) - start))
+        return found
 
-def _apertures(dx: Array, dy: Array, aperture_radius: float, radius: int) -> Array:
-    """Each pixel's exact overlap with the aperture."""
-    from photutils.aperture import CircularAperture
+    def measure(self, x: Array, y: Array, method: Method, together: bool = False) -> Fluxes:
+        """At exactly these positions. Sources that overlap share their light if ``together``."""
+        inside = np.flatnonzero(self.on_image(x, y))
+        columns = np.full((len(fields(Fluxes)), len(x)), np.nan)
+        columns[-2:] = [[SourceFlag.MASKED | SourceFlag.NO_DATA], [0]]
+        leverage = self._leverage
 
-    side = 2 * radius + 1
-    masks = CircularAperture(np.column_stack([dx, dy]) + radius, aperture_radius).to_mask()
-    return np.array([mask.to_image((side, side)) for mask in masks], np.float32)
+        def fill(batch: tuple[Array, Array]) -> None:
+            index, own = inside[batch[0]], batch[1]
+            fit = StampFit(self.scene, x[index], y[index], method, together)
+            columns[:, index[own]] = np.array(list(vars(self._fluxes(fit, leverage)).values()))[
+                :, own
+            ]
+
+        parallel_map(fill, self.batches(y[inside], method, together))
+        *values, flags, reliability = columns
+        return Fluxes(*values, flags.astype(np.int32), reliability)  # type: ignore[call-arg]
+
+    def _fluxes(self, fit: StampFit, leverage: Leverage | None) -> Fluxes:
+        x, y, solution = fit.x, fit.y, self.subtraction.solution
+        scatter, nearby = self.scatter.at(x, y), self.witnesses.at(x, y, self.colour_scatter)
+        padding = 0 if isinstance(fit.method, str) else self.noise.radius
+        variances = self.noise.variances(fit.weights, fit.column, fit.row, padding) * scatter**2
+
+        # Whatever lies beneath a source subtracts only as well as its colour allows.
+        host = cutouts(self.subtraction.model, fit.column, fit.row, fit.radius, self._sky)
+        host = ((host - self._sky) / self.noise.unit).astype(np.float32, copy=False)
+        fraction = np.hypot(self.colour_scatter, nearby.offset)
+        floor = host[:, fit.ring].mean(1)
+        level, level_variance, part = fit.background(fraction * floor)
+        area = fit.weights.sum((1, 2))
+        flux = fit.flux - fit.unblended(level * area)
+        host_error = fraction * np.abs(dot(fit.weights, host) - part * floor * area)
+        total = np.maximum(variances.sum(0), np.finfo(float).tiny)
+        variances *= 1 + level_variance * area**2 / total
+        variances *= fit.blends.inflation if fit.blends else 1
+
+        noise = np.sqrt(variances.sum(0))
+        index = np.flatnonzero(fit.measurable & (np.abs(flux) > JUDGED_SIGMA * noise))
+        leftover = np.hypot(fraction, np.maximum(nearby.leftover, LEAST_LEFTOVER))[index]
+        beneath = (host[index] - (part * floor)[index, None, None]) * leftover[:, None, None]
+        spike, misfit, shape_error = np.zeros((3, len(x)))
+        spike[index], misfit[index], shape_error[index] = vars(
+            shapes.judge(
+                fit, index, flux[index], level[index], beneath.astype("f4"), scatter[index]
+            )
+        ).values()
+        if fit.blends:
+            misfit[index] = np.where(fit.blends.inseparable[index], np.inf, misfit[index])
+
+        absorbed, kernel_error = self._fit_effects(fit, leverage)
+        left = 1 - absorbed.clip(0, MOST_RESTORED)
+        # In the fit, a source's noise is damped as its flux is. Outside, the model's adds to it.
+        kernel_variance = (kernel_error**2 - absorbed * noise**2).clip(0)
+        flux = flux / left
+        scale_error = np.hypot(solution.scale_error_at(x, y), nearby.offset)
+        proportional = flux * np.hypot(scale_error, self._psf_error(fit.method))
+        model_error = np.sqrt(kernel_variance + host_error**2 + shape_error**2 + proportional**2)
+
+        scale = solution.scale_at(x, y)
+        poor = [scale_error / POOR_SCALE, nearby.leftover / POOR_LEFTOVER, scatter / POOR_SCATTER]
+        severities = {
+            SourceFlag.MASKED: self._masking(fit),
+            SourceFlag.NO_DATA: np.where(fit.measurable, 0, np.inf),
+            SourceFlag.SPIKE: spike,
+            SourceFlag.POOR_FIT: np.where(spike > 1, np.minimum(misfit, 1), misfit),
+            SourceFlag.POOR_FRAME: np.where(scale > 0, np.max(poor, axis=0), np.inf),
+            SourceFlag.ABSORBED: absorbed.clip(0) / MOST_ABSORBED,
+        }
+        unit = np.where(fit.measurable, self.noise.unit / scale, np.nan)
+        target, reference = np.sqrt(variances / left) * np.abs(unit)
+        return Fluxes(
+            flux * unit,
+            target,
+            reference,
+            model_error * np.abs(unit),
+            host_error * np.abs(unit),
+            scatter,
+            np.sum([int(flag) * (value > 1) for flag, value in severities.items()], axis=0),
+            np.prod([passing(value) for value in severities.values()], axis=0),
+        )
+
+    def _psf_error(self, method: Method) -> float:
+        if self.psf.confirmed:
+            return self.psf.error
+        fitted, correcting = UNCONFIRMED_ERRORS
+        return max(fitted, self.psf.error) if isinstance(method, str) else correcting
+
+    def _masking(self, fit: StampFit) -> Array:
+        """The severity of what the mask hides of each source."""
+        severity = (1 - fit.information) / MOST_INFORMATION_LOST
+        index = np.flatnonzero(~fit.good.all((1, 2)))
+        place = fit.column[index], fit.row[index], fit.radius
+        flags = cutouts(self.subtraction.flags, *place, PixelFlag.EDGE)
+        hidden = (flags & ~np.uint8(PixelFlag.REJECTED | PixelFlag.DEFECT)) != 0
+        if isinstance(fit.method, str):
+            near = distances(fit.radius) <= max(self.clearance * self.psf.core, LEAST_CLEARANCE)
+        else:
+            near = fit.importance[index] != 0
+        touched = (hidden & near).any((1, 2)) | (dot(fit.stars[index], hidden) > MOST_LIGHT_HIDDEN)
+        # Just past the limit: the flux is often good, so such a source outranks an artefact.
+        severity[index] = np.maximum(severity[index], touched * 1.1)
+        return severity
+
+    def _fit_effects(self, fit: StampFit, leverage: Leverage | None) -> Array:
+        """The fraction of each flux that the fit took up, and the kernel's error in noise steps."""
+        effects = np.zeros((2, len(fit.x)))
+        if leverage is not None:
+            chosen = np.flatnonzero(leverage.matters(fit.x, fit.y) & fit.measurable)
+            for part in pieces(len(chosen), LEVERAGE_BATCH):
+                i = chosen[part]
+                effects[:, i] = leverage.of(fit.x[i], fit.y[i], fit.weights[i], fit.stars[i])
+        return effects / [[1], [self.noise.unit]]

@@ -30,6 +30,14 @@ CORE_SHARE = 0.99
 STEPS_PER_FWHM = 4.8
 #: Finer tables gain nothing, because the pixels themselves smooth the sharpest PSF.
 MOST_OVERSAMPLING = 4
+#: The area at half the peak is averaged over these levels, which smooths out the table's steps.
+HALF_LEVELS = (0.45, 0.475, 0.5, 0.525, 0.55)
+#: A centroid's window has this many times the variance of the light above the lowest of them,
+#: which for a Gaussian is about its own. It is cut off at this many sigma.
+WINDOW_VARIANCE = 4.5
+WINDOW_REACH = 6.0
+#: Each step halves a centroid's error.
+CENTROID_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -188,69 +196,14 @@ def _spline_slopes(t: Array) -> Array:
 
 
 def half_width(table: Array) -> float:
-    levels = np.linspace(0.45, 0.55, 5) * table.max()
-    return float(2 * np.sqrt(np.mean(np.sum(table > levels[:, None, None], axis=(1, 2))) / np.pi))
+    """The diameter of the circle whose area is that within the outline at half the peak."""
+    table = table[ndimage.find_objects((table > HALF_LEVELS[0] * table.max()).view(np.uint8))[0]]
+    areas = [ndimage.binary_fill_holes(table > level * table.max()).sum() for level in HALF_LEVELS]
+    return float(2 * np.sqrt(np.mean(areas) / np.pi))
 
 
 def spline_coefficients(tables: Array) -> Array:
     return ndimage.spline_filter1d(ndimage.spline_filter1d(tables, axis=-1), axis=-2)
-
-
-def spline_values(splines: Array) -> Array:
-    """The inverse of `spline_coefficients`."""
-    taps = np.array([1, 4, 1]) / 6
-    return ndimage.convolve1d(
-        ndimage.convolve1d(splines, taps, -1, mode="mirror"), taps, -2, mode="mirror"
-    )
-
-
-def sampling_matrix(
-    offsets: Array, radius: int, oversampling: int, size: int, slope: bool = False
-) -> Array:
-    """Cubic B-spline weights that take a table's axis to a stamp's, as (..., pixel, node).
-
-    With ``slope``, the weights of the derivative with respect to the star's offset.
-    """
-    start = size // 2 - oversampling * offsets
-    first = np.floor(start)
-    t = (start - first)[..., None]
-    if slope:
-        taps = [(1 - t) ** 2 / 2, 2 * t - 1.5 * t**2, 1.5 * t**2 - t - 0.5, -(t**2) / 2]
-    else:
-        taps = [(1 - t) ** 3, 4 - 6 * t**2 + 3 * t**3, 1 + 3 * (t + t**2 - t**3), t**3]
-    weights = np.concatenate(taps, axis=-1) * (oversampling if slope else 1 / 6)
-    # Each row is the one before it moved along, so all are windows on one sparse line.
-    reach = oversampling * radius
-    line = np.zeros((*offsets.shape, size + 2 * reach + 2), np.float32)
-    nodes = first.astype(np.intp)[..., None] + np.arange(-1, 3) + reach + 1
-    np.put_along_axis(line, nodes.clip(0, line.shape[-1] - 1), weights.astype(np.float32), -1)
-    windows = sliding_window_view(line[..., 1:-1], size, axis=-1)
-    return np.ascontiguousarray(windows[..., ::-oversampling, :])
-
-
-def draw(
-    splines: Array, oversampling: int, dx: Array, dy: Array, radius: int, slopes: bool = False
-) -> Array:
-    """Stamps from spline coefficients; with ``slopes``, stacked with their x and y derivatives."""
-    geometry = radius, oversampling, splines.shape[-1]
-    across = sampling_matrix(dx, *geometry).swapaxes(-1, -2)
-    rows = sampling_matrix(dy, *geometry) @ splines
-    if not slopes:
-        return rows @ across
-    by_x = rows @ sampling_matrix(dx, *geometry, slope=True).swapaxes(-1, -2)
-    by_y = sampling_matrix(dy, *geometry, slope=True) @ splines @ across
-    return np.stack([rows @ across, by_x, by_y])
-
-
-def moffat(parameters: Array, radius: int, oversampling: int) -> Array:
-    """An elliptical Moffat table from (log FWHM, two ellipticities, 1 / beta)."""
-    size, plus, cross, softness = parameters
-    x = np.arange(-radius * oversampling, radius * oversampling + 1) / oversampling
-    y = x[:, None]
-    stretch = np.sqrt(1 + plus**2 + cross**2)
-    squared = (stretch - plus) * x**2 + (stretch + plus) * y**2 - 2 * cross * x * y
-    table = (1 + squared * 4 * (2**softness - 1) / np.exp(2 * size)) ** (-1 / softness)
-    return table * (oversampling**2 / table.sum())
 
 
 def convolved(tables: Array, kernels: Array, oversampling: int) -> Array:
@@ -268,27 +221,36 @@ def convolved(tables: Array, kernels: Array, oversampling: int) -> Array:
 
 def centroids(tables: Array) -> Array:
     """Rows of (x, y), in table steps, weighted by a Gaussian of the PSF's own width."""
-    sigma = half_width(tables.mean(0)) / 2.2
-    tables = crop_kernel(tables, int(6 * sigma) + 16)
+    top = np.maximum(tables.mean(0) - HALF_LEVELS[0] * tables.mean(0).max(), 0)
+    steps = np.arange(len(top)) - len(top) // 2
+    margins = np.array([top.sum(0), top.sum(1)]) / top.sum()
+    start = margins @ steps
+    # A narrower window would slide off along a trail, or onto one side of a ring.
+    variance = max(WINDOW_VARIANCE * (margins @ steps**2 - start**2).max(), 1)
+    tables = crop_kernel(tables, int(WINDOW_REACH * np.sqrt(variance) + np.abs(start).max()) + 1)
     steps = np.arange(tables.shape[-1]) - tables.shape[-1] // 2
-    peak = np.unravel_index(tables.mean(0).argmax(), tables.shape[1:])
-    centres = np.tile(steps[list(peak[::-1])].astype(float), (len(tables), 1))
-    for _ in range(20):
-        across, down = np.exp(-((steps - centres.T[:, :, None]) ** 2) / (2 * sigma**2))
+    centres = np.tile(start, (len(tables), 1))
+    for _ in range(CENTROID_STEPS):
+        across, down = np.exp(-((steps - centres.T[:, :, None]) ** 2) / (2 * variance))
         profiles = (
-            np.einsum("nij,ni->nj", tables, down) * across,
-            np.einsum("nij,nj->ni", tables, across) * down,
+            (down[:, None] @ tables)[:, 0] * across,
+            (tables @ across[..., None])[..., 0] * down,
         )
         centres = np.column_stack([p @ steps / p.sum(1) for p in profiles])
     return centres
+
+
+def centred(psf: PSF) -> PSF:
+    """The same PSF, with its centroid on a star's position everywhere."""
+    tables = psf.at(*cell_centres(psf.shape, 1 if len(psf.tables.kernels) == 1 else 3))
+    return psf.with_tables(shifted(tables, -centroids(tables)), psf.oversampling, psf.shape)
 
 
 def shifted(tables: Array, offsets: Array) -> Array:
     """Move each table by its (x, y), in table steps."""
     side = tables.shape[-1]
     size = fft.next_fast_len(side, True)
-    across = np.exp(-2j * np.pi * offsets[:, 0, None, None] * fft.rfftfreq(size))
-    down = np.exp(-2j * np.pi * offsets[:, 1, None, None] * fft.fftfreq(size)[:, None])
-    return fft.irfft2(fft.rfft2(tables, (size, size)) * across * down, (size, size))[
-        :, :side, :side
-    ]
+    spectra = fft.rfft2(tables.astype(np.float32), (size, size))
+    spectra *= np.exp(-2j * np.pi * offsets[:, 0, None, None] * fft.rfftfreq(size))
+    spectra *= np.exp(-2j * np.pi * offsets[:, 1, None, None] * fft.fftfreq(size)[:, None])
+    return fft.irfft2(spectra, (size, size))[:, :side, :side]

@@ -9,19 +9,17 @@ from pathlib import Path
 import numpy as np
 from astropy.nddata import CCDData
 from astropy.table import Table
-from scipy import ndimage
 
 from ..core.arrays import Array
 from ..fitting.settings import Settings
 from ..fitting.subtraction import align_and_run
 from ..flags import SourceFlag
 from ..frames.alignment import Template
-from ..frames.registration import Registration
 from ..io.times import mid_exposure
-from ..measure import difference_psf, filtering
+from ..measure import difference_psf
 from ..measure.detection import find_candidates
+from ..measure.forced import forced
 from ..measure.photometry import Photometer
-from ..measure.vetting import forced
 from ..psf.crowd import deblended_fluxes
 from ..psf.estimation import measure_psf
 from .frames import Source, fingerprint
@@ -51,25 +49,6 @@ class Reference:
         found[inside] = deblended_fluxes(data, sigma, bad, self.psf, *points[inside].T)
         return found[:, 0] * self.template.frame.unit, found[:, 1] * self.template.frame.unit
 
-    def tables_on(self, registration: Registration, x: Array, y: Array) -> Array:
-        """The PSF at these pixels of the aligned reference, turned and scaled as that was."""
-        points = np.column_stack([x, y])
-        origins = registration.aligned_to_original(points)
-        limits = np.array(self.psf.tables.shape[::-1]) - 1
-        tables = self.psf.tables.at(*np.nan_to_num(origins).clip(0, limits).T)
-        if registration.shift:
-            return tables
-        steps = [
-            registration.aligned_to_original(points + step) - origins for step in ((0, 1), (1, 0))
-        ]
-        matrices = np.stack(steps, axis=-1)[:, ::-1]
-        centre = np.full(2, self.psf.tables.radius)
-        turned = [
-            ndimage.affine_transform(t, m, centre - m @ centre)
-            for t, m in zip(tables, matrices, strict=True)
-        ]
-        return np.array(turned)
-
 
 class _Difference:
     """One frame less the reference."""
@@ -82,8 +61,8 @@ class _Difference:
         self.record = replace(
             record, solution=replace(record.solution, compute_covariance=partial(np.empty, 0))
         )
-        tables = partial(reference.tables_on, self.registration)
-        self.psf = difference_psf.carried(record, "reference", tables, reference.psf.oversampling)
+        psf = reference.psf.regridded(self.registration.aligned_to_original, record.shape)
+        self.psf = difference_psf.carried(record, "reference", psf)
         self.photometer = Photometer(self.record, self.psf.psf)
 
     def table(self, **columns: Array) -> Table:
@@ -116,7 +95,7 @@ def measure_frame(
     frame.photometer.clearance = 0.7
     fluxes = forced(frame.photometer, x, y, "optimal")
     # A frame that went into the reference leaves smaller residuals, but is no less noisy for it.
-    shrunk = min(frame.record.choices["noise_factor"] * frame.photometer.calibration("optimal"), 1)
+    shrunk = min(frame.record.choices["noise_factor"], 1)
     error = np.hypot(fluxes.target_error / shrunk, fluxes.model_error)
     return frame.table(diff_flux=fluxes.flux, flux_err=error, flags=fluxes.flags)
 
@@ -128,7 +107,7 @@ def search_frame(reference: Reference, scratch: Path | None, source: Source) -> 
     `measure_frame` a second subtraction.
     """
     frame = _Difference(reference, source)
-    x, y, fluxes = find_candidates(frame.photometer, filtering.score(frame.photometer), 5.0)
+    x, y, fluxes = find_candidates(frame.photometer, 5.0)
     if scratch:
         with suppress(OSError):
             (scratch / fingerprint(source.name)).write_bytes(pickle.dumps(frame))

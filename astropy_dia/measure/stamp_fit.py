@@ -1,0 +1,160 @@
+"""Fluxes as weighted sums over stamps of the difference, in steps of its noise."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..core.arrays import Array, cutouts, distances, nearest
+from ..fitting.subtraction import Subtraction
+from ..psf.blends import Blends
+from ..psf.profiles import PSF
+from ..psf.stamps import added_up
+from .correlation import NoiseStructure
+
+#: "psf" (least squares, as photutils does it), "optimal" (the same, allowing for correlated
+#: noise), or the radius of an aperture.
+Method = str | float
+
+#: A stamp reaches this many core radii, and at least so many pixels.
+STAMP_REACH = 2.3
+SMALLEST_STAMP = 4
+#: A source's own background is judged beyond this many core radii, and outside any aperture,
+#: on a ring that is at least so many pixels wide.
+SKY_REACH = 1.3
+SKY_WIDTH = 3
+#: It is subtracted once it differs from zero by this many sigma.
+SKY_SIGMA = 3.0
+#: The variance of a median over that of a mean.
+MEDIAN_VARIANCE = np.pi / 2
+#: With less than this share of its information left, a source is not measured.
+LEAST_INFORMATION = 0.25
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What every measurement of one difference image needs."""
+
+    subtraction: Subtraction
+    psf: PSF
+    noise: NoiseStructure
+    mask: Array
+
+    def stamp_radius(self, method: Method) -> int:
+        radius = max(int(np.ceil(STAMP_REACH * self.psf.core)), SMALLEST_STAMP)
+        return radius if isinstance(method, str) else max(radius, int(method) + SKY_WIDTH + 1)
+
+    def stamps(self, image: Array, column: Array, row: Array, radius: int) -> Array:
+        unit = self.noise.unit
+        return (cutouts(image, column, row, radius, unit) / unit).astype(np.float32, copy=False)
+
+
+class StampFit:
+    """Sources at fixed positions, fitted ``together`` or each as if it were alone."""
+
+    def __init__(
+        self, scene: Scene, x: Array, y: Array, method: Method, together: bool, radius: int = 0
+    ) -> None:
+        self.scene, self.x, self.y, self.method = scene, x, y, method
+        self.column, self.row, self.radius = (
+            nearest(x),
+            nearest(y),
+            radius or scene.stamp_radius(method),
+        )
+        place = self.column, self.row, self.radius
+        self.good = ~cutouts(scene.mask, *place, True)
+        self.data = scene.stamps(scene.subtraction.difference, *place) * self.good
+        #: The inverse of each pixel's standard deviation, and zero where it is masked.
+        sigma = scene.stamps(scene.subtraction.sigma, *place)
+        self.roots = self.good / np.maximum(sigma, np.finfo(np.float32).eps)
+        self.stars = scene.psf.draw(x, y, x - self.column, y - self.row, self.radius)
+
+        if isinstance(method, str):
+            weights, self.importance = self.stars * self.roots, self.stars**2
+            weights = scene.noise.whitened(weights, 2) if method == "optimal" else weights
+            weights = weights * self.roots
+        else:
+            overlap = _apertures(x - self.column, y - self.row, method, self.radius)
+            weights, self.importance = overlap * self.good, overlap * self.stars
+        response = dot(weights, self.stars)
+        #: The share of the information on each flux that the mask leaves.
+        self.information = dot(self.importance, self.good) / self.importance.sum((1, 2))
+        self.measurable = (self.information > LEAST_INFORMATION) & (response > 0)
+        self.weights = weights / np.where(self.measurable, response, np.inf)[:, None, None]
+        self.blends = Blends(x, y, self.weights, self.stars, scene.psf.fwhm) if together else None
+        self.flux = self.measure(self.data)
+
+    def measure(self, stamps: Array) -> Array:
+        """The fluxes that these stamps would give."""
+        return self.unblended(dot(self.weights, stamps))
+
+    def unblended(self, sums: Array) -> Array:
+        return self.blends.fluxes(sums) if self.blends else sums.astype(float)
+
+    @cached_property
+    def residual(self) -> Array:
+        """The stamps less all of the sources, and zero where masked."""
+        light = self.stars * self.flux.astype(np.float32)[:, None, None]
+        if self.blends is None or not self.blends.overlapping:
+            return (self.data - light) * self.good
+        # A source that was measured as if alone is taken out of its own stamp only.
+        shared = (self.blends.distinct & ~self.blends.inseparable)[:, None, None]
+        top, left = self.row.min() - self.radius, self.column.min() - self.radius
+        column, row = self.column - left, self.row - top
+        shape = row.max() + self.radius + 1, column.max() + self.radius + 1
+        image = added_up(light * shared, column, row, shape)
+        others = cutouts(image, column, row, self.radius)
+        others += light * (self.blends.distinct[:, None, None] & ~shared)
+        return (self.data - others) * self.good
+
+    @cached_property
+    def ring(self) -> Array:
+        """The pixels of a stamp that show the background."""
+        aperture = 0 if isinstance(self.method, str) else self.method + 1
+        return distances(self.radius) > max(SKY_REACH * self.scene.psf.core, aperture)
+
+    def ring_median(self, stamps: Array, index: Array) -> Array:
+        """Of the good pixels; a neighbour barely moves it."""
+        good = self.good[index][:, self.ring]
+        ranked = np.sort(np.where(good, stamps[:, self.ring], np.inf), axis=1)
+        count, rows = good.sum(1), np.arange(len(index))
+        middle = (ranked[rows, (count - 1) // 2] + ranked[rows, count // 2]) / 2
+        return np.where(count > 0, middle, 0)
+
+    def background(self, expected: Array) -> tuple[Array, Array, Array]:
+        """The level under each source, its variance, and the part of the ring's median that it is.
+
+        A level is ``expected`` to be within so much of zero. It stays at zero, and costs no
+        noise, unless that is a lot or the ring clearly says otherwise.
+        """
+        roots = self.roots[:, self.ring]
+        precision = np.maximum(np.einsum("np,np->n", roots, roots), np.finfo(np.float32).eps)
+        variance = MEDIAN_VARIANCE * self.scene.noise.correlated_area / precision
+        level = np.einsum("np,np->n", roots**2, self.residual[:, self.ring]) / precision
+        # The mean is the cheaper, and tells where the median could matter.
+        matters = np.maximum(level**2 / (SKY_SIGMA - 1) ** 2, SKY_SIGMA * expected**2) > variance
+        index = np.flatnonzero(matters)
+        level = np.zeros(len(level))
+        level[index] = self.ring_median(self.residual[index], index)
+        prior = expected**2 + np.where(level**2 > SKY_SIGMA**2 * variance, level**2, 0)
+        part = matters * prior / (prior + variance)
+        return part * level, part**2 * variance, part
+
+
+def dot(first: Array, second: Array) -> Array:
+    """Of two stacks of stamps, pair by pair."""
+    return np.einsum("nij,nij->n", first, second)
+
+
+def _apertures(dx: Array, dy: Array, aperture_radius: float, radius: int) -> Array:
+    """Each pixel's exact overlap with the aperture."""
+    from photutils.geometry import circular_overlap_grid
+
+    side, edge = 2 * radius + 1, radius + 0.5
+    overlaps = [
+        circular_overlap_grid(
+            -edge - a, edge - a, -edge - b, edge - b, side, side, aperture_radius, 1, 1
+        )
+        for a, b in zip(dx, dy, strict=True)
+    ]
+    return np.array(overlaps, np.float32).reshape(-1, side, side)
