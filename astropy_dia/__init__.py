@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .fitter import DIAFitter, subtract
     from .flags import PixelFlag, SourceFlag
     from .frames.alignment import align
-    from .frames.noise_model import NoiseModel
+    from .frames.detector import NoiseModel
     from .io.reading import read_image
     from .measure.export import to_regions
     from .report.pair_page import write_report
@@ -49,7 +49,7 @@ _HOMES = {
     "fitter": ["DIAFitter", "subtract"],
     "flags": ["PixelFlag", "SourceFlag"],
     "frames.alignment": ["align"],
-    "frames.noise_model": ["NoiseModel"],
+    "frames.detector": ["NoiseModel"],
     "io.reading": ["read_image"],
     "measure.export": ["to_regions"],
     "report.pair_page": ["write_report"],

@@ -1,17 +1,28 @@
 """The entry points: `DIAFitter` for registered images, `subtract` for any."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, TypeAlias
+
+from astropy import units as u
 
 from .core.basis import BasisSet
 from .core.threads import use_threads
-from .errors import warn
-from .fitting import subtraction
+from .errors import InputError, warn
+from .fitting.hints import Hints
+from .fitting.record import Subtraction
 from .fitting.settings import DEFAULTS, Settings
-from .frames.alignment import Template
-from .frames.noise_model import NoiseModel
+from .fitting.subtraction import prepare_pair, subtract_frames
+from .frames.detector import NoiseModel
+from .frames.registration import check_registered, on_one_grid
+from .io.kinds import ImageLike, Length, PositionsLike, PSFLike, RegionsLike
 from .io.reading import read_image
 from .result import DIAResult
+
+Auto: TypeAlias = Literal["auto"]
+#: A value, or a value and its error.
+ScaleLike: TypeAlias = float | u.Quantity | tuple[float | u.Quantity, float | u.Quantity]
+#: The automatic kernel follows stars that lie up to this many pixels apart.
+_REGISTERED = 4
 
 
 class DIAFitter:
@@ -37,14 +48,31 @@ class DIAFitter:
         weighs a smoothness penalty against the data; try 1e-5 to 1e-2.
     preblur : "auto", float or (float, float)
         The FWHM in pixels of a Gaussian blur of both images, or of the target and of the
-        reference; 0 for none. "auto" blurs only with the automatic basis, and only as much as
-        undersampling or crossed PSFs call for.
+        reference; 0 for none. "auto" blurs only as much as undersampling or crossed PSFs
+        call for.
+    spatial : {"auto", "polynomial", "spline"}
+        How the scale factor, the kernel's shape and the background vary across the image.
+        "auto" goes from cubic polynomials on to splines where the evidence asks for them. A part
+        whose degree is given is always a polynomial.
     sigma_clip : float or None
-        The threshold for rejecting pixels and objects from the fit. None rejects nothing.
+        The threshold for rejecting pixels and objects from the fit. None rejects nothing,
+        and looks for no defects either.
     max_iterations : int
         The most fits to make. 1 is a single fit, weighted by the data.
     threads : int, optional
         By default, as many as NumPy's BLAS may use.
+
+    See Also
+    --------
+    subtract : The same for images that are not on one grid yet.
+
+    Notes
+    -----
+    The model is equation 8 of Bramich et al. [1]_. :doc:`/method` says how each choice is made.
+
+    References
+    ----------
+    .. [1] Bramich, D. M., et al. 2013, MNRAS 428, 2275.
 
     Examples
     --------
@@ -57,15 +85,16 @@ class DIAFitter:
 
     def __init__(
         self,
-        basis: BasisSet | str = "auto",
+        basis: BasisSet | Auto = "auto",
         *,
-        scale_degree: int | str = "auto",
-        shape_degree: int | Sequence[int] | str = "auto",
-        background_degree: int | str = "auto",
-        convolve: str = "auto",
-        pixels: str = "auto",
-        regularization: float | str = "auto",
-        preblur: float | tuple[float, float] | str = "auto",
+        scale_degree: int | Auto = "auto",
+        shape_degree: int | Sequence[int] | Auto = "auto",
+        background_degree: int | Auto = "auto",
+        convolve: Literal["auto", "reference", "target"] = "auto",
+        pixels: Literal["auto", "all"] = "auto",
+        regularization: float | Auto = "auto",
+        preblur: Length | tuple[Length, Length] | Auto = "auto",
+        spatial: Literal["auto", "polynomial", "spline"] = "auto",
         sigma_clip: float | None = DEFAULTS["sigma_clip"],
         max_iterations: int = DEFAULTS["max_iterations"],
         threads: int | None = None,
@@ -79,6 +108,7 @@ class DIAFitter:
             pixels=pixels,
             regularization=regularization,
             preblur=preblur,
+            spatial=spatial,
             sigma_clip=sigma_clip,
             max_iterations=max_iterations,
             threads=threads,
@@ -86,13 +116,17 @@ class DIAFitter:
 
     def fit(
         self,
-        target: Any,
-        reference: Any,
+        target: ImageLike,
+        reference: ImageLike,
         *,
-        regions: Any = None,
-        exclude: Any = None,
+        regions: RegionsLike | None = None,
+        exclude: RegionsLike | None = None,
         target_noise: NoiseModel | None = None,
         reference_noise: NoiseModel | None = None,
+        scale: ScaleLike | None = None,
+        sources: PositionsLike | None = None,
+        target_psf: PSFLike | None = None,
+        reference_psf: PSFLike | None = None,
     ) -> DIAResult:
         """Fit the model to two images on one grid. Neither is modified.
 
@@ -106,6 +140,15 @@ class DIAFitter:
             stands for a stamp around it.
         target_noise, reference_noise : NoiseModel, optional
             By default the noise comes from the uncertainty, else the header, else the pixels.
+            A noise model is never rescaled; a warning says if the residuals contradict it.
+        scale : float or (float, float), optional
+            The scale factor, target over reference, as known from two zero points. With its
+            error, the stars may still refine it.
+        sources : positions, optional
+            Where the target may have changed, in any form that `DIAResult.photometry` takes.
+            These have no say in the scale factor, and are measured together if they blend.
+        target_psf, reference_psf : 2-D array, path-like or PSF model, optional
+            The PSF of that image on its own pixels, in place of the one that its stars show.
 
         Returns
         -------
@@ -128,17 +171,13 @@ class DIAFitter:
         >>> round(DIAFitter().fit(pair.target, pair.reference).quality["scale"], 2)
         0.8
         """
-        images = read_image(target), read_image(reference)
-        with use_threads(self._settings.threads):
-            record = subtraction.run(
-                *images,
-                self._settings,
-                regions=regions,
-                exclude=exclude,
-                target_noise=target_noise,
-                reference_noise=reference_noise,
-            )
-        return _reported(record)
+        images, settings = (read_image(target), read_image(reference)), self._settings
+        hints = Hints(regions, exclude, scale, sources, target_psf, reference_psf)
+        reach = max(_REGISTERED, settings.basis.radius if settings.basis else 0)
+        with use_threads(settings.threads):
+            ours, theirs = prepare_pair(*images, (target_noise, reference_noise), settings)
+            registration = check_registered(theirs, ours, reach)
+            return _reported(subtract_frames(ours, theirs, settings, hints, registration))
 
     def __repr__(self) -> str:
         given = {name: value for name, value in self._settings.as_dict().items() if value != "auto"}
@@ -146,13 +185,18 @@ class DIAFitter:
 
 
 def subtract(
-    target: Any,
-    reference: Any,
+    target: ImageLike,
+    reference: ImageLike,
     *,
-    regions: Any = None,
-    exclude: Any = None,
+    regions: RegionsLike | None = None,
+    exclude: RegionsLike | None = None,
     target_noise: NoiseModel | None = None,
     reference_noise: NoiseModel | None = None,
+    aligned: bool = False,
+    scale: ScaleLike | None = None,
+    sources: PositionsLike | None = None,
+    target_psf: PSFLike | None = None,
+    reference_psf: PSFLike | None = None,
     **options: Any,
 ) -> DIAResult:
     """Read two images of one field, align them, and subtract the reference from the target.
@@ -163,12 +207,22 @@ def subtract(
         Anything that `read_image` reads. Only the reference is moved, as by `align`.
     regions, exclude, target_noise, reference_noise : optional
         As in `DIAFitter.fit`.
+    aligned : bool
+        True if the two are on one grid already, so that no stars need be matched.
+    scale, sources, target_psf, reference_psf : optional
+        What you know of the scene, as in `DIAFitter.fit`. With ``aligned``, these let a
+        survey's stamp with one star or none be measured.
     **options
         Any argument of `DIAFitter`, to override an automatic choice.
 
     Returns
     -------
     DIAResult
+
+    See Also
+    --------
+    DIAFitter : Lists the options.
+    light_curves : The same for a series of images.
 
     Examples
     --------
@@ -179,20 +233,17 @@ def subtract(
     'shifted by (30, 20) pixels'
     """
     settings = Settings.parse(**options)
-    target, reference = read_image(target), read_image(reference)
+    if aligned not in (True, False):
+        raise InputError(f"aligned must be True or False, not {aligned!r}.")
+    images = read_image(target), read_image(reference)
+    hints = Hints(regions, exclude, scale, sources, target_psf, reference_psf)
     with use_threads(settings.threads):
-        record, _ = subtraction.align_and_run(
-            target,
-            Template(reference, reference_noise),
-            settings,
-            regions=regions,
-            exclude=exclude,
-            target_noise=target_noise,
-        )
-    return _reported(record)
+        ours, theirs = prepare_pair(*images, (target_noise, reference_noise), settings)
+        registration = on_one_grid(theirs, ours) if aligned else None
+        return _reported(subtract_frames(ours, theirs, settings, hints, registration))
 
 
-def _reported(record: subtraction.Subtraction) -> DIAResult:
+def _reported(record: Subtraction) -> DIAResult:
     for message in record.warnings:
         warn(message)
     return DIAResult(record)

@@ -25,7 +25,8 @@ class PixelFlag(IntFlag):
     NEAR_BAD = 16
     #: An outlier, left out of the fit. It may be the supernova.
     REJECTED = 32
-    #: A hot or dead pixel, a cosmic ray or a bad line that was found in either image.
+    #: A hot or dead pixel, a cosmic ray or a bad line that was found in either image, or what
+    #: the kernel spreads of one.
     DEFECT = 64
 
 

@@ -14,7 +14,7 @@ from .core.arrays import Array, cell_centres
 from .core.threads import use_threads
 from .errors import InputError
 from .fitting import stamp_check
-from .fitting.subtraction import Subtraction
+from .fitting.record import Subtraction
 from .flags import PixelFlag
 from .io.kinds import Length, PathLike, PositionsLike, PSFLike
 from .io.positions import read_positions

@@ -15,10 +15,13 @@ from . import __version__
 from .core.arrays import Array
 from .core.basis import BasisSet
 from .core.blocks import Blocks
-from .core.polynomials import Layout
+from .core.layout import Layout
+from .core.spatial import SpatialBasis
+from .core.weights import Weights
 from .errors import InputError
+from .fitting.quality import CHECKS
+from .fitting.record import Subtraction
 from .fitting.solution import Influence, Solution
-from .fitting.subtraction import Subtraction
 from .io import files, headers
 from .io.saving import atomic, check_destination
 
@@ -33,26 +36,18 @@ _IMAGES = {
     "REFERENCE": "reference",
     "REFERENCE_SIGMA": "reference_sigma",
 }
-_SOLUTION_ARRAYS = (
-    "coefficients",
-    "fixed_blur",
-    "source_blur",
-    "fixed_grain",
-    "source_grain",
-    "sum_covariance",
-)
+_SOLUTION_ARRAYS = {
+    "COEFFICIENTS": "coefficients",
+    "FIXED_BLUR": "fixed_blur",
+    "SOURCE_BLUR": "source_blur",
+    "FIXED_GRAIN": "fixed_noise_kernel",
+    "SOURCE_GRAIN": "source_noise_kernel",
+    "SUM_COVARIANCE": "sum_covariance",
+}
 _INFLUENCE = ("FIT_BLOCKS", "FIT_WEIGHTS", "FIT_POSTERIOR")
 _CARDS = {
     "DIACONV": ("convolve", "image that was convolved"),
-    "DIASCALE": ("scale", "target over reference, at the centre"),
-    "DIASCERR": ("scale_error", "error of the scale factor"),
-    "DIASTD": ("robust_std", "robust std of the normalised difference"),
-    "DIACHI2": ("reduced_chi2", "reduced chi-squared, clipped at 5 sigma"),
-    "DIANOISE": ("noise_ratio", "sky residuals over the stated noise"),
-    "DIARESID": ("star_residual", "fraction of stars' profiles left over"),
-    "DIASCATT": ("star_scatter", "fractional scatter of stars' fluxes"),
-    "DIAMASK": ("masked_fraction", "fraction of pixels masked"),
-    "DIAREJ": ("rejected_fraction", "fraction of fitted pixels rejected"),
+    **{check.card: (check.name, check.meaning) for check in CHECKS if check.card},
     "DIATFWHM": ("target_fwhm", "[pix] seeing of the target"),
     "DIARFWHM": ("reference_fwhm", "[pix] seeing of the reference"),
     "DIAPOOR": ("poor", "the subtraction was judged poor"),
@@ -65,7 +60,7 @@ def annotated_meta(subtraction: Subtraction) -> Any:
     if not isinstance(meta, fits.Header) and all(map(headers.is_plain, meta.values())):
         meta = headers.writable_header(meta)  # CCDData.write cannot take long keys in a dict
     for key, (name, comment) in _CARDS.items():
-        value = figures[name]
+        value = figures.get(name)
         if isinstance(value, float):
             value = float(f"{value:.6g}") if np.isfinite(value) else None
         meta[key] = (value, comment) if isinstance(meta, fits.Header) else value
@@ -83,13 +78,15 @@ def write(subtraction: Subtraction, path: Path, overwrite: bool) -> None:
     ]
     hdus["UNCERT"].header["UTYPE"] = "StdDevUncertainty"
     hdus += [
-        fits.ImageHDU(getattr(solution, name), name=name)
-        for name in (*_SOLUTION_ARRAYS, "covariance")
+        fits.ImageHDU(getattr(solution, field), name=name)
+        for name, field in (_SOLUTION_ARRAYS | {"COVARIANCE": "covariance"}).items()
     ]
     hdus.append(fits.ImageHDU(np.array(solution.basis.kernels), name="BASIS"))
     if influence := solution.influence:
-        places = np.array([influence.blocks.rows, influence.blocks.columns], np.int32)
-        arrays = places, influence.weights, influence.posterior
+        places = np.array(
+            [influence.weights.blocks.rows, influence.weights.blocks.columns], np.int32
+        )
+        arrays = places, influence.weights.diagonal, influence.posterior
         hdus += [fits.ImageHDU(a, name=name) for name, a in zip(_INFLUENCE, arrays, strict=True)]
     record = {
         "settings": subtraction.settings,
@@ -173,15 +170,19 @@ def _version_1(hdus: fits.HDUList) -> Subtraction:
     influence = None
     if _INFLUENCE[0] in hdus:
         (rows, columns), weights, posterior = map(array, _INFLUENCE)
-        influence = Influence(Blocks(rows, columns, difference.shape), weights, posterior)
+        influence = Influence(
+            Weights(Blocks(rows, columns, np.arange(len(rows)), difference.shape), weights),
+            posterior,
+        )
     solution = Solution(
         convolved=record["choices"]["convolve"],
-        shape=difference.shape,
+        space=SpatialBasis(difference.shape, record["choices"].get("spatial", "polynomial")),
+        fine_background=None,
         basis=BasisSet._trusted(array("BASIS"), record["basis"]),
         layout=Layout(tuple(record["degrees"]), record["choices"]["background_degree"]),
         compute_covariance=covariance.view,
         influence=influence,
-        **{name: array(name) for name in _SOLUTION_ARRAYS},
+        **{field: array(name) for name, field in _SOLUTION_ARRAYS.items()},
     )
     meta: Any = headers.writable_header(hdus[0].header)
     wcs = None
@@ -194,7 +195,9 @@ def _version_1(hdus: fits.HDUList) -> Subtraction:
     unit, reference_unit = (u.Unit(text, parse_strict="silent") for text in record["units"])
     return Subtraction(
         difference=difference,
-        **{field: array(name) for name, field in _IMAGES.items()},
+        sigma=array("UNCERT"),
+        flags=array("FLAGS"),
+        images={field: array(name) for name, field in _IMAGES.items()},
         solution=solution,
         unit=unit,
         reference_unit=reference_unit,

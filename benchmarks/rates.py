@@ -10,8 +10,8 @@ from scipy import fft
 from astropy_dia.core.blocks import Blocks
 from astropy_dia.core.convolution import VaryingKernel, convolve
 from astropy_dia.core.design import SampleDesign
+from astropy_dia.core.layout import Layout
 from astropy_dia.core.normal import cell_matrix
-from astropy_dia.core.polynomials import Layout
 from astropy_dia.core.threads import allowed_threads, use_threads
 
 

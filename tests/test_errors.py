@@ -29,7 +29,6 @@ def changed(image, **parts):
     [
         (TARGET, REFERENCE[:90], InputError, r"shape \(100, 120\).*align"),
         (TARGET[:90], REFERENCE, InputError, "shape.*align"),
-        (TARGET, changed(REFERENCE, unit="Jy"), InputError, "adu.*Jy.*unit"),
         (
             changed(TARGET, mask=np.ones((100, 120), bool)),
             REFERENCE,

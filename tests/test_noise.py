@@ -46,22 +46,28 @@ def test_order_of_sources(source):
     assert_honest(result)
 
 
-@pytest.mark.parametrize(
-    "fault", ["gain", "tiny uncertainty", "zero uncertainty", "weight scale", "caller"]
-)
+@pytest.mark.parametrize("fault", ["gain", "tiny uncertainty", "zero uncertainty", "weight scale"])
 def test_incredible_noise_warns_and_is_corrected(fault):
-    (target, reference), noise = star_pair(SHAPE, 200), None
+    target, reference = star_pair(SHAPE, 200)
     if fault == "gain":
         target.meta["GAIN"] = 0.3
-    elif fault == "caller":
-        noise = NoiseModel(gain=12, read_noise=48)
     elif fault == "weight scale":
         target.uncertainty, target.meta = StdDevUncertainty(np.ones(SHAPE)), {}
     else:
         target.uncertainty = StdDevUncertainty(target.data * (0.001 if "tiny" in fault else 0))
     with pytest.warns(DIAWarning, match="noise|uncertainty"):
-        result = DIAFitter().fit(target, reference, target_noise=noise)
+        result = DIAFitter().fit(target, reference)
     assert_honest(result)
+
+
+def test_a_callers_noise_is_left_alone_with_a_warning():
+    target, reference = star_pair(SHAPE, 200)
+    with pytest.warns(DIAWarning, match="left as the NoiseModel gives it"):
+        result = DIAFitter().fit(target, reference, target_noise=NoiseModel(gain=12, read_noise=48))
+    assert result.choices["noise_factor"] == 1
+    stated = np.sqrt(16 + result.model / 12)
+    assert np.median(result.difference.uncertainty.array / stated) == pytest.approx(1, abs=0.02)
+    assert result.quality["noise_ratio"] == pytest.approx(np.sqrt(216 / (16 + 400 / 12)), rel=0.03)
 
 
 @pytest.mark.parametrize("kind", ["sky-subtracted", "calibrated", "resampled", "uneven depth"])

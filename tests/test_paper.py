@@ -6,7 +6,7 @@ from astropy.convolution import convolve
 from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty, VarianceUncertainty
 
 from astropy_dia import BasisSet, DIAFitter, DIAWarning, NoiseModel, PixelFlag
-from astropy_dia.fitting import planning
+from astropy_dia.fitting import plan
 
 from . import literal
 from .fields import gaussian_field
@@ -116,7 +116,7 @@ def test_agrees_with_literal_form(name, degree, iterations):
 
 @pytest.mark.parametrize("name", BASES)
 def test_fft_path_agrees_with_literal_form(name, monkeypatch):
-    monkeypatch.setattr(planning, "STORED_VALUES", 0)
+    monkeypatch.setattr(plan, "STORED_VALUES", 0)
     basis = BASES[name]
     reference, columns, _, model = problem(basis, [2] * len(basis), 2, shape=(390, 110))
     target, good = noisy(model, 2), np.ones(model.shape, bool)
@@ -219,7 +219,7 @@ def test_clipping_starts_with_the_second_iteration():
     basis = BASES["delta"]
     reference, _, _, model = problem(basis, [0] * 9, 0)
     target = noisy(model, 0)
-    target[30, 40] += 5000
+    target[29:32, 39:42] += np.outer([25, 50, 25], [50, 100, 50])  # no sharper than a star
     for iterations, rejected in (1, False), (2, True):
         result = paper_fitter(basis, 0, 0, 0, sigma_clip=4, max_iterations=iterations).fit(
             target, reference, **NOISE

@@ -14,15 +14,25 @@ Shape = tuple[int, ...]
 BLOCK = 8
 FWHM_PER_SIGMA = 2.354820045
 MAD_TO_SIGMA = 1.482602218
+#: The share of Gaussian values within one sigma.
+_ONE_SIGMA = 0.6827
+#: Clipping a Gaussian at this many sigma leaves this rms.
+_CLIP, _CLIPPED_RMS = 3.5, 0.997
+
+
+def median(values: Array) -> float:
+    """As `numpy.median` of finite values, whose overhead would dominate on small samples."""
+    ordered = np.sort(values, axis=None)
+    return (float(ordered[len(ordered) // 2]) + float(ordered[(len(ordered) - 1) // 2])) / 2
 
 
 def robust_rms(values: Array) -> float:
     """The standard deviation about zero, from the median absolute value."""
-    return MAD_TO_SIGMA * float(np.median(np.abs(values))) if values.size else 0.0
+    return MAD_TO_SIGMA * median(np.abs(values)) if values.size else 0.0
 
 
 def robust_std(values: Array) -> float:
-    return robust_rms(values - np.median(values)) if values.size else 0.0
+    return robust_rms(values - median(values)) if values.size else 0.0
 
 
 def clipped_rms(values: Array) -> float:
@@ -30,9 +40,9 @@ def clipped_rms(values: Array) -> float:
     if not values.size:
         return 0.0
     values = np.sort(np.abs(values), axis=None).astype(float)
-    rough = max(MAD_TO_SIGMA * values[len(values) // 2], values[int(0.68 * len(values))])
-    inside = values[: np.searchsorted(values, 3.5 * rough, "right")]
-    return 1.003 * float(np.sqrt(np.mean(inside**2)))
+    rough = max(MAD_TO_SIGMA * values[len(values) // 2], values[int(_ONE_SIGMA * len(values))])
+    inside = values[: np.searchsorted(values, _CLIP * rough, "right")]
+    return float(np.sqrt(inside @ inside / max(len(inside), 1))) / _CLIPPED_RMS
 
 
 def thinned(image: Array, count: int = 40_000) -> Array:
@@ -41,7 +51,7 @@ def thinned(image: Array, count: int = 40_000) -> Array:
     return image[::step, ::step]
 
 
-def neighbour_sigma(image: Array, count: int = 40_000) -> float:
+def neighbour_sigma(image: Array, count: int = 5000) -> float:
     """The scatter from pixel to pixel along the rows, on about ``count`` pairs."""
     return robust_rms(thinned(image[:, 1:], count) - thinned(image[:, :-1], count)) / np.sqrt(2)
 

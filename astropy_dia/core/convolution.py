@@ -1,7 +1,7 @@
 """Convolution with a spatially varying kernel, in tiled FFTs."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import iadd
 
@@ -9,44 +9,61 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from . import polynomials
-from .arrays import BLOCK, Array, crop_kernel, enclosing_radius, principal_components
-from .polynomials import Shape
+from .arrays import (
+    BLOCK,
+    Array,
+    Shape,
+    cell_centres,
+    crop_kernel,
+    enclosing_radius,
+    principal_components,
+)
+from .spatial import SpatialBasis, degree_of, term_count, term_orders
 from .threads import parallel_map, pieces
 
 Tile = tuple[slice, slice]
+#: Tiles of about this side keep their transforms in the cache.
+_TILE = 384
 
 
 @dataclass(frozen=True)
 class VaryingKernel:
-    """Equation 12 as a short sum: fixed ``kernels``, each times a polynomial.
+    """Equation 12 as a short sum: fixed ``kernels``, each times a function of position.
 
-    ``weights`` has a row of polynomial coefficients for each kernel, on a grid of ``shape``.
+    ``weights`` has a row of coefficients for each kernel, in a `SpatialBasis` of this ``shape``
+    and ``family``.
     """
 
     kernels: Array
     weights: Array
     shape: Shape
+    family: str = "polynomial"
 
     @classmethod
-    def from_terms(cls, kernels: Array, shape: Shape) -> "VaryingKernel":
-        """From one kernel for each polynomial term."""
-        return cls(kernels, np.eye(len(kernels)), shape)
-
-    @classmethod
-    def from_basis(cls, basis: Array, coefficients: Array, shape: Shape) -> "VaryingKernel":
-        return cls.from_terms(np.tensordot(coefficients.T, basis, 1), shape)
+    def from_basis(cls, basis: Array, table: Array, space: SpatialBasis) -> "VaryingKernel":
+        """From coefficients as (function, term): a kernel for each term that several share."""
+        used = np.flatnonzero(table[1:].any(0))
+        count = term_count(degree_of(int(used[-1])) + 1) if len(used) and used[-1] else 1
+        kernels, weights = np.tensordot(table.T[:count], basis, 1), np.eye(count, table.shape[1])
+        if table[0, count:].any():  # the scale factor's own terms need one kernel between them
+            kernels = np.concatenate([kernels, basis[:1]])
+            weights = np.vstack([weights, table[0] * (np.arange(table.shape[1]) >= count)])
+        return cls(kernels, weights, space.shape, space.family)
 
     @classmethod
     def fixed(cls, kernel: Array, shape: Shape) -> "VaryingKernel":
-        return cls.from_terms(kernel[None], shape)
+        return cls(kernel[None], np.eye(1), shape)
+
+    @property
+    def space(self) -> SpatialBasis:
+        return SpatialBasis(self.shape, self.family)
 
     @property
     def radius(self) -> int:
         return self.kernels.shape[-1] // 2
 
     def weights_at(self, x: Array | float, y: Array | float) -> Array:
-        return polynomials.evaluate(self.weights.T, x, y, self.shape)
+        return self.space.evaluate(self.weights.T, x, y)
 
     def at(self, x: Array | float, y: Array | float) -> Array:
         return np.tensordot(self.weights_at(x, y), self.kernels, 1)
@@ -54,10 +71,18 @@ class VaryingKernel:
     def central(self) -> Array:
         return self.at((self.shape[1] - 1) / 2, (self.shape[0] - 1) / 2)
 
+    def sums_at(self, x: Array | float, y: Array | float) -> Array:
+        return self.weights_at(x, y) @ self.kernels.sum((1, 2))
+
+    def squares_at(self, x: Array | float, y: Array | float) -> Array:
+        """The sum of the kernel's squares, by which it multiplies a white noise's variance."""
+        flat, weights = self.kernels.reshape(len(self.kernels), -1), self.weights_at(x, y)
+        return np.sum(weights @ (flat @ flat.T) * weights, axis=-1)
+
     def blurred(self, blur: Array) -> "VaryingKernel":
         if blur.size == 1:
             return self
-        return VaryingKernel(convolve_kernels(self.kernels, blur), self.weights, self.shape)
+        return replace(self, kernels=convolve_kernels(self.kernels, blur))
 
     def squared(self, tolerance: float) -> "VaryingKernel":
         """The square of the kernel, which carries variance (equation 24).
@@ -65,22 +90,22 @@ class VaryingKernel:
         It has twice the degree, yet a few principal components hold it to within
         ``tolerance``, and its far wings, holding less than that, are folded into the centre.
         """
-        degree = 2 * polynomials.degree_of(self.weights.shape[1])
-        x, y = polynomials.grid(self.shape, degree + 1)
+        degree = 2 * degree_of(self.weights.shape[1])
+        x, y = cell_centres(self.shape, degree + 1)
         samples = self.at(x, y) ** 2
         radius = enclosing_radius(samples.sum(0), 1 - tolerance / 4)
         core = crop_kernel(samples, radius).copy()
         core[:, radius, radius] += samples.sum((1, 2)) - core.sum((1, 2))
-        totals = np.maximum(core.sum((1, 2)), 1e-300)[:, None]
+        totals = np.maximum(core.sum((1, 2)), np.finfo(float).tiny)[:, None]
         profiles = core.reshape(len(x), -1) / totals
         # Components about the mean profile sum to zero, so a flat variance is carried exactly.
         mean = profiles.mean(0)
         components = principal_components(profiles - mean, tolerance * np.linalg.norm(mean))
         amounts = totals * np.c_[np.ones(len(x)), (profiles - mean) @ components.T]
-        terms = polynomials.terms_at(x, y, self.shape, degree)
-        weights = np.linalg.lstsq(terms, amounts, rcond=None)[0].T
         kernels = np.vstack([mean, components]).reshape(-1, *core.shape[1:])
-        return VaryingKernel(kernels, weights, self.shape)
+        return VaryingKernel(
+            kernels, SpatialBasis(self.shape).fit(x, y, amounts, degree).T, self.shape
+        )
 
 
 def convolve_kernels(first: Array, second: Array) -> Array:
@@ -109,7 +134,7 @@ def convolve_patches(patches: Array, kernels: Array) -> Array:
 class Tiling:
     """Cuts a grid into tiles that, with a kernel's reach, fill a fast FFT size."""
 
-    def __init__(self, shape: Shape, radius: int, side: int = 384) -> None:
+    def __init__(self, shape: Shape, radius: int, side: int = _TILE) -> None:
         self.shape, self.radius = shape, radius
         usable = max(side - 2 * radius, 4 * radius)
         steps = [-(-length // -(-length // usable)) for length in shape]
@@ -143,59 +168,50 @@ def _fast_length(length: int) -> int:
     return 4 * fft.next_fast_len(-(-length // 4), True)
 
 
-def convolve(padded: Array, kernel: VaryingKernel) -> Array:
-    """Convolve an image that is padded evenly around the kernel's grid."""
-    tiling = Tiling(kernel.shape, kernel.radius)
-    spectra = tiling.spectrum(kernel.kernels.astype(padded.dtype))
-    result = np.zeros(kernel.shape, padded.dtype)
-    terms = np.array_equal(kernel.weights, np.eye(len(spectra)))
-    combine = (_sum_of_terms if terms else _weighted_sum)(tiling, kernel, padded.dtype)
+def convolve(padded: Array, kernel: VaryingKernel, side: int = _TILE) -> Array:
+    """Convolve an image that is padded evenly around the kernel's grid.
+
+    Where a kernel goes with a single term, its function of y is applied halfway through the
+    inverse transform, so that terms with one function of x share the second half.
+    """
+    tiling, dtype, space = Tiling(kernel.shape, kernel.radius, side), padded.dtype, kernel.space
+    degree = degree_of(kernel.weights.shape[1])
+    down, across = (
+        space.along(np.arange(length), axis, degree).T.astype(dtype, "C")
+        for axis, length in enumerate(kernel.shape)
+    )
+    by_x: dict[int, list[tuple[int, Array]]] = {}
+    general = []
+    for fixed, row in zip(kernel.kernels, kernel.weights, strict=True):
+        if len(terms := np.flatnonzero(row)) == 1:
+            m, n = term_orders(degree)[terms[0]]
+            by_x.setdefault(m, []).append((n, tiling.spectrum((fixed * row.sum()).astype(dtype))))
+        else:
+            general.append((space.factors(row, dtype), tiling.spectrum(fixed.astype(dtype))))
+    result = np.zeros(kernel.shape, dtype)
+
+    def half(spectrum: Array, n: int, tile: Tile) -> Array:
+        rows = tiling.invert_columns(spectrum, tile)
+        if n:
+            parts = rows.view(dtype)
+            parts *= down[n, tile[0], None]
+        return rows
 
     def convolve_tile(tile: Tile) -> None:
         window = tiling.window(padded, tile)
-        if window[0].any() or window.any():
-            spectrum = tiling.spectrum(window)
-            halves = (tiling.invert_columns(spectrum * other, tile) for other in spectra)
-            result[tile] = combine(halves, tile)
+        if not (window[0].any() or window.any()):
+            return
+        spectrum = tiling.spectrum(window)
+        for m, members in by_x.items():
+            rows = reduce(iadd, (half(spectrum * other, n, tile) for n, other in members))
+            pixels = tiling.invert_rows(rows, tile)
+            result[tile] += pixels * across[m, tile[1]] if m else pixels
+        for (left, right), other in general:
+            pixels = tiling.invert_rows(half(spectrum * other, 0, tile), tile)
+            result[tile] += pixels * np.dot(left[tile[0]], right[:, tile[1]])
 
     parallel_map(convolve_tile, tiling)
     return result
-
-
-Combination = Callable[[Iterator[Array], Tile], Array]
-
-
-def _weighted_sum(tiling: Tiling, kernel: VaryingKernel, dtype: np.dtype) -> Combination:
-    weigh = _TileWeights(kernel.weights, kernel.shape, dtype)
-
-    def combine(halves: Iterator[Array], tile: Tile) -> Array:
-        parts = (weigh(i, tile) * tiling.invert_rows(half, tile) for i, half in enumerate(halves))
-        return reduce(iadd, parts)
-
-    return combine
-
-
-def _sum_of_terms(tiling: Tiling, kernel: VaryingKernel, dtype: np.dtype) -> Combination:
-    """Powers of y are applied halfway, so terms with one power of x share the second half."""
-    degree = polynomials.degree_of(len(kernel.kernels))
-    xi, eta = (polynomials.powers(np.arange(n), n, degree).T.astype(dtype) for n in kernel.shape)
-
-    def combine(halves: Iterator[Array], tile: Tile) -> Array:
-        sums: list[Array] = []
-        for (m, n), half in zip(polynomials.exponents(degree), halves, strict=True):
-            if n:
-                parts = half.view(dtype)
-                parts *= xi[n, tile[0], None]
-                sums[m] += half
-            else:
-                sums.append(half)
-        total = tiling.invert_rows(sums.pop(), tile)
-        while sums:
-            total *= eta[1, tile[1]]
-            total += tiling.invert_rows(sums.pop(), tile)
-        return total
-
-    return combine
 
 
 def convolve_fixed(image: Array, kernel: Array) -> Array:
@@ -204,31 +220,21 @@ def convolve_fixed(image: Array, kernel: Array) -> Array:
     return convolve(padded, VaryingKernel.fixed(kernel, image.shape))
 
 
-def correlate(padded: Array, image: Array, radius: int, degree: int) -> Array:
+def correlate(padded: Array, image: Array, radius: int, space: SpatialBasis, degree: int) -> Array:
     """The adjoint of `convolve`: ``image`` times each term, against each shift of ``padded``."""
     tiling = Tiling(image.shape, radius)
-    count = polynomials.term_count(degree)
-    weigh = _TileWeights(np.eye(count), image.shape, padded.dtype)
+    count = term_count(degree)
+    factors = [space.factors(row, padded.dtype) for row in np.eye(count)]
 
     def correlate_row(rows: slice) -> Array:
         total = np.zeros((count, tiling.size[0], tiling.size[1] // 2 + 1), padded.dtype) * 1j
         for columns in tiling.columns:
             tile = rows, columns
             spectrum = tiling.spectrum(tiling.window(padded, tile)).conj()
-            for index in range(count):
-                total[index] += spectrum * tiling.spectrum(weigh(index, tile) * image[tile])
+            for index, (down, across) in enumerate(factors):
+                term = np.dot(down[rows], across[:, columns])
+                total[index] += spectrum * tiling.spectrum(term * image[tile])
         lags = fft.irfft2(total.conj(), tiling.size)
         return lags[:, 2 * radius :: -1, 2 * radius :: -1].astype(float)
 
     return np.sum(parallel_map(correlate_row, tiling.rows), axis=0)
-
-
-class _TileWeights:
-    """Polynomials on tiles, as products of a few rows and columns."""
-
-    def __init__(self, weights: Array, shape: Shape, dtype: np.dtype) -> None:
-        self.factors = [polynomials.factors(row, shape, dtype) for row in weights]
-
-    def __call__(self, index: int, tile: Tile) -> Array:
-        down, across = self.factors[index]
-        return np.dot(down[tile[0]], across[:, tile[1]])

@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from . import polynomials
 from .arrays import BLOCK, Array
 from .blocks import Blocks
 from .convolution import VaryingKernel, convolve, convolve_patches, correlate
-from .polynomials import Layout, term_count
+from .layout import Layout
+from .spatial import SpatialBasis, term_count, term_orders
 from .threads import parallel_map, pieces
 
 
@@ -19,6 +19,7 @@ class Design(Protocol):
 
     blocks: Blocks
     kernels: Array
+    space: SpatialBasis
 
     def predict(self, layout: Layout, coefficients: Array) -> Array:
         """Equation 8, as (block, pixel)."""
@@ -30,8 +31,9 @@ class Design(Protocol):
 class SampleDesign:
     """Holds the basis images of some blocks, as (block, pixel, function)."""
 
-    def __init__(self, blocks: Blocks, kernels: Array, images: Array) -> None:
+    def __init__(self, blocks: Blocks, kernels: Array, images: Array, family: str) -> None:
         self.blocks, self.kernels, self.images = blocks, kernels, images
+        self.space = SpatialBasis(blocks.shape, family)
         self._terms = np.empty((0, 0, 0))
         self._pieces = pieces(len(blocks), max(128, -(-len(blocks) // 4)))
 
@@ -41,6 +43,7 @@ class SampleDesign:
         blocks: Blocks,
         padded: Array,
         kernels: Array,
+        family: str,
         basis_images: Callable[[Array], Array] | None = None,
     ) -> "SampleDesign":
         """``basis_images`` may offer a faster way from patches to images than plain products."""
@@ -51,7 +54,7 @@ class SampleDesign:
             images[part] = convolve_blocks(blocks[part].patches(padded, kernels.shape[-1] // 2))
 
         parallel_map(fill, pieces(len(blocks), 32))
-        return cls(blocks, kernels, images)
+        return cls(blocks, kernels, images, family)
 
     def mixed(self, mix: Array) -> "SampleDesign":
         """The design of new functions, each a column of ``mix`` times the present ones."""
@@ -62,13 +65,18 @@ class SampleDesign:
             np.matmul(_flat(self.images[part]), weights, out=_flat(images[part]))
 
         parallel_map(fill, self._pieces)
-        design = SampleDesign(self.blocks, np.tensordot(mix.T, self.kernels, 1), images)
+        kernels = np.tensordot(mix.T, self.kernels, 1)
+        design = SampleDesign(self.blocks, kernels, images, self.space.family)
         design._terms = self._terms
         return design
 
     def terms(self, degree: int) -> Array:
+        """The spatial terms as (block, pixel, term)."""
         if self._terms.shape[-1] < term_count(degree):
-            self._terms = np.ascontiguousarray(self.blocks.terms(degree), self.images.dtype)
+            (x, y), (m, n) = self.blocks.coordinates(), term_orders(degree).T
+            across = self.space.along(x, 1, degree)[..., m].astype(self.images.dtype, "C")
+            down = self.space.along(y, 0, degree)[..., n].astype(self.images.dtype, "C")
+            self._terms = (across * down).reshape(len(self.blocks), BLOCK**2, -1)
         return self._terms[..., : term_count(degree)]
 
     def predict(self, layout: Layout, coefficients: Array) -> Array:
@@ -98,21 +106,22 @@ class SampleDesign:
 class ImageDesign:
     """The same operator by FFTs, for more pixels than `SampleDesign` can hold."""
 
-    def __init__(self, blocks: Blocks, padded: Array, kernels: Array) -> None:
+    def __init__(self, blocks: Blocks, padded: Array, kernels: Array, family: str) -> None:
         self.blocks, self.padded, self.kernels = blocks, padded, kernels
+        self.space = SpatialBasis(blocks.shape, family)
 
     def predict(self, layout: Layout, coefficients: Array) -> Array:
         kernel, background = layout.split(coefficients)
-        shape = self.blocks.shape
-        model = convolve(self.padded, VaryingKernel.from_basis(self.kernels, kernel, shape))
-        model += polynomials.surface(background, shape, model.dtype)
+        model = convolve(self.padded, VaryingKernel.from_basis(self.kernels, kernel, self.space))
+        model += self.space.surface(background, model.dtype)
         return self.blocks.take(model)
 
     def project(self, layout: Layout, values: Array) -> Array:
         image = self.blocks.put(values.astype(self.padded.dtype, copy=False))
-        lags = correlate(self.padded, image, self.kernels.shape[-1] // 2, layout.kernel_degree)
+        radius = self.kernels.shape[-1] // 2
+        lags = correlate(self.padded, image, radius, self.space, layout.kernel_degree)
         kernel = np.tensordot(self.kernels, lags, ((1, 2), (1, 2)))
-        return layout.join(kernel, polynomials.moments(image, layout.background_degree))
+        return layout.join(kernel, self.space.moments(image, layout.background_degree))
 
 
 def _flat(array: Array) -> Array:

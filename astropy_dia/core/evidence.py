@@ -7,6 +7,19 @@ import numpy as np
 from .arrays import Array, distances
 from .solver import Cholesky
 
+#: Each ring is this many times wider than the last, and the first holds the central 3 by 3.
+_RING_RATIO, _FIRST_RING = 1.45, 1.5
+#: The wings of seeing fall about as the sixth power of the radius, here from 1.3 widths out.
+_WING_POWER, _WING_START = 3.0, 1.3
+#: The share of a unit kernel that may lie beyond two widths.
+_WING_SHARE = 0.1
+#: One update changes a strength by at most these factors, which keeps the iteration stable.
+_UPDATE_RANGE = 1e-3, 1e2
+#: A kernel is no rougher far out than near in, give or take this factor for a trail or a ghost.
+_OUTWARD_ROUGHNESS = 1e3
+#: A part with less freedom and less penalty than this is left as it is.
+_NEGLIGIBLE = 1e-6
+
 
 def ring_roughness(kernels: Array) -> Array:
     """For each ring of the kernel, the matrix that gives its summed squared Laplacian.
@@ -18,7 +31,8 @@ def ring_roughness(kernels: Array) -> Array:
     laplacian = padded[:, 2:, 1:-1] + padded[:, :-2, 1:-1] - 4 * padded[:, 1:-1, 1:-1]
     laplacian += padded[:, 1:-1, 2:] + padded[:, 1:-1, :-2]
     radius = laplacian.shape[-1] // 2
-    rings = np.floor(np.log(np.clip(distances(radius), 1.5, max(radius - 2, 1.5))) / np.log(1.45))
+    reach = np.clip(distances(radius), _FIRST_RING, max(radius - 2, _FIRST_RING))
+    rings = np.floor(np.log(reach) / np.log(_RING_RATIO))
     columns = [laplacian[:, rings == ring] for ring in np.unique(rings)]
     return np.array([part @ part.T for part in columns if part.any()])
 
@@ -27,13 +41,14 @@ def with_free_wings(kernels: Array, rings: Array, width: float) -> tuple[Array, 
     """Exempt from the rings' penalty a power-law wing that begins at about ``width`` pixels.
 
     Faint wings show in no single ring, so smoothing would erase them and lower the scale
-    factor. Gives the new rings, and a penalty that leaves the wings a tenth of a unit sum.
+    factor. Gives the new rings, and a penalty that leaves the wings their share of a unit sum.
     """
     radius = distances(kernels.shape[-1] // 2)
     flat = kernels.reshape(len(kernels), -1)
     outer = flat @ (radius > 2 * width).ravel()
     # Hollow, or it would be a free way to draw the core and bring wings that are not there.
-    profile = (1 + (radius / width) ** 2) ** -3.0 * -np.expm1(-((radius / (1.3 * width)) ** 4))
+    hollow = -np.expm1(-((radius / (_WING_START * width)) ** 4))
+    profile = hollow / (1 + (radius / width) ** 2) ** _WING_POWER
     wing = Cholesky(flat @ flat.T).solve(flat @ profile.ravel())
     if not outer @ wing > 0:
         return rings, np.zeros_like(rings[0])
@@ -41,7 +56,7 @@ def with_free_wings(kernels: Array, rings: Array, width: float) -> tuple[Array, 
     pushed = rings @ wing
     pushed -= np.outer(pushed @ wing / 2, outer)
     cross = pushed[:, :, None] * outer
-    return rings - cross - cross.swapaxes(1, 2), 100 * np.outer(outer, outer)
+    return rings - cross - cross.swapaxes(1, 2), np.outer(outer, outer) / _WING_SHARE**2
 
 
 @dataclass(frozen=True)
@@ -49,13 +64,15 @@ class Prior:
     """A Gaussian prior on the coefficients, with a free strength for each part.
 
     ``rings``, and the ``fixed`` penalty, act on the coefficients at ``ring_index``. Each of
-    ``groups`` lists coefficients that share one precision. The rest are free.
+    ``groups`` lists coefficients that share one precision. The rest are free. ``pull`` is the
+    first coefficient's expected value times its precision; the others are expected to be zero.
     """
 
     rings: Array
     fixed: Array
     ring_index: Array
     groups: tuple[Array, ...] = ()
+    pull: float = 0.0
 
     def ring_matrix(self, strengths: Array) -> Array:
         return np.tensordot(strengths[: len(self.rings)], self.rings, 1) + self.fixed
@@ -88,10 +105,11 @@ def best_strengths(matrix: Array, vector: Array, prior: Prior, start: Array, ste
         for index, group in enumerate(prior.groups, count):
             freedom[index] = len(group) - strengths[index] * posterior[group, group].sum()
             sizes.append(solution[group] @ solution[group])
-        change = np.maximum(freedom, 1e-6) / np.maximum(strengths * sizes, 1e-6)
-        strengths *= np.clip(change, 1e-3, 1e2)
-        # A kernel is no rougher far out than near in, give or take a trail or a ghost.
-        strengths[:count] = np.minimum(strengths[:count], 1e3 * _inner_limit(strengths[:count]))
+        change = np.maximum(freedom, _NEGLIGIBLE) / np.maximum(strengths * sizes, _NEGLIGIBLE)
+        strengths *= np.clip(change, *_UPDATE_RANGE)
+        strengths[:count] = np.minimum(
+            strengths[:count], _OUTWARD_ROUGHNESS * _inner_limit(strengths[:count])
+        )
     return strengths
 
 

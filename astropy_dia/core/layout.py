@@ -58,7 +58,7 @@ class Layout:
     def join(self, kernel: Array, background: Array) -> Array:
         """The inverse of `split`. Terms that this layout lacks are dropped, new ones are zero."""
         table = np.zeros(self.active.shape)
-        width = table.shape[1]
+        width = term_count(self.degree)
         table[:-1, : kernel.shape[1]] = kernel[:, :width]
         table[-1, : len(background)] = background[:width]
         return table[self.active]

@@ -6,7 +6,13 @@ from scipy.linalg import lapack
 from ..errors import FitError
 from .arrays import Array
 from .design import Design
-from .polynomials import Layout
+from .layout import Layout
+from .weights import Weights, row_dots
+
+#: Conjugate gradients take a few steps; this many mean that they have stalled.
+_MOST_STEPS = 300
+#: The first step is taken to leave this share of what it gained.
+_FIRST_REMAINDER = 0.1
 
 
 class Cholesky:
@@ -45,7 +51,7 @@ def solve(
     layout: Layout,
     *,
     data: Array,
-    weights: Array,
+    weights: Weights,
     penalty: Array | None,
     preconditioner: Cholesky,
     start: Array,
@@ -65,12 +71,12 @@ def solve(
     def penalised(vector: Array) -> Array:
         return np.zeros_like(vector) if penalty is None else penalty @ vector
 
-    count = int(np.count_nonzero(weights)) or 1
-    rounding = (2 * np.finfo(data.dtype).eps) ** 2 * _dot(weights * data, data)
+    count = int(np.count_nonzero(weights.diagonal)) or 1
+    rounding = (2 * np.finfo(data.dtype).eps) ** 2 * _dot(weights.diagonal * data, data)
     coefficients, residual = start.copy(), data - prediction
     direction, previous = np.zeros_like(start), np.inf
-    for step in range(300):
-        weighted = weights * residual
+    for step in range(_MOST_STEPS):
+        weighted = weights(residual)
         if step or projection is None:
             projection = design.project(layout, weighted)
         gradient = projection + push - penalised(coefficients)
@@ -81,18 +87,18 @@ def solve(
             break
         direction = descent + gain / previous * direction
         change = design.predict(layout, direction)
-        curvature = _dot(weights * change, change) + direction @ penalised(direction)
+        curvature = _dot(weights(change), change) + direction @ penalised(direction)
         if not curvature > 0:
             break
         length = float(gradient @ direction / curvature)
         coefficients += length * direction
         residual -= length * change
         # Gains fall geometrically, so the next one can be foreseen without its projection.
-        if gain * (gain / previous if step else 0.1) <= enough:
+        if gain * (gain / previous if step else _FIRST_REMAINDER) <= enough:
             break
         previous = gain
     return coefficients, data - residual
 
 
 def _dot(first: Array, second: Array) -> float:
-    return float(np.einsum("ij,ij->i", first, second).sum(dtype=float))
+    return float(row_dots(first, second).sum(dtype=float))

@@ -3,56 +3,72 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from ..core.arrays import Array, cutouts, grow, label_each, nearest, where
+from ..core.arrays import Array, cutouts, label_each, nearest, where
 from ..core.convolution import VaryingKernel, convolve
+from ..frames.frame import Fault
 from .pair import Pair
 
-#: Damage above this fraction of the noise is masked.
-MATTERS = 0.5
+#: Damage above this fraction of the noise is masked; below it, the noise rises by under 12%.
+_MATTERS = 0.5
 #: The fraction of a saturated star's restored flux that may be misplaced.
-RESTORATION_ERROR = 0.2
+_RESTORATION_ERROR = 0.2
+#: The lost light is taken for a dome, which is trusted to this fraction at each pixel.
+_DOME_ERROR = 0.1
+#: A star with n saturated pixels lacks about n * (0.2 + n / 30) saturation levels, as Moffat
+#: profiles do; bleeding caps the second factor.
+_LOST_START, _LOST_PIXELS, _MOST_LOST = 0.2, 30, 5
+#: A halo is sought to this many FWHM and this many times the core's width, up to this radius.
+_HALO_FWHM, _HALO_CORES, _LARGEST_HALO = 2.5, 3, 96
+#: It holds pixels whose neighbourhood has this mean chi-squared, each capped at 5 sigma, or
+#: this many sigma in a sum as wide as a star.
+_HALO_CHI2, _HALO_CAP, _HALO_SIGMA = 3.5, 5, 3
+#: A hole is filled from the other image, whose PSF differs and which may have changed: allow
+#: this share of its value, or on the rim this share of the light beside it.
+_HOLE_ERROR, _RIM_ERROR = 0.5, 0.3
+#: More than this share of the kernel beyond the edge always matters.
+_MOST_BEYOND = 0.1
+#: Bad pixels are few, so small tiles let most of the image be skipped.
+_TILE = 160
 
 
 def restore_saturated_flux(
     pair: Pair, kernel: VaryingKernel, difference: Array, sigma: Array, spoiled: Array
-) -> Array:
-    """Take out of the difference, in place, the flux that the source's saturated stars lack.
+) -> None:
+    """Take out of the difference the flux that the source's saturated stars lack.
 
     The kernel's wings would spread that loss far beyond the core. Each star's is measured
-    from the difference around it. Gives the pixels where the repair itself is in doubt.
+    from the difference around it. Where the repair is itself uncertain, ``spoiled`` is set.
     """
-    doubtful = np.zeros(pair.shape, bool)
-    rows, columns = where(pair.source.saturated)
+    rows, columns = where(pair.source.having(Fault.SATURATED))
     clumps = sorted(_clumps(rows, columns), key=len, reverse=True)
     middles = [clump[len(clump) // 2] for clump in clumps]
-    for clump, terms in zip(
-        clumps, kernel.weights_at(columns[middles], rows[middles]), strict=True
-    ):
-        local = (terms @ kernel.kernels.reshape(len(terms), -1)).reshape(kernel.kernels.shape[1:])
+    uncertain = []
+    for clump, local in zip(clumps, kernel.at(columns[middles], rows[middles]), strict=True):
         top, left, template = _lost_light(rows[clump], columns[clump], local)
-        window = (
-            slice(max(top, 0), top + len(template)),
-            slice(max(left, 0), left + template.shape[1]),
-        )
+        window = np.s_[max(top, 0) : top + len(template), max(left, 0) : left + template.shape[1]]
         values = difference[window]
         template = template[max(-top, 0) :, max(-left, 0) :][: len(values), : values.shape[1]]
         weights = ~spoiled[window] / sigma[window].astype(float) ** 2
-        flux = guess = pair.source.saturation * len(clump) * min(0.2 + len(clump) / 30, 5)
+        levels = len(clump) * min(_LOST_START + len(clump) / _LOST_PIXELS, _MOST_LOST)
+        flux = guess = pair.source.saturation * levels
         for _ in range(2):
-            # Trusting the template to a tenth lets the whole flank speak, not its steepest pixel.
-            pull = template * weights / (1 + weights * (0.1 * flux * template) ** 2)
-            flux = max(
-                (np.vdot(pull, values) + 1 / guess) / (np.vdot(pull, template) + guess**-2), 0
-            )
+            # The template's error lets the whole flank speak, not its steepest pixel.
+            pull = template * weights / (1 + weights * (_DOME_ERROR * flux * template) ** 2)
+            flux = (np.vdot(pull, values) + 1 / guess) / (np.vdot(pull, template) + guess**-2)
+            flux = max(flux, 0)
         values -= flux * template
-        doubtful[window] |= RESTORATION_ERROR * flux * np.abs(template) > MATTERS * sigma[window]
-    return doubtful
+        uncertain.append(
+            (window, _RESTORATION_ERROR * flux * np.abs(template) > _MATTERS * sigma[window])
+        )
+    for window, pixels in uncertain:
+        spoiled[window] |= pixels
 
 
 def _lost_light(y: Array, x: Array, local: Array) -> tuple[int, int, Array]:
     """A unit dome on these pixels after the ``local`` kernel, and its top and left."""
     top, left = y.min() - 1, x.min() - 1
     dome = np.zeros((y.max() - top + 2, x.max() - left + 2))
+    # It falls to a twentieth at the rim of a round core, and has a floor for bleeds.
     squared = (y - y.mean()) ** 2 + (x - x.mean()) ** 2
     dome[y - top, x - left] = np.exp(-3 * np.pi * squared / len(y)) + 0.01
     height, width = np.add(dome.shape, len(local) - 1)
@@ -78,46 +94,54 @@ def _clumps(rows: Array, columns: Array) -> list[Array]:
 
 def saturation_halos(
     pair: Pair, difference: Array, sigma: Array, masked: Array, correlation: float
-) -> Array:
+) -> tuple[Array, Array]:
     """Significant residuals that adjoin a saturated core: bleeding, smear and non-linearity."""
-    halos = np.zeros(pair.shape, bool)
-    rows, columns = where(pair.source.saturated | pair.fixed.saturated)
-    if not len(rows):
-        return halos
-    clumps = _clumps(rows, columns)
+    rows, columns = where(
+        ((pair.source.faults | pair.fixed.faults) & np.uint8(Fault.SATURATED)) != 0
+    )
+    clumps, found = _clumps(rows, columns), [np.empty((2, 0), int)]
     y, x = (nearest(np.array([axis[clump].mean() for clump in clumps])) for axis in (rows, columns))
-    sizes = np.sqrt([len(clump) for clump in clumps])
-    radii = 8 * np.ceil(np.minimum(2.5 * pair.seeing.broader + 3 * sizes, 96) / 8).astype(int)
+    radii = _HALO_FWHM * pair.seeing.broader + _HALO_CORES * np.sqrt([len(c) for c in clumps])
+    radii = 8 * np.ceil(np.minimum(radii, _LARGEST_HALO) / 8).astype(int)
+    side = int(1.5 * pair.seeing.broader) | 1
     for radius in np.unique(radii):
         xs, ys = x[radii == radius], y[radii == radius]
         known = cutouts(masked, xs, ys, radius)
         pulls = cutouts(difference, xs, ys, radius) / cutouts(sigma, xs, ys, radius, 1) * ~known
-        strong = ndimage.uniform_filter(np.minimum(pulls**2, 25), (1, 3, 3)) > 3.5
-        side = int(1.5 * pair.seeing.broader) | 1
-        sums = ndimage.uniform_filter(pulls.clip(-5, 5), (1, side, side))
-        strong |= np.abs(sums) * side > 3 * np.sqrt(correlation)
+        pulls = pulls.clip(-_HALO_CAP, _HALO_CAP)
+        strong = ndimage.uniform_filter(pulls**2, (1, 3, 3)) > _HALO_CHI2
+        sums = side * ndimage.uniform_filter(pulls, (1, side, side))
+        strong |= np.abs(sums) > _HALO_SIGMA * np.sqrt(correlation)
         labels = label_each(ndimage.maximum_filter(known, (1, 5, 5)) | strong)
-        index, down, across = np.nonzero(strong & (labels == labels[:, radius, radius, None, None]))
-        down, across = ys[index] + down - radius, xs[index] + across - radius
-        halos[down.clip(0, pair.shape[0] - 1), across.clip(0, pair.shape[1] - 1)] = True
-    return grow(halos, np.ones((3, 3), bool))
+        halo = strong & (labels == labels[:, radius, radius, None, None])
+        index, down, across = np.nonzero(ndimage.maximum_filter(halo, (1, 3, 3)))
+        found.append(np.array([ys[index] + down, xs[index] + across]) - radius)
+    rows, columns = np.hstack(found)
+    return rows.clip(0, pair.shape[0] - 1), columns.clip(0, pair.shape[1] - 1)
 
 
-def damaged_pixels(pair: Pair, kernel: VaryingKernel, sigma: Array) -> Array:
-    """Where doubt about the source's filled pixels, after the kernel, rivals the noise."""
-    outer = pair.outer
-    rows, columns, doubts = outer.bridged
-    holes = where(outer.holes)
-    if not len(rows) and not len(holes[0]):
-        return np.zeros(pair.shape, bool)
-    doubt = np.zeros(outer.shape, np.float32)
-    doubt[rows, columns] = doubts
-    # A hole was filled from the other image, whose PSF differs and which may have changed.
-    doubt[holes] = 0.5 * np.abs(outer.data[holes]) + 2 * pair.fixed.sigma / pair.ratio
-    rim = where(outer.holes & grow(~outer.holes, np.ones((5, 5), bool)))
-    doubt[rim] = np.maximum(doubt[rim], 0.3 * cutouts(outer.data, rim[1], rim[0], 2).max((1, 2)))
-    spread = VaryingKernel.fixed(np.abs(kernel.central()) / MATTERS, pair.shape)
-    return convolve(pair.around(doubt, kernel.radius), spread) > sigma
+def damaged_pixels(
+    pair: Pair, kernel: VaryingKernel, padded: Array, sigma: Array, fault: Fault
+) -> Array | None:
+    """Where the errors of source pixels with this fault, after the kernel, rival the noise."""
+    spread, reach = np.abs(kernel.central()) / _MATTERS, (len(padded) - pair.shape[0]) // 2
+    rows, columns, errors = pair.source.interpolated
+    harmful = errors * spread.max() > pair.fixed.sigma / 3  # a few neighbours add up
+    harmful &= (pair.source.faults[rows, columns] & np.uint8(fault)) != 0
+    kind = np.uint8(fault | Fault.HOLE)
+    holes = (pair.source.faults & kind) == kind
+    if not (harmful.any() or holes.any()):
+        return None
+    error = np.zeros(padded.shape, np.float32)
+    error[rows[harmful] + reach, columns[harmful] + reach] = errors[harmful]
+    rows, columns = np.add(where(holes), reach)
+    filled = np.abs(padded[rows, columns] - pair.kept_sky)
+    error[rows, columns] = _HOLE_ERROR * filled + 2 * pair.fixed.sigma / pair.ratio
+    rim = ~cutouts(holes, columns - reach, rows - reach, 1, True).all((1, 2))
+    rows, columns = rows[rim], columns[rim]
+    beside = cutouts(padded, columns, rows, 2).max((1, 2)) - pair.kept_sky
+    error[rows, columns] = np.maximum(error[rows, columns], _RIM_ERROR * beside)
+    return convolve(error, VaryingKernel.fixed(spread, pair.shape), _TILE) > sigma
 
 
 def edge_pixels(pair: Pair, kernel: VaryingKernel, sigma: Array, whole_kernel: bool) -> Array:
@@ -127,21 +151,24 @@ def edge_pixels(pair: Pair, kernel: VaryingKernel, sigma: Array, whole_kernel: b
     """
     edge = np.zeros(pair.shape, bool)
     spread, radius = np.abs(kernel.central()), kernel.radius
-    for axis in (0, 1):
-        margin = (pair.outer.shape[axis] - pair.shape[axis]) // 2
-        profile = spread.sum(1 - axis)
-        for step in (1, -1):
-            # The kernel's weight beyond the edge, for pixels 0, 1, 2, ... from it.
-            beyond = np.cumsum(profile[::-step])[:radius][::-1][margin:]
-            lines, noise, data = (
-                a.swapaxes(0, axis)[::step] for a in (edge, sigma, pair.source.data)
-            )
-            beyond = beyond[: len(lines), None]
-            if whole_kernel:
-                lines[: len(beyond)] = True
-            elif len(beyond):
-                nearby = ndimage.uniform_filter1d(np.abs(data[:3]).mean(0), 5)
-                nearby = ndimage.maximum_filter1d(nearby, 5) + 3 * pair.source.sigma
-                lines[: len(beyond)] |= beyond * nearby > MATTERS * noise[: len(beyond)]
-                lines[: len(beyond)] |= beyond > 0.1 * spread.sum()
+    margins = np.subtract(pair.outer.shape, pair.shape) // 2
+    for axis, step in (0, 1), (0, -1), (1, 1), (1, -1):
+        lines, noise, data, faults = (
+            array.swapaxes(0, axis)[::step]
+            for array in (edge, sigma, pair.source.data, pair.outer.faults)
+        )
+        # How many pixels the source has beyond each place along this edge.
+        outside = faults[: margins[axis], margins[1 - axis] :][::-1, : lines.shape[1]]
+        depth = np.cumprod((outside & np.uint8(Fault.HOLE)) == 0, axis=0).sum(0)
+        distance = np.arange(min(radius, len(lines)))[:, None] + depth
+        # The kernel's weight that lies more than 0, 1, 2, ... pixels out.
+        beyond = np.r_[np.cumsum(spread.sum(1 - axis)[::-step])[:radius][::-1], 0]
+        beyond = beyond[np.minimum(distance, radius)]
+        if whole_kernel:
+            lines[: len(beyond)] |= distance < radius
+        else:
+            nearby = ndimage.uniform_filter1d(np.abs(data[:3]).mean(0), 5)
+            nearby = ndimage.maximum_filter1d(nearby, 5) + 3 * pair.source.sigma
+            lines[: len(beyond)] |= beyond * nearby > _MATTERS * noise[: len(beyond)]
+            lines[: len(beyond)] |= beyond > _MOST_BEYOND * spread.sum()
     return edge

@@ -3,81 +3,69 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from ..core import polynomials
-from ..core.arrays import BLOCK, Array, robust_std, where
-from ..core.convolution import VaryingKernel, convolve
-from ..core.threads import parallel_map, pieces
+from ..core.arrays import BLOCK, Array, binned, robust_std, where
 from .model import Model
 
-SEARCH_RADIUS = 48
-_WINDOW = 512
+#: Echoes are sought out to this many pixels, in a window of this side, binned by this factor.
+_RADIUS, _WINDOW, _BIN = 48, 512, 2
+#: A smaller radius than this lies within any kernel, and fewer stars cannot agree on an echo.
+_LEAST_RADIUS, _FEWEST_STARS = 12, 10
+#: Residuals are clipped at this many sigma, and fade out on stars brighter than this many, so
+#: that no single variable and its brightest neighbour fake an echo.
+_CLIP, _FADE = 4, 10
+#: The stars are clipped at this quantile for the same reason.
+_STAR_CLIP = 0.999
+#: An echo must reach this many sigma in both halves of the window. It extends to this many in
+#: their sum, or to this share of its peak.
+_SEED, _EXTENT, _EXTENT_SHARE = 6, 4, 0.1
 
 
-def missed_offsets(model: Model, usable: Array) -> Array:
+def missed_offsets(model: Model, difference: Array, masked: Array) -> Array:
     """Kernel offsets (y, x) at which the residuals still echo the source's stars."""
-    pair, kernel = model.weighing.pair, model.kernel
-    rows, columns = window = _richest_window(model)
-    shape = pair.data[window].shape
-    radius = min(SEARCH_RADIUS, min(shape) // 4)
-    if len(pair.seeing.stars) < 10 or radius < 12:
+    pair, window = model.pair, _richest_window(model)
+    radius = min(_RADIUS, min(pair.shape) // 4) // _BIN
+    if len(pair.seeing.stars[0]) < _FEWEST_STARS or _BIN * radius < _LEAST_RADIUS:
         return np.empty((0, 2), int)
-    padded = model.weighing.source.data
-    margin = (len(padded) - pair.shape[0]) // 2
-    around = padded[rows.start : rows.stop + 2 * margin, columns.start : columns.stop + 2 * margin]
-    x, y = polynomials.grid(shape, 4)
-    samples = kernel.at(x + columns.start, y + rows.start)
-    terms = np.tensordot(np.linalg.pinv(polynomials.terms_at(x, y, shape, 1)), samples, 1)
-    prediction = convolve(around, VaryingKernel.from_terms(terms, shape))
-    background = model.layout.split(model.coefficients)[1]
-    down, across = polynomials.factors(background, pair.shape, prediction.dtype)
-    residual = pair.data[window] - prediction - down[rows] @ across[:, columns]
-
-    # Clipping both factors lets no single variable and its brightest neighbour fake an echo.
-    sigma = robust_std(residual[::3, ::3])
-    if not sigma > 0:
+    residual, data, stars = (
+        binned(image[window], np.add, _BIN).astype(np.float32)
+        for image in (difference, pair.data, pair.source.data)
+    )
+    if not (sigma := robust_std(residual[::3, ::3])) > 0:
         return np.empty((0, 2), int)
-    quiet = usable[window] / (1 + (prediction / (10 * sigma)) ** 2)
-    pulls = np.clip(residual / sigma, -4, 4) * quiet
-    stars = pair.source.data[window]
-    stars = np.clip(stars, 0, np.quantile(stars[::2, ::2], 0.9995))
-    size = [fft.next_fast_len(side + radius, True) for side in shape]
+    good = ~binned(masked[window], np.logical_or, _BIN)
+    pulls = np.clip(residual / sigma, -_CLIP, _CLIP) * good
+    pulls /= 1 + ((data - residual) / (_FADE * sigma)) ** 2
+    stars = np.clip(stars, 0, np.sort(stars, axis=None)[int(_STAR_CLIP * stars.size)])
+    size = [fft.next_fast_len(side + radius, True) for side in stars.shape]
     spectrum = fft.rfft2(stars - stars.mean(), size).conj()
 
     def echo_of(part: slice) -> Array:
         image = np.zeros_like(pulls)
         image[part] = pulls[part] - pulls[part].mean()
-        echo = np.roll(
-            fft.irfft2(fft.rfft2(image, size) * spectrum, size), (radius, radius), (0, 1)
-        )
+        echo = np.roll(fft.irfft2(fft.rfft2(image, size) * spectrum, size), radius, (0, 1))
         echo = echo[: 2 * radius + 1, : 2 * radius + 1]
-        return (echo - np.median(echo)) / max(robust_std(echo), 1e-30)
+        return (echo - np.median(echo)) / (robust_std(echo) or np.inf)
 
-    # A real part of the kernel shows in both halves of the window.
-    lower, upper = parallel_map(echo_of, pieces(shape[0], (shape[0] + 1) // 2))
+    lower, upper = echo_of(slice(len(pulls) // 2)), echo_of(slice(len(pulls) // 2, None))
     echo = (lower + upper) / np.sqrt(2)
-    labels = ndimage.label(echo > max(4, 0.1 * echo.max()))[0]
-    found = np.isin(labels, labels[np.minimum(lower, upper) > 6]) & (labels > 0)
-    return np.column_stack(where(found)) - radius
+    labels = ndimage.label(echo > max(_EXTENT, _EXTENT_SHARE * echo.max()))[0]
+    found = np.isin(labels, labels[np.minimum(lower, upper) > _SEED]) & (labels > 0)
+    return _BIN * (np.column_stack(where(found)) - radius)
 
 
-def explains(model: Model, usable: Array, ghosts: Array) -> bool:
-    """Whether the echo at these offsets is gone. One that variables made by chance stays."""
-    left = {*map(tuple, missed_offsets(model, usable))} & {*map(tuple, ghosts)}
-    return len(left) < 0.5 * len(ghosts)
+def explained(ghosts: Array, left: Array) -> bool:
+    """Whether a wider kernel removed the echo. One that variables made by chance stays."""
+    return 2 * len({*map(tuple, left)} & {*map(tuple, ghosts)}) < len(ghosts)
 
 
-def _richest_window(model: Model) -> tuple[slice, slice]:
-    blocks = model.weighing.blocks
-    side = _WINDOW // BLOCK
-    density = np.zeros(blocks.grid_shape, np.float32)
-    density[blocks.rows, blocks.columns] = 1
-    density = ndimage.uniform_filter(density, side, mode="constant")
-    centre = np.unravel_index(density.argmax(), density.shape)
-    starts = [
-        int(np.clip(BLOCK * c - _WINDOW // 2, 0, max(n - _WINDOW, 0)))
-        for c, n in zip(centre, blocks.shape, strict=True)
-    ]
-    rows, columns = (
-        slice(s, min(s + _WINDOW, n)) for s, n in zip(starts, blocks.shape, strict=True)
-    )
-    return rows, columns
+def _richest_window(model: Model) -> tuple[slice, ...]:
+    blocks = model.design.blocks
+    density = blocks.on_grid(np.ones(len(blocks), np.float32))
+    density = ndimage.uniform_filter(density, _WINDOW // BLOCK, mode="constant")
+    window = []
+    for centre, side in zip(
+        np.unravel_index(density.argmax(), density.shape), blocks.shape, strict=True
+    ):
+        start = int(np.clip(BLOCK * centre - _WINDOW // 2, 0, max(side - _WINDOW, 0)))
+        window.append(slice(start, start + min(_WINDOW, side) // _BIN * _BIN))
+    return tuple(window)

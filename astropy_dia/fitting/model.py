@@ -1,43 +1,85 @@
 """A fitted model, in the frames' units."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from ..core.arrays import Array
 from ..core.convolution import VaryingKernel
-from ..core.design import SampleDesign
-from ..core.polynomials import Layout
+from ..core.design import Design, SampleDesign
+from ..core.layout import Layout
 from ..core.solver import Cholesky
-from .weights import Weighing
+from ..core.weights import Weights
+from .pair import Pair
+from .sample import Sample
+from .weighting import Prediction, Weighting
+
+#: A scale factor that is given without an error is held to this fraction.
+_EXACT_SCALE = 1e-6
 
 
-@dataclass
+@dataclass(frozen=True)
 class Model:
-    """Coefficients of the design's functions, with what is needed to refine them or judge them.
+    """Coefficients of the design's functions, with what is needed to judge them.
 
-    ``matrix`` is the approximate normal matrix for ``weights``; ``factor`` adds ``penalty`` to it.
+    ``factor`` is the approximate normal matrix for ``weights``, plus ``penalty``. The design's
+    blocks are those of the ``sample``, or else drawn from them.
     """
 
+    sample: Sample
     design: SampleDesign
     layout: Layout
     coefficients: Array
-    weighing: Weighing
-    penalty: Array | None = None
-    weights: Array = field(init=False)
-    matrix: Array = field(init=False)
-    factor: Cholesky = field(init=False)
-    iterations: int = 0
+    prediction: Prediction
+    weighting: Weighting
+    weights: Weights
+    penalty: Array | None
+    factor: Cholesky
+    iterations: int
 
     @property
+    def pair(self) -> Pair:
+        return self.sample.pair
+
+    @cached_property
     def kernel(self) -> VaryingKernel:
-        table = self.layout.split(self.coefficients)[0]
-        return VaryingKernel.from_basis(self.design.kernels, table, self.design.blocks.shape)
+        return kernel_of(self.design, self.layout, self.coefficients)
 
-    def predict(self) -> Array:
-        return self.design.predict(self.layout, self.coefficients)
 
-    def factorise(self) -> None:
-        self.factor = Cholesky(self.matrix if self.penalty is None else self.matrix + self.penalty)
+def kernel_of(design: Design, layout: Layout, coefficients: Array) -> VaryingKernel:
+    return VaryingKernel.from_basis(design.kernels, layout.split(coefficients)[0], design.space)
 
-    def relayout(self, layout: Layout) -> None:
-        self.coefficients = layout.join(*self.layout.split(self.coefficients))
-        self.layout = layout
+
+def predicted(
+    sample: Sample,
+    design: Design,
+    layout: Layout,
+    coefficients: Array,
+    values: Array | None = None,
+    carried: Array | None = None,
+) -> Prediction:
+    """The model on the sample. Its ``values`` and the ``carried`` noise may be known already."""
+    pair, (x, y) = sample.pair, sample.blocks.centres()
+    values = design.predict(layout, coefficients) if values is None else values
+    kernel = kernel_of(design, layout, coefficients)
+    sums = kernel.sums_at(x, y)
+    floor = design.space.evaluate(layout.split(coefficients)[1], x, y) + pair.kept_sky * sums
+    light = values - floor[:, None].astype(values.dtype)
+    kernel = kernel.blurred(pair.source.noise.kernel)
+    if carried is None:
+        gain, squares = (v[:, None].astype(values.dtype) for v in (sums, kernel.squares_at(x, y)))
+        carried = squares * sample.source_noise.variance(light / np.where(gain > 0, gain, np.inf))
+    parts = pair.fixed_filter * pair.fixed.sigma, kernel.central() * pair.source.sigma
+    correlation = sum(part.sum() ** 2 for part in parts) / sum(np.sum(part**2) for part in parts)
+    return Prediction(values, light, carried, max(1.0, float(correlation)))
+
+
+def known_sum(pair: Pair, correlation: float) -> tuple[float, float]:
+    """The precision with which the caller knows the kernel's sum, and that times the sum."""
+    if not pair.known.scale:
+        return 0.0, 0.0
+    value, error = pair.known.scale
+    # The weights overstate the pixels' information by their correlation, and this must match.
+    precision = correlation / (pair.ratio * max(error / value, _EXACT_SCALE)) ** 2
+    return precision, precision * pair.ratio

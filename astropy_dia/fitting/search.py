@@ -6,33 +6,41 @@ without changing the shape. The others are the directions that the data constrai
 order, and only the leading ones may vary across the image. The evidence then sets how much.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from ..core.arrays import Array
 from ..core.design import SampleDesign
-from ..core.evidence import Prior, best_strengths, ring_roughness, with_free_wings
+from ..core.evidence import Prior, best_strengths
+from ..core.layout import Layout
 from ..core.normal import cell_matrix
-from ..core.polynomials import Layout, term_count
 from ..core.solver import Cholesky, solve
-from .model import Model
-from .noise_bias import NoiseMatrix
-from .pair import Pair
+from ..core.spatial import CUBIC
+from .degrees import Degrees
+from .kernel_basis import Smoothness, departing
+from .model import Model, known_sum, predicted
+from .noise_bias import NoiseMatrix, Overlaps
+from .sample import Sample
 from .settings import Settings
-from .weights import Weighing
+from .weighting import Prediction, Weighting, weigh
 
-#: How many functions may vary at the first, second and higher orders.
-VARYING = (70, 40, 20)
+#: The fraction of a star's signal that the weights put down to errors of the model: for the
+#: guess from the stars' moments, a constant kernel, the first varying one, and in the end.
+_GUESSED, _CONSTANT, _ROUGH, MODEL_ERROR = 0.05, 0.02, 0.005, 0.002
 #: Functions are grouped by rank, and each group has its own strength at each order.
-TIERS = (1, 6, 21)
-HIGHEST_DEGREE = 3
-#: The fraction of a star's signal that the weights put down to errors of the model, at last.
-LENIENCY = 0.002
+_TIERS = (1, 6, 21)
+#: Functions with a signal-to-noise ratio squared below this are dropped, if enough are left.
+_USEFUL, _FEWEST_FUNCTIONS = 0.5, 20
+#: The rings start with a Laplacian of this rms, and the splines with terms of this share of the
+#: scale factor. The kernel's sum is free to this many times itself.
+_START_ROUGHNESS, _START_CLOUD, _FREE_SUM = 0.1, 0.02, 100
+#: The weights have settled when they move by this share, and the objects' scatter by this factor.
+_SETTLED_WEIGHTS, _SETTLED_SCATTER = 0.1, 2.0
 
 
-@dataclass
+@dataclass(frozen=True)
 class Search:
     """The chosen model, and how its functions and smoothness relate to the starting basis."""
 
@@ -41,227 +49,241 @@ class Search:
     roughness: Array
 
 
-def search(design: SampleDesign, weighing: Weighing, settings: Settings) -> Search:
-    clip = settings.sigma_clip
-    limits = _Limits.of(weighing.pair, weighing, settings)
-    rings = ring_roughness(design.kernels)
-    rings, wings = with_free_wings(design.kernels, rings, weighing.pair.seeing.broader)
-    wings /= weighing.pair.ratio**2
-    layout = Layout((0,) * len(design.kernels), limits.background)
-    model = Model(design, layout, np.zeros(layout.size), weighing)
-    prior = Prior(rings, wings, np.arange(len(design.kernels)))
-    strengths = np.full(len(rings), 100 / weighing.pair.ratio**2)
-    strengths = _advance(model, prior, strengths, 3, 10 * LENIENCY)
-    weighing.update(weighing.prediction, clip)
-    strengths = _advance(model, prior, strengths, 4, 10 * LENIENCY)
-    weighing.update(weighing.prediction, clip)
+@dataclass(frozen=True)
+class _Round:
+    """The state of the search after one solution of the normal equations."""
 
-    roughness = prior.ring_matrix(strengths)
-    mix, merits = _ranked_functions(model, roughness)
-    start = model.layout.split(model.coefficients)
-    layout = limits.layout(merits)
-    model = Model(design.mixed(mix), layout, np.zeros(layout.size), weighing)
-    model.coefficients = _restart(layout, *start)
-    prior = _prior(layout, mix.T @ rings @ mix, mix.T @ wings @ mix)
-    strengths = np.r_[strengths, np.ones(len(prior.groups))]
+    sample: Sample
+    design: SampleDesign
+    overlaps: Overlaps
+    layout: Layout
+    coefficients: Array
+    prediction: Prediction
+    weighting: Weighting
+    prior: Prior
+    strengths: Array
+    sigma_clip: float | None
+    matrix: Array | None = None
+    factor: Cholesky | None = None
+    count: int = 0
 
-    _advance(model, prior, strengths, 0, 2.5 * LENIENCY)
-    weighing.acquit(clip)
-    for _ in range(max(settings.max_iterations - 4, 1)):
-        weighing.update(weighing.prediction, clip)
-        if model.iterations > 1 and _settled(model.weights, weighing.weights(LENIENCY), weighing):
-            break
-        strengths = _advance(model, prior, strengths, 2, LENIENCY)
-    _simplify(model, limits)
-    _solve(
-        model,
-        weighing.weights(LENIENCY),
-        model.predict(),
-        1,
-        NoiseMatrix(model, LENIENCY)(model.coefficients),
+    def reweighted(self, model_error: float) -> "_Round":
+        weighting = weigh(
+            self.sample, self.prediction, self.weighting, self.sigma_clip, model_error
+        )
+        return replace(self, weighting=weighting)
+
+    def solved(
+        self, evidence_steps: int, tolerance: float, matrix: Array | None = None
+    ) -> "_Round":
+        """New strengths of the prior and new coefficients, for the present weights."""
+        design, layout, start, weights = (
+            self.design,
+            self.layout,
+            self.coefficients,
+            self.weighting.weights,
+        )
+        if matrix is None:
+            matrix = cell_matrix(design, layout, weights, design.images.dtype)
+        noise = NoiseMatrix(
+            self.sample,
+            design,
+            layout,
+            start,
+            self.overlaps,
+            self.prediction,
+            self.weighting,
+            matrix,
+        )
+        push = noise.push
+        push[0] += self.prior.pull
+        # Anchored on the present solution, the approximate matrix errs only on the small step.
+        gradient = design.project(layout, weights(self.sample.data - self.prediction.values))
+        vector = matrix @ start + gradient + push
+        strengths = best_strengths(matrix, vector, self.prior, self.strengths, evidence_steps)
+        penalty = self.prior.matrix(strengths, layout.size)
+        factor = Cholesky(matrix + penalty)
+        coefficients, values = solve(
+            design,
+            layout,
+            data=self.sample.data,
+            weights=weights,
+            penalty=penalty,
+            preconditioner=factor,
+            start=start,
+            prediction=self.prediction.values,
+            tolerance=tolerance,
+            push=push,
+            projection=gradient,
+        )
+        rest = noise.remainder(factor, coefficients - start, 1 if layout.kernel_degree else 4)
+        coefficients = coefficients + rest
+        prediction = predicted(
+            self.sample, design, layout, coefficients, None if rest.any() else values
+        )
+        return replace(
+            self,
+            coefficients=coefficients,
+            prediction=prediction,
+            strengths=strengths,
+            matrix=matrix,
+            factor=factor,
+            count=self.count + 1,
+        )
+
+    def relaid(self, layout: Layout) -> "_Round":
+        """With other degrees. Groups that both layouts have keep their strengths."""
+        known = dict(
+            zip(_groups(self.layout), self.strengths[len(self.prior.rings) :], strict=True)
+        )
+        groups = _groups(layout)
+        cloud = (_START_CLOUD * self.sample.pair.ratio) ** -2
+        strengths = [known.get(key, 1.0 if key[1] else cloud) for key in groups]
+        constant = np.flatnonzero(layout.terms == 0)[:-1]
+        return replace(
+            self,
+            layout=layout,
+            coefficients=layout.join(*self.layout.split(self.coefficients)),
+            prior=replace(self.prior, ring_index=constant, groups=tuple(groups.values())),
+            strengths=np.r_[self.strengths[: len(self.prior.rings)], strengths],
+        )
+
+
+def search(
+    sample: Sample,
+    design: SampleDesign,
+    smoothness: Smoothness,
+    settings: Settings,
+    ghosts: bool = False,
+) -> Search:
+    """With ``ghosts``, nothing is rejected at first: the guess lacks them, so they would be."""
+    state = _guessed(sample, design, smoothness, None if ghosts else settings.sigma_clip)
+    degrees = Degrees.afforded(sample, state.weighting, settings)
+    state = state.relaid(Layout(state.layout.degrees, degrees.background))
+    state = state.solved(3, np.inf).reweighted(_CONSTANT).solved(3, np.inf)
+    state = replace(state, sigma_clip=settings.sigma_clip).reweighted(_ROUGH)
+
+    roughness = state.prior.ring_matrix(state.strengths)
+    mix, merits = _ranked_functions(state, roughness)
+    # A known scale factor is no part of the smoothness; along the guess, that costs nothing.
+    roughness = departing(roughness, smoothness.guess)
+    degrees = Degrees.afforded(sample, state.weighting, settings)
+    state = _iterate(_in_new_basis(state, mix).relaid(degrees.layout(merits)), settings)
+    finer = degrees.with_splines(sample, state.design, state.prediction, state.weighting)
+    if finer != degrees:
+        state, degrees = _iterate(state.relaid(finer.layout(merits)), settings), finer
+    return Search(_finished(state, degrees), mix, roughness)
+
+
+def _guessed(
+    sample: Sample, design: SampleDesign, smoothness: Smoothness, sigma_clip: float | None
+) -> _Round:
+    """The start: the kernel that the stars' moments suggest, and the weights for it."""
+    pair, count = sample.pair, len(design.kernels)
+    layout = Layout((0,) * count, 0)
+    coefficients = np.r_[pair.ratio * smoothness.guess, -pair.ratio * pair.kept_sky]
+    prediction = predicted(sample, design, layout, coefficients)
+    weighting = weigh(sample, prediction, None, sigma_clip, _GUESSED)
+    precision, pull = known_sum(pair, prediction.correlation)
+    fixed = smoothness.wings / pair.ratio**2
+    fixed[0, 0] += precision + (_FREE_SUM * pair.ratio) ** -2
+    prior = Prior(smoothness.rings, fixed, np.arange(count), pull=pull)
+    strengths = np.full(len(prior.rings), (_START_ROUGHNESS * pair.ratio) ** -2)
+    overlaps = Overlaps.of(design.kernels, pair.source.noise.kernel)
+    return _Round(
+        *(sample, design, overlaps, layout, coefficients, prediction, weighting),
+        *(prior, strengths, sigma_clip),
     )
-    model.iterations += 2
-    return Search(model, mix, roughness)
 
 
-def _restart(layout: Layout, kernel: Array, background: Array) -> Array:
-    """The constant kernel, which is now the first function alone."""
-    table = np.zeros((len(layout.degrees), 1))
-    table[0] = kernel[0]
-    return layout.join(table, background)
-
-
-def _settled(before: Array, after: Array, weighing: Weighing) -> bool:
-    """Whether the stars' weights have changed little enough for the last matrix to serve."""
-    signal = np.abs(weighing.prediction)
-    return bool(np.vdot(np.abs(after - before), signal) < 0.1 * np.vdot(after, signal))
-
-
-def _advance(
-    model: Model, prior: Prior, strengths: Array, evidence_steps: int, leniency: float
-) -> Array:
-    """One round: new weights, new strengths of the prior, new coefficients."""
-    weighing, layout = model.weighing, model.layout
-    weights = weighing.weights(leniency)
-    model.matrix = matrix = cell_matrix(model.design, layout, weights, model.design.images.dtype)
-    # Anchored on the present solution, the approximate matrix errs only on the small step.
-    gradient = model.design.project(layout, weights * (weighing.data - weighing.prediction))
-    noise, start = NoiseMatrix(model, leniency), model.coefficients
-    vector = matrix @ start + gradient + noise(start)
-    strengths = best_strengths(matrix, vector, prior, strengths, evidence_steps)
-    model.penalty = prior.matrix(strengths, layout.size)
-    model.factorise()
-    tolerance = 3000 * leniency if layout.kernel_degree else np.inf
-    _solve(model, weights, weighing.prediction, tolerance, noise(start), gradient)
-    if noise.correct(model, model.coefficients - start, 1 if layout.kernel_degree else 4):
-        weighing.prediction = model.predict()
-    weighing.carry_source_noise(model.kernel, 0.1)
-    return strengths
-
-
-def _solve(
-    model: Model,
-    weights: Array,
-    prediction: Array,
-    tolerance: float,
-    push: Array,
-    projection: Array | None = None,
-) -> None:
-    model.weights = weights
-    model.iterations += 1
-    model.coefficients, model.weighing.prediction = solve(
-        model.design,
-        model.layout,
-        data=model.weighing.data,
-        weights=weights,
-        penalty=model.penalty,
-        preconditioner=model.factor,
-        start=model.coefficients,
-        prediction=prediction,
-        tolerance=tolerance,
-        push=push,
-        projection=projection,
-    )
-
-
-def _ranked_functions(model: Model, roughness: Array) -> tuple[Array, Array]:
+def _ranked_functions(state: _Round, roughness: Array) -> tuple[Array, Array]:
     """The fitted kernel, then zero-sum functions by falling expected signal-to-noise squared."""
+    assert state.matrix is not None
     count = len(roughness)
     mix = np.zeros((count, count))
-    mix[:, 0] = model.coefficients[:count] / (model.coefficients[0] or 1)
+    mix[:, 0] = state.coefficients[:count] / (state.coefficients[0] or 1)
     mix[0, 0] = 1
     if count == 1:
         return mix, np.empty(0)
     inner = roughness[1:, 1:] * (1 + 1e-10 * np.eye(count - 1))
-    merits, vectors = linalg.eigh(model.matrix[1:count, 1:count], inner, check_finite=False)
+    merits, vectors = linalg.eigh(state.matrix[1:count, 1:count], inner, check_finite=False)
     vectors *= np.sign(vectors[np.abs(vectors).argmax(0), np.arange(count - 1)])
     mix[1:, 1:] = vectors[:, ::-1]
-    useful = max(int(np.sum(merits > 0.5)), min(count - 1, 20))
+    useful = max(int(np.sum(merits > _USEFUL)), min(count - 1, _FEWEST_FUNCTIONS))
     return mix[:, : useful + 1], merits[::-1][:useful]
 
 
-def _prior(layout: Layout, rings: Array, wings: Array) -> Prior:
-    shape = (layout.functions > 0) & (layout.functions < len(layout.degrees))
-    tiers = np.searchsorted(TIERS, layout.functions, side="right")
-    groups = [
-        np.flatnonzero(shape & (layout.orders == order) & (tiers == tier))
-        for order in range(1, layout.kernel_degree + 1)
-        for tier in range(1, len(TIERS) + 1)
-    ]
-    constant = np.flatnonzero(layout.terms == 0)[:-1]
-    return Prior(rings, wings, constant, tuple(group for group in groups if len(group)))
+def _in_new_basis(state: _Round, mix: Array) -> _Round:
+    """The same constant kernel, which is now the first function alone."""
+    layout = Layout((0,) * mix.shape[1], state.layout.background_degree)
+    kernel, background = state.layout.split(state.coefficients)
+    prior = replace(
+        state.prior, rings=mix.T @ state.prior.rings @ mix, fixed=mix.T @ state.prior.fixed @ mix
+    )
+    return replace(
+        state,
+        design=state.design.mixed(mix),
+        overlaps=state.overlaps.mixed(mix),
+        layout=layout,
+        coefficients=layout.join(np.eye(mix.shape[1], 1) * kernel[0], background),
+        prior=prior,
+    )
 
 
-@dataclass(frozen=True)
-class _Limits:
-    """The highest degrees to try; those that the caller fixed are not lowered."""
-
-    scale: int
-    shape: int
-    background: int
-    settings: Settings
-
-    @classmethod
-    def of(cls, pair: Pair, weighing: Weighing, settings: Settings) -> "_Limits":
-        stars = pair.seeing.stars
-        used = weighing.blocks.put(weighing.usable)
-        rows, columns = (
-            c.clip(0, n - 1).astype(int)
-            for c, n in zip((stars.y, stars.x), pair.shape, strict=True)
-        )
-        sources = int(np.count_nonzero(used[rows, columns] & (stars.snr > 15)))
-        if not len(stars):  # a texture without stars constrains the kernel everywhere
-            sources = len(weighing.blocks) // 10
-
-        def afforded(count: float) -> int:
-            return max(d for d in range(HIGHEST_DEGREE + 1) if d == 0 or term_count(d) <= count)
-
-        scale, shape = settings.scale_degree, settings.shape_degree
-        background = settings.background_degree
-        scale = afforded(sources / 4) if scale is None else scale
-        shape = afforded(sources / 1.3) if shape is None else int(np.max(shape, initial=0))
-        if background is None:
-            background = max(scale, afforded(len(weighing.blocks) / 15))
-        return cls(scale, shape, background, settings)
-
-    def layout(self, merits: Array) -> Layout:
-        degrees = np.zeros(len(merits), int)
-        for order in range(1, self.shape + 1):
-            count = VARYING[min(order, len(VARYING)) - 1]
-            degrees[: max(min(count, np.count_nonzero(merits > 3)), 5)] = order
-        return Layout((self.scale, *degrees.tolist()), self.background)
+def _groups(layout: Layout) -> dict[tuple[int, int], Array]:
+    """The coefficients that share a strength, by order and tier. Tier 0 is the scale factor."""
+    kernel = layout.functions < len(layout.degrees)
+    tiers, orders = np.searchsorted(_TIERS, layout.functions, side="right"), layout.orders
+    varying = kernel & (orders > np.where(tiers, 0, CUBIC))
+    keys = sorted(set(zip(orders[varying].tolist(), tiers[varying].tolist(), strict=True)))
+    return {key: np.flatnonzero(kernel & (orders == key[0]) & (tiers == key[1])) for key in keys}
 
 
-def _simplify(model: Model, limits: _Limits) -> None:
-    """Drop the highest orders that the data do not ask for."""
-    layout, given, penalty = model.layout, limits.settings, model.penalty
-    assert penalty is not None
-    posterior = model.factor.inverse()
-    dispersion = max(model.weighing.correlation, 2 * model.weighing.overdispersion(model.weights))
+def _iterate(state: _Round, settings: Settings) -> _Round:
+    """Fit a new layout, and go on until the weights have settled."""
+    # In chi-squared, where noise moves the solution by one for each parameter.
+    tolerance = state.layout.size / 50
+    state = state.solved(0, 2 * tolerance)
+    for done in range(max(settings.max_iterations - 3, 1)):
+        before, state = state.weighting, state.reweighted(MODEL_ERROR)
+        if done and _settled(before, state.weighting, state.prediction):
+            break
+        state = state.solved(2, tolerance)
+    return state
 
-    def support(order: int) -> float:
-        """The log Bayes factor for the shape's terms from this order up (Savage and Dickey)."""
-        varying = (layout.functions > 0) & (layout.functions < len(layout.degrees))
-        index = np.flatnonzero(varying & (layout.orders >= order))
-        if not len(index):
-            return 0.0
-        spread, values = Cholesky(posterior[np.ix_(index, index)]), model.coefficients[index]
-        shrinkage = spread.log_determinant() + np.log(penalty[index, index]).sum()
-        return float(values @ spread.solve(values) + shrinkage) / 2
 
-    shape = limits.shape
-    while (
-        given.shape_degree is None
-        and shape
-        and support(shape) - support(shape + 1) < 5 * model.weighing.correlation
-    ):
-        shape -= 1
+def _settled(before: Weighting, after: Weighting, model: Prediction) -> bool:
+    """Whether the stars' weights have changed little enough for the last matrix to serve."""
+    signal, old, new = np.abs(model.light), before.weights.diagonal, after.weights.diagonal
+    shrinkage = before.objects.scatter / after.objects.scatter
+    steady = np.vdot(np.abs(new - old), signal) < _SETTLED_WEIGHTS * np.vdot(new, signal)
+    return bool(steady and abs(np.log(shrinkage)) < np.log(_SETTLED_SCATTER))
 
-    def needed(function: int, degree: int, least: int) -> int:
-        """Wald's test of one order after another, each given that the higher ones are zero."""
-        index = np.flatnonzero(layout.functions == function)
-        precision = np.linalg.pinv(posterior[np.ix_(index, index)], hermitian=True)
-        pulled = precision @ model.coefficients[index]
-        explained = [
-            pulled[:count]
-            @ np.linalg.pinv(precision[:count, :count], hermitian=True)
-            @ pulled[:count]
-            for count in map(term_count, range(degree + 1))
-        ]
-        while degree > least:
-            gain = (explained[degree] - explained[degree - 1]) / dispersion
-            if gain > 7 + 2 * (degree + 1):
-                break
-            degree -= 1
-        return degree
 
-    scale, background = limits.scale, limits.background
-    if given.scale_degree is None:
-        scale = needed(0, scale, 0)
-    if given.background_degree is None:
-        background = needed(len(layout.degrees), background, scale)
-    simpler = Layout((scale, *np.minimum(layout.degrees[1:], shape).tolist()), background)
+def _finished(state: _Round, degrees: Degrees) -> Model:
+    """Drop the orders that the data do not ask for, and solve once more."""
+    assert state.factor is not None
+    assert state.matrix is not None
+    layout, penalty = state.layout, state.prior.matrix(state.strengths, state.layout.size)
+    simpler = degrees.simplest(
+        layout, state.coefficients, state.factor.inverse(), penalty, state.prediction.correlation
+    )
     kept = np.flatnonzero(layout.join(*simpler.split(np.ones(simpler.size))))
-    model.penalty, model.matrix = penalty[np.ix_(kept, kept)], model.matrix[np.ix_(kept, kept)]
-    model.factorise()
-    model.relayout(simpler)
+    matrix, state = state.matrix[np.ix_(kept, kept)], state.relaid(simpler)
+    if simpler != layout:
+        prediction = predicted(state.sample, state.design, simpler, state.coefficients)
+        state = replace(state, prediction=prediction)
+    state = state.solved(0, 1, matrix)
+    assert state.factor is not None
+    return Model(
+        sample=state.sample,
+        design=state.design,
+        layout=simpler,
+        coefficients=state.coefficients,
+        prediction=state.prediction,
+        weighting=state.weighting,
+        weights=state.weighting.weights,
+        penalty=state.prior.matrix(state.strengths, simpler.size),
+        factor=state.factor,
+        iterations=state.count,
+    )

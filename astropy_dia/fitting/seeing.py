@@ -1,123 +1,200 @@
-"""Comparing the same stars in both images: registration, flux ratio and seeing."""
+"""Comparing the same stars in both images, for a first guess at the kernel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import FWHM_PER_SIGMA, Array
+from ..core.arrays import FWHM_PER_SIGMA, Array, cell_centres, median
 from ..core.convolution import convolve_kernels
 from ..core.shapes import gaussian_blur, nyquist_filter
-from ..errors import AlignmentError
-from ..frames.frame import Frame
-from ..frames.matching import Matcher
-from ..frames.registration import require_sources, resemblance, tolerance
-from ..frames.stars import Stars, measure_stars
+from ..errors import FitError
+from ..frames.frame import Fault, Frame
+from ..frames.registration import Registration
+from ..frames.stars import GOOD_SNR, USUAL_FWHM, Stars, measure_stars, stamp_radius
+from ..psf.profiles import PSF
+from .hints import Known
 
 #: Images sharper than this FWHM, in pixels, alias enough to leave residuals on bright stars.
 UNDERSAMPLED = 2.2
+#: The filter against aliasing starts at this strength, and is full a pixel of FWHM lower.
+_LEAST_DAMPING = 0.3
+#: So many stars are compared, which fixes the medians to a few tenths of a per cent.
+_MOST_STARS = 120
+#: A star's twin lies within this many pixels of where it is expected, or this many FWHM.
+_TWIN_PIXELS, _TWIN_FWHM = 2.0, 0.3
+#: Sources more than this much wider than the seeing are galaxies or blends.
+STAR_LIKE = 1.3
+#: A source that changed spoils the moments of others within this many FWHM.
+_SPOILED_FWHM = 2.5
+#: The reference is convolved while the target's FWHM is at least this share of its own. A
+#: reference of under half the noise affords more sharpening.
+_SHARPENING, _DEEP_SHARPENING = 0.97, 0.93
+#: An axis is blurred if the fixed image's variance there falls short by the first share of the
+#: stars' own, and until it does so by the second.
+_CROSSED = 0.25, 0.1
+#: Without stars, the images' blocks must correlate this well to share anything.
+_SHARED_LIGHT = 0.5
 
 
 @dataclass(frozen=True)
 class Seeing:
-    """``stars`` are the reference's that the target shows too.
+    """How a second image differs from a first. Pairs hold the first's, then the second's."""
 
-    ``broadening`` is the target's second moments less the reference's, in (x, y).
-    """
-
-    stars: Stars
-    reference_fwhm: float
-    target_fwhm: float
+    #: The sources that both show, less those that the caller says have changed.
+    stars: tuple[Stars, Stars]
+    fwhm: tuple[float, float]
+    #: The second's second moments less the first's, in (x, y).
     broadening: Array
     offset: Array
-    #: How far the stars' offsets differ across the field, in pixels.
+    #: How far the offset differs across the field, in pixels.
     distortion: float
-    #: Target over reference, in the frames' own units.
-    flux_ratio: float
-    #: The same for each of ``stars``, from its core above the local sky.
-    ratios: Array
+    #: The second's flux over the first's, in the frames' own units.
+    ratio: float
+    #: Whether the images share any light by which a kernel can be fitted.
+    informative: bool = True
 
     @property
     def sharper(self) -> float:
-        return min(self.reference_fwhm, self.target_fwhm)
+        return min(self.fwhm)
 
     @property
     def broader(self) -> float:
-        return max(self.reference_fwhm, self.target_fwhm)
+        return max(self.fwhm)
 
-
-def compare(target: Frame, reference: Frame, reach: float) -> Seeing:
-    """Refuse images whose stars lie more than ``reach`` pixels apart."""
-    offset, distortion = _check_registration(target, reference, reach)
-    stars = reference.stars[reference.stars.clean][:120]
-    radius = int(np.clip(2 * max(reference.stars.fwhm, target.stars.fwhm), 9, 40))
-    x, y = (stars.points + offset).T
-    twins = measure_stars(target.data, x, y, target.sigma, target.bad, radius)
-    shared = twins.clean & (np.hypot(twins.x - x, twins.y - y) < 2 + distortion)
-    stars, twins = stars[shared], twins[shared]
-    if not len(stars):
-        fwhm = reference.stars.fwhm
-        ratio = float(np.ptp(target.block_means) / max(np.ptp(reference.block_means), 1e-30))
-        return Seeing(stars, fwhm, fwhm, np.zeros((2, 2)), offset, distortion, ratio, np.empty(0))
-
-    snr = np.minimum(stars.snr, twins.snr)
-    good = snr >= min(25, 0.3 * snr.max())
-    good &= stars.widths <= 1.3 * stars[good].fwhm
-    xx, xy, yy = np.median(twins.shape[good] - stars.shape[good], axis=0)
-    fwhm = stars[good].fwhm
-    target_fwhm = fwhm * float(np.median(twins.widths[good] / stars.widths[good]))
-    offset = np.median(twins.points[good] - stars.points[good], axis=0)
-    ratios = twins.flux / stars.flux
-    ratio = float(np.median(ratios[good]))
-    broadening = np.array([[xx, xy], [xy, yy]])
-    return Seeing(stars, fwhm, target_fwhm, broadening, offset, distortion, ratio, ratios)
-
-
-def _check_registration(target: Frame, reference: Frame, reach: float) -> tuple[Array, float]:
-    points, others = reference.stars.points[:150], target.stars.points[:150]
-    matcher = Matcher(points, others, target.shape, tolerance(target, reference))
-    match = matcher.in_place()
-    if not match.decisive:
-        match = matcher.by_shift()
-    remedy = "Bring the reference onto the target's grid with align(), or call subtract()."
-    if match.convincing or (len(match) >= max(2, 0.7 * match.possible)):
-        offsets = match.transform(points) - points
-        offset = np.median(offsets, axis=0)
-        distortion = float(np.hypot(*(offsets - offset).T).max())
-        if np.abs(offset).max() > reach or distortion > reach:
-            raise AlignmentError(
-                f"The images are not registered: their stars lie up to "
-                f"{np.hypot(*offsets.T).max():.1f} pixels apart. {remedy}"
-            )
-        return offset, distortion
-    if resemblance(target.data, reference.data) < 0.3:
-        require_sources(target, reference)
-        raise AlignmentError(
-            f"The images are not registered, or show different fields: their stars do not "
-            f"coincide. {remedy}"
+    def swapped(self) -> "Seeing":
+        return replace(
+            self,
+            stars=self.stars[::-1],
+            fwhm=self.fwhm[::-1],
+            broadening=-self.broadening,
+            offset=-self.offset,
+            ratio=1 / self.ratio,
         )
-    return np.zeros(2), 0.0
 
 
-def which_to_convolve(seeing: Seeing, target: Frame, reference: Frame) -> str:
-    """The sharper image; in near ties the reference, which keeps the target's pixels as they are.
+def compare(reference: Frame, target: Frame, registration: Registration, known: Known) -> Seeing:
+    """From the reference, which is on the target's grid, to the target."""
 
-    A deeper reference can afford more sharpening, as its amplified noise still counts little.
-    """
-    deep = reference.sigma * seeing.flux_ratio < 0.5 * target.sigma
-    allowed = 0.93 if deep else 0.97
-    return "reference" if seeing.target_fwhm >= allowed * seeing.reference_fwhm else "target"
+    def in_target(points: Array) -> Array:
+        if not registration.shift:
+            return points
+        return registration.to_target(points + registration.shift)
+
+    nodes = np.column_stack(cell_centres(target.shape, 3))
+    offsets = in_target(nodes) - nodes
+    offset = offsets.mean(0)
+    distortion = float(np.hypot(*(offsets - offset).T).max())
+    stars, twins = _twins(reference, target, in_target(reference.stars.points))
+    apart = np.linalg.norm(twins.points[:, None] - known.sources, axis=2).min(1, initial=np.inf)
+    steady = apart > _SPOILED_FWHM * twins.widths
+    # A variable star shows the seeing as well as any; a transient beside a source does not.
+    shaped = steady if steady.any() else apart < twins.widths / 2
+
+    widths, broadening = [reference.stars.fwhm, target.stars.fwhm], np.zeros((2, 2))
+    if shaped.any():
+        snr = np.minimum(stars.snr, twins.snr) * shaped
+        good = snr >= min(GOOD_SNR, snr.max() / 3)
+        good &= stars.widths <= STAR_LIKE * stars[good].fwhm
+        broadening = np.median(twins.shape[good] - stars.shape[good], axis=0)[[[0, 1], [1, 2]]]
+        widths[0] = stars[good].fwhm
+        widths[1] = widths[0] * median(twins.widths[good] / stars.widths[good])
+        offset = np.median(twins.points[good] - stars.points[good], axis=0)
+        steady &= good
+    else:
+        shown = [frame.stars.fwhm for frame in (reference, target) if frame.stars.clean.any()]
+        widths = [min(shown, default=USUAL_FWHM)] * 2
+    if len(known.psfs) == 2:
+        first, second = (_as_star(known.psfs[name]) for name in ("reference", "target"))
+        widths = [float(first.widths[0]), float(second.widths[0])]
+        broadening = (second.shape - first.shape)[0][[[0, 1], [1, 2]]]
+
+    ratio = median(twins.flux[steady] / stars.flux[steady]) if steady.any() else None
+    ratio = ratio or _ratio_of_light(reference, target)
+    informative = ratio is not None or bool(shaped.any())
+    if known.scale:
+        ratio = known.scale[0] * reference.step / target.step
+    if ratio is None:
+        raise FitError(
+            "The images share no stars or other steady sources, so nothing fixes their flux "
+            "scale. Check that both are sky exposures of one field, or give it with scale=."
+        )
+    kept = apart > _SPOILED_FWHM * twins.widths
+    pair = stars[kept], twins[kept]
+    return Seeing(pair, (widths[0], widths[1]), broadening, offset, distortion, ratio, informative)
 
 
-def needed_blur(seeing: Seeing, convolve: str) -> Array:
-    """A blur for the image that is not convolved; mostly a single pixel.
+def _twins(reference: Frame, target: Frame, expected: Array) -> tuple[Stars, Stars]:
+    """The reference's clean stars that the target shows too, as each image shows them."""
+    inside = np.all((expected > 0) & (expected < np.array(target.shape[::-1]) - 1), axis=1)
+    chosen = np.flatnonzero(reference.stars.clean & inside)[:_MOST_STARS]
+    stars, expected = reference.stars[chosen], expected[chosen]
+    fwhm = max(stars.fwhm, target.stars.fwhm)
+    unfilled = target.having(Fault.SATURATED | Fault.MISSING | Fault.HOLE)
+    x, y = expected.T
+    twins = measure_stars(target.data, x, y, target.sigma, unfilled, stamp_radius(fwhm))
+    near = np.hypot(*(twins.points - expected).T) < max(_TWIN_PIXELS, _TWIN_FWHM * fwhm)
+    return stars[twins.clean & near], twins[twins.clean & near]
 
-    It covers an axis along which that image is much the sharper, and damps aliasing.
-    """
+
+def _as_star(psf: PSF) -> Stars:
+    """The moments of a PSF at the image's centre."""
+    table = psf.tables.central()
+    start = len(table) // 2 % psf.oversampling
+    image = table[start :: psf.oversampling, start :: psf.oversampling]
+    centre = np.array([len(image) // 2], float)
+    radius = stamp_radius(psf.fwhm)
+    image = np.pad(image, radius)
+    return measure_stars(image, centre + radius, centre + radius, 1e-9, image < -np.inf, radius)
+
+
+def _ratio_of_light(reference: Frame, target: Frame) -> float | None:
+    """The flux ratio of a scene without stars, such as a nebula, if both images show one."""
+    first, second = (frame.block_means - frame.block_means.mean() for frame in (reference, target))
+    powers = np.sum(first**2), np.sum(second**2)
+    if np.sum(first * second) > _SHARED_LIGHT * np.sqrt(np.prod(powers)):
+        return float(np.sqrt(powers[1] / powers[0]))
+    return None
+
+
+def sharper_image(seeing: Seeing, reference: Frame, target: Frame) -> str:
+    """The image to convolve; in near ties the reference, which leaves the target as it is."""
+    deep = 2 * reference.sigma * seeing.ratio < target.sigma
+    allowed = _DEEP_SHARPENING if deep else _SHARPENING
+    return "reference" if seeing.fwhm[1] >= allowed * seeing.fwhm[0] else "target"
+
+
+def crossing_blur(seeing: Seeing) -> Array:
+    """A blur along any axis on which the second image is much the sharper; mostly one pixel."""
     variance = (seeing.sharper / FWHM_PER_SIGMA) ** 2
-    widths, axes = np.linalg.eigh(seeing.broadening * (1 if convolve == "reference" else -1))
-    shortfall = np.where(widths < -0.25 * variance, -widths - 0.1 * variance, 0)
-    blur = gaussian_blur((axes * shortfall) @ axes.T)
-    if seeing.sharper < UNDERSAMPLED:
-        strength = min(0.3 + (UNDERSAMPLED - seeing.sharper) * 0.7, 1)
-        blur = convolve_kernels(blur, nyquist_filter(strength))
-    return blur
+    widths, axes = np.linalg.eigh(seeing.broadening)
+    shortfall = np.where(widths < -_CROSSED[0] * variance, -widths - _CROSSED[1] * variance, 0)
+    return gaussian_blur((axes * shortfall) @ axes.T)
+
+
+def antialiasing_blur(seeing: Seeing) -> Array:
+    """A filter that damps the finest detail of undersampled images; else one pixel."""
+    if seeing.sharper >= UNDERSAMPLED:
+        return np.ones((1, 1))
+    shortfall = min(UNDERSAMPLED - seeing.sharper, 1)
+    return nyquist_filter(_LEAST_DAMPING + (1 - _LEAST_DAMPING) * shortfall)
+
+
+def guessed_kernel(seeing: Seeing, blur: Array, radius: int) -> Array:
+    """The unit kernel that the stars' moments suggest, for a fixed image with this blur."""
+    widths, axes = np.linalg.eigh(seeing.broadening)
+    steps = np.arange(len(blur)) - len(blur) // 2
+    added = (blur.sum(0) @ steps**2 + blur.sum(1) @ steps**2) / 2
+    # Where the blur makes up for a sharper axis, the kernel has nothing to do along it.
+    kernel = gaussian_blur((axes * widths.clip(0)) @ axes.T)
+    if not (widths[0] < 0 < added):
+        kernel = convolve_kernels(kernel, blur)
+    own = np.arange(len(kernel)) - len(kernel) // 2
+    across, down = (
+        _lanczos(np.arange(-radius, radius + 1)[:, None] - own - shift) for shift in seeing.offset
+    )
+    kernel = down @ kernel @ across.T
+    return kernel / kernel.sum() if kernel.sum() > 0.5 else np.pad([[1.0]], radius)
+
+
+def _lanczos(distance: Array) -> Array:
+    return np.sinc(distance) * np.sinc(distance / 3) * (np.abs(distance) < 3)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..core.basis import BasisSet
-from ..core.polynomials import term_count
+from ..core.spatial import CUBIC, FAMILIES, term_count
 from ..errors import InputError
+from ..io.wcs import pixels
 from ..validation import (
     MAX_DEGREE,
     MAX_PARAMETERS,
@@ -17,9 +18,11 @@ from ..validation import (
     whole_number,
 )
 
+#: A wider blur, in pixels of FWHM, would leave nothing of any star.
+_WIDEST_BLUR = 20
 DEFAULTS: dict[str, Any] = {
     **dict.fromkeys(["basis", "scale_degree", "shape_degree", "background_degree"], "auto"),
-    **dict.fromkeys(["convolve", "pixels", "regularization", "preblur"], "auto"),
+    **dict.fromkeys(["convolve", "pixels", "regularization", "preblur", "spatial"], "auto"),
     "sigma_clip": 4.0,
     "max_iterations": 6,
     "threads": None,
@@ -37,6 +40,7 @@ class Settings:
     convolve: str | None
     regularization: float | None
     preblur: tuple[float, float] | None
+    spatial: str | None
     pixels: str
     sigma_clip: float | None
     max_iterations: int
@@ -62,6 +66,7 @@ class Settings:
             "convolve": lambda name, value: one_of(name, value, ("auto", "reference", "target")),
             "regularization": lambda name, value: positive_number(name, value, zero=True),
             "preblur": _preblur,
+            "spatial": lambda name, value: one_of(name, value, ("auto", *FAMILIES)),
         }
         parsed: dict[str, Any] = {
             name: None if is_auto(options[name]) else parse(name, options[name])
@@ -83,6 +88,23 @@ class Settings:
     @property
     def degrees_given(self) -> bool:
         return None not in (self.scale_degree, self.shape_degree, self.background_degree)
+
+    @property
+    def rejects(self) -> bool:
+        """Whether outliers and defects are looked for."""
+        return self.sigma_clip is not None and self.max_iterations > 1
+
+    @property
+    def plain(self) -> bool:
+        """Whether the pixels are weighted as in the paper, by their stated noise alone."""
+        return self.regularization is not None or self.max_iterations == 1
+
+    @property
+    def family(self) -> str:
+        """The spatial basis of the kernel. A given degree means a polynomial."""
+        given = [self.scale_degree, self.shape_degree, self.background_degree]
+        highest = max(int(np.max(degree or 0, initial=0)) for degree in given)
+        return "polynomial" if self.plain or highest > CUBIC else self.spatial or "spline"
 
     def as_dict(self) -> dict[str, Any]:
         """The options as the caller gave them, in plain types. Threads change no result."""
@@ -125,10 +147,11 @@ def _shape_degree(value: Any, basis: Any) -> int | tuple[int, ...]:
 
 
 def _preblur(name: str, value: Any) -> tuple[float, float]:
-    widths = np.ravel(0 if value is None else value).tolist()
+    parts = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    widths = [pixels(name, 0 if part is None else part, None, zero=True) for part in parts]
     if len(widths) not in (1, 2):
         raise InputError("preblur must be 'auto', a FWHM, or a pair (target, reference) of them.")
-    target, reference = (positive_number(name, w, zero=True) for w in (widths[0], widths[-1]))
-    if max(target, reference) > 20:
-        raise InputError(f"preblur is a FWHM in pixels, of at most 20, not {value!r}.")
+    target, reference = widths[0], widths[-1]
+    if max(target, reference) > _WIDEST_BLUR:
+        raise InputError(f"preblur is a FWHM in pixels, of at most {_WIDEST_BLUR}, not {value!r}.")
     return target, reference

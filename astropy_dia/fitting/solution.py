@@ -6,25 +6,28 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..core import polynomials
-from ..core.arrays import Array
+from ..core.arrays import Array, Shape
 from ..core.basis import BasisSet
-from ..core.blocks import Blocks
 from ..core.convolution import VaryingKernel
 from ..core.design import SampleDesign
+from ..core.layout import Layout
 from ..core.normal import exact_matrix
-from ..core.polynomials import Layout, Shape
 from ..core.solver import Cholesky
+from ..core.spatial import CUBIC, SpatialBasis, degree_of, term_count
+from ..core.surfaces import FineSurface
 from ..core.threads import use_threads
+from ..core.weights import Weights
+from .difference import Difference
+from .direction import Direction
 from .model import Model
+from .settings import Settings
 
 
 @dataclass(frozen=True)
 class Influence:
     """The fitted pixels' weights, and the approximate covariance of the coefficients."""
 
-    blocks: Blocks
-    weights: Array
+    weights: Weights
     posterior: Array
 
 
@@ -36,20 +39,35 @@ class Solution:
     """
 
     convolved: str
-    shape: Shape
+    space: SpatialBasis
     basis: BasisSet
     layout: Layout
     coefficients: Array
+    #: What the background has beyond its spatial terms.
+    fine_background: FineSurface | None
     fixed_blur: Array
     source_blur: Array
     #: How the noise of neighbouring pixels is correlated, in the other and the convolved image.
-    fixed_grain: Array
-    source_grain: Array
-    #: Of the polynomial of the kernel's sum, allowing for correlated noise.
+    fixed_noise_kernel: Array
+    source_noise_kernel: Array
+    #: Of the terms of the kernel's sum, allowing for correlated noise.
     sum_covariance: Array
     compute_covariance: Callable[[], Array]
-    #: For the automatic model alone; a caller's own is measured as it stands.
+    #: Absent for the paper's plain method, whose difference is measured as it stands.
     influence: Influence | None
+
+    @property
+    def shape(self) -> Shape:
+        return self.space.shape
+
+    @property
+    def direction(self) -> Direction:
+        return Direction(self.convolved)
+
+    @property
+    def unconvolved(self) -> str:
+        """The input that the kernel was not applied to."""
+        return self.direction.roles("reference", "target")[1]
 
     @cached_property
     def covariance(self) -> Array:
@@ -58,27 +76,14 @@ class Solution:
     @cached_property
     def kernel(self) -> VaryingKernel:
         table = self.layout.split(self.coefficients)[0]
-        return VaryingKernel.from_basis(self.basis.kernels, table, self.shape).blurred(
+        return VaryingKernel.from_basis(self.basis.kernels, table, self.space).blurred(
             self.source_blur
         )
 
-    @property
+    @cached_property
     def kernel_sum(self) -> Array:
-        """The polynomial of equation 17."""
+        """The terms of equation 17."""
         return self.coefficients[self.layout.functions == 0]
-
-    @property
-    def background(self) -> Array:
-        return self.layout.split(self.coefficients)[1]
-
-    def scale_at(self, x: Array | float, y: Array | float) -> Array:
-        total = polynomials.evaluate(self.kernel_sum, x, y, self.shape)
-        return total if self.convolved == "reference" else 1 / total
-
-    @property
-    def unconvolved(self) -> str:
-        """The input that the kernel was not applied to."""
-        return "target" if self.convolved == "reference" else "reference"
 
     def filter_of(self, name: str) -> VaryingKernel:
         """What the "target" or the "reference" passed through, before `gain_at`."""
@@ -87,69 +92,82 @@ class Solution:
 
     def noise_kernel_of(self, name: str) -> Array:
         """That input's own noise is white noise convolved with this."""
-        return self.source_grain if name == self.convolved else self.fixed_grain
+        return self.source_noise_kernel if name == self.convolved else self.fixed_noise_kernel
 
     def gain_at(self, x: Array, y: Array) -> Array:
         """The factor from the filters' output to the difference's flux scale."""
-        return self.scale_at(x, y) if self.convolved == "target" else np.ones(np.shape(x))
+        return self.scale_at(x, y) if self.direction.reversed else np.ones(np.shape(x))
+
+    def scale_at(self, x: Array | float, y: Array | float) -> Array:
+        return self.space.evaluate(self.kernel_sum, x, y) ** self.direction.sign
 
     def scale_map(self) -> Array:
-        total = polynomials.surface(self.kernel_sum, self.shape)
-        return total if self.convolved == "reference" else 1 / total
+        return self.space.surface(self.kernel_sum) ** self.direction.sign
 
     def background_map(self) -> Array:
         """In the target's units, whichever image was convolved."""
-        background = polynomials.surface(self.background, self.shape)
-        return background if self.convolved == "reference" else -background * self.scale_map()
+        background = self.space.surface(self.layout.split(self.coefficients)[1])
+        if self.fine_background:
+            background += self.fine_background.rows(slice(None))
+        return self.target_background(background, self.scale_map())
+
+    def target_background(self, background: Array, scale: Array) -> Array:
+        """From what is added to the convolved image to what is added to the scaled reference."""
+        return -background * scale if self.direction.reversed else background
 
     def scale_error_at(self, x: Array | float, y: Array | float) -> Array:
         """As a fraction of the scale factor."""
-        terms = polynomials.terms_at(x, y, self.shape, self.layout.degrees[0])
+        terms = self.space.terms(x, y, self.layout.degrees[0])
         variance = np.sum(terms @ self.sum_covariance * terms, axis=-1)
         return np.sqrt(np.maximum(variance, 0)) / np.abs(terms @ self.kernel_sum)
 
 
-def in_image_units(
-    model: Model, basis: BasisSet | None, background: Array, noise_factor: float, tolerant: bool
-) -> Solution:
-    """``background`` replaces the model's own, and may be of a higher degree."""
-    pair, fitted = model.weighing.pair, model.layout
-    layout = Layout(fitted.degrees, polynomials.degree_of(len(background)))
-    sky = pair.source.sky - pair.kept_sky * pair.source.unit
-    units = _Units(layout, pair.fixed.unit, pair.fixed.unit / pair.source.unit, sky)
-    coefficients = units(layout.join(fitted.split(model.coefficients)[0], background))
-    coefficients[-len(background)] += pair.fixed.sky
-
-    # Tolerant weights already follow the residuals; the paper's follow the stated noise.
-    variance = 1.0 if tolerant else noise_factor**2
-    weighing = model.weighing
-    dispersion = (
-        weighing.overdispersion(model.weights)
-        if tolerant and model.weights.shape == weighing.data.shape
-        else 0
+def in_image_units(model: Model, difference: Difference, settings: Settings) -> Solution:
+    pair, fitted, step = model.pair, model.layout, model.pair.fixed.step
+    sky = pair.source.sky - pair.kept_sky * pair.source.step
+    # The background takes up the source's sky times the scale factor, and needs its degree.
+    degree = max(
+        degree_of(len(difference.background)), fitted.degrees[0] * (not pair.kept_sky and bool(sky))
     )
-    count = polynomials.term_count(layout.degrees[0])
-    sum_covariance = model.factor.solve(np.eye(fitted.size, count))[:count] * units.kernel**2
-    covariance = partial(_covariance, model.design, model.weights, model.penalty, units, variance)
-    influence = None
-    if tolerant:
-        posterior = np.pad(model.factor.inverse(), (0, layout.size - fitted.size))
-        weights = model.weights.astype(float) / pair.fixed.unit**2
-        influence = Influence(model.design.blocks, weights, units(units(posterior).T))
+    layout = Layout(fitted.degrees, degree)
+    units = _Units(layout, step, step / pair.source.step, sky * (not pair.kept_sky))
+    coefficients = units(layout.join(fitted.split(model.coefficients)[0], difference.background))
+    coefficients[-term_count(degree)] += pair.fixed.sky
+
+    # The paper's weights follow the stated noise; the others follow the residuals already.
+    variance = difference.variance.factor**2 if settings.plain else 1.0
+    count, influence = term_count(layout.degrees[0]), None
+    if settings.plain:
+        sum_covariance = model.factor.solve(np.eye(fitted.size, count))[:count]
+    else:
+        posterior = model.factor.inverse()
+        sum_covariance = posterior[:count, :count]
+        influence = Influence(_in_double(model.weights).times(step**-2), units.of_matrix(posterior))
+    curved = layout.kernel_degree > CUBIC or degree > CUBIC
     return Solution(
-        convolved=pair.convolve,
-        shape=pair.shape,
-        basis=basis or BasisSet._trusted(model.design.kernels, "automatic"),
+        convolved=pair.direction.convolved,
+        space=model.design.space if curved else SpatialBasis(pair.shape),
+        basis=settings.basis or BasisSet._trusted(model.design.kernels, "automatic"),
         layout=layout,
         coefficients=coefficients,
+        fine_background=difference.fine_background and difference.fine_background.times(step),
         fixed_blur=pair.fixed_blur,
         source_blur=pair.source_blur,
-        fixed_grain=pair.fixed.noise.grain,
-        source_grain=pair.source.noise.grain,
-        sum_covariance=sum_covariance * max(variance * weighing.correlation, dispersion),
-        compute_covariance=covariance,
+        fixed_noise_kernel=pair.fixed.noise.kernel,
+        source_noise_kernel=pair.source.noise.kernel,
+        sum_covariance=sum_covariance * units.kernel**2 * variance * model.prediction.correlation,
+        compute_covariance=partial(
+            _covariance, model.design, fitted, model.weights, model.penalty, units, variance
+        ),
         influence=influence,
     )
+
+
+def _in_double(weights: Weights) -> Weights:
+    """Fluxes in any unit must not overflow the weights."""
+    shared = None if weights.shared is None else weights.shared.astype(float)
+    local = tuple(vector.astype(float) for vector in weights.local)
+    return Weights(weights.blocks, weights.diagonal.astype(float), local, shared)
 
 
 @dataclass(frozen=True)
@@ -162,22 +180,29 @@ class _Units:
     source_sky: float
 
     def __call__(self, values: Array) -> Array:
-        start = self.layout.size - polynomials.term_count(self.layout.background_degree)
+        start = self.layout.size - term_count(self.layout.background_degree)
         result = np.concatenate([values[:start] * self.kernel, values[start:] * self.background])
         if self.source_sky:
             # The sky was taken off the source; the kernel would have scaled it.
-            count = polynomials.term_count(self.layout.degrees[0])
+            count = term_count(self.layout.degrees[0])
             result[start : start + count] -= self.source_sky * result[:count]
         return result
 
+    def of_matrix(self, covariance: Array) -> Array:
+        """The same on both axes. Terms of the background that were not fitted get no variance."""
+        return self(self(np.pad(covariance, (0, self.layout.size - len(covariance)))).T)
+
 
 def _covariance(
-    design: SampleDesign, weights: Array, penalty: Array | None, units: _Units, variance: float
+    design: SampleDesign,
+    layout: Layout,
+    weights: Weights,
+    penalty: Array | None,
+    units: _Units,
+    variance: float,
 ) -> Array:
     """The inverse of equation 20's matrix, with the penalty added."""
     with use_threads():
-        matrix = exact_matrix(design, units.layout, weights)
-        if penalty is not None:
-            matrix[: len(penalty), : len(penalty)] += penalty
-        covariance = units(units(Cholesky(matrix).inverse() * variance).T)
+        matrix = exact_matrix(design, layout, weights) + (0 if penalty is None else penalty)
+        covariance = units.of_matrix(Cholesky(matrix).inverse() * variance)
     return (covariance + covariance.T) / 2

@@ -4,12 +4,17 @@ import numpy as np
 from astropy.table import QTable
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..core import polynomials
 from ..core.arrays import Array, cutouts, nearest, thinned
 from ..core.pyramid import Pyramid
-from ..frames.frame import block_summary
-from ..frames.stars import find_stars
-from .subtraction import Subtraction
+from ..frames.stars import block_summary, find_stars
+from .record import Subtraction
+
+#: Each level of a stamp's kernel reaches this many spacings, as the automatic basis does.
+_REACH = 3.6
+#: A stamp reaches this many FWHM, or at least this many pixels, to hold the star's wings.
+_STAMP_FWHM, _STAMP_PIXELS = 3.5, 12
+#: A stamp with fewer good pixels than this for each function is not fitted.
+_PIXELS_PER_FUNCTION = 3
 
 
 def spread_stars(subtraction: Subtraction, side: int = 4) -> tuple[Array, Array]:
@@ -26,10 +31,10 @@ def spread_stars(subtraction: Subtraction, side: int = 4) -> tuple[Array, Array]
 def check_stamps(subtraction: Subtraction, x: Array, y: Array) -> QTable:
     solution = subtraction.solution
     fwhm = max(subtraction.choices["target_fwhm"], subtraction.choices["reference_fwhm"])
-    kernels = Pyramid((3.6,) * max(2, round(np.log2(fwhm)) + 1)).kernels
-    radius, reach = int(max(3.5 * fwhm, 12)), kernels.shape[-1] // 2
-    flipped = solution.convolved == "target"
-    source, fixed = (subtraction.target, subtraction.reference)[:: 1 if flipped else -1]
+    kernels = Pyramid((_REACH,) * max(2, round(np.log2(fwhm)) + 1)).kernels
+    radius, reach = int(max(_STAMP_FWHM * fwhm, _STAMP_PIXELS)), kernels.shape[-1] // 2
+    source, fixed = solution.direction.roles(subtraction.reference, subtraction.target)
+    gains = solution.gain_at(x, y)
     columns, rows = nearest(x), nearest(y)
     local = np.full((len(x), 3), np.nan)
     stamps = zip(
@@ -44,18 +49,17 @@ def check_stamps(subtraction: Subtraction, x: Array, y: Array) -> QTable:
             sliding_window_view(patch, kernels.shape[1:]), kernels[:, ::-1, ::-1], ((2, 3), (1, 2))
         )
         good = ~bad & np.isfinite(images).all(2)
-        if good.sum() > 3 * len(kernels):
-            noise = sigma[good] / (solution.scale_at(x[index], y[index]) if flipped else 1)
+        if good.sum() > _PIXELS_PER_FUNCTION * len(kernels):
+            noise = sigma[good] / gains[index]
             design = np.c_[images[good], np.ones(good.sum())] / noise[:, None]
             norms = np.linalg.norm(design, axis=0)
             inverse = np.linalg.pinv(design / norms) / norms[:, None]
             total, *_, background = inverse @ (data[good] / noise)
             local[index] = total, np.linalg.norm(inverse[0]) / total, background
     total, error, background = local.T
-    overall = polynomials.evaluate(solution.background, x, y, solution.shape)
-    scale, model_scale = 1 / total if flipped else total, solution.scale_at(x, y)
-    if flipped:
-        background, overall = -background * scale, -overall * model_scale
+    scale, model_scale = total**solution.direction.sign, solution.scale_at(x, y)
+    background = solution.target_background(background, scale)
+    overall = cutouts(solution.background_map(), columns, rows, 0, np.nan)[:, 0, 0]
     table = QTable({"x": x, "y": y, "scale": scale, "scale_err": np.abs(error * scale)})
     table["background"], table["model_scale"] = background << subtraction.unit, model_scale
     table["model_background"] = overall << subtraction.unit

@@ -1,32 +1,37 @@
 """Bringing the reference onto the target's grid."""
 
-import copy
-import warnings
-from collections.abc import Callable
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from astropy import units as u
 from astropy.nddata import CCDData, StdDevUncertainty
-from astropy.wcs import WCS
 from scipy import ndimage
 
-from ..core.arrays import Array, Shape, cell_centres, grow
-from ..core.spatial import SpatialBasis
-from ..core.threads import parallel_map, strips, use_threads
+from ..core.arrays import FWHM_PER_SIGMA, Array, Shape, grow, nearest, where
+from ..core.threads import by_strips, together, use_threads
 from ..errors import AlignmentError
 from ..io import headers
+from ..io.kinds import ImageLike
 from ..io.reading import read_image
-from .frame import Frame, prepare
-from .noise_model import NoiseModel
+from ..io.units import is_surface_brightness
+from . import filling
+from .frame import Fault, Frame, prepare
 from .registration import Registration, register
+from .resampling import GridMap, resample, resampled_noise_kernel
+from .stars import Stars
 
-#: Takes an image of the reference's grid and a spline order; gives NaN where it has no pixels.
-Sampler = Callable[[Array, int], Array]
+#: New pixels of more than this area, in old ones, must average the old and not merely sample.
+_COARSER = 1.3
+#: A Gaussian of this variance, for each unit of added area, averages as a larger pixel does.
+_PIXEL_VARIANCE = 0.2
+#: From this FWHM, in pixels, a star's aliased power is below a thousandth.
+WELL_SAMPLED = 2.3
+#: A finer reference is blurred to at most this share of the target's FWHM, to stay the sharper.
+_STAY_SHARPER = 0.88
+_UNCOVERED = Fault.MISSING | Fault.HOLE
 
 
-def align(reference: Any, target: Any) -> CCDData:
+def align(reference: ImageLike, target: ImageLike) -> CCDData:
     """Put the reference on the target's pixel grid.
 
     The reference is shifted by whole pixels when the kernel can absorb the rest. Otherwise it
@@ -41,14 +46,22 @@ def align(reference: Any, target: Any) -> CCDData:
     -------
     `~astropy.nddata.CCDData`
         The reference with the target's shape and WCS, masked where it has no data. The
-        header's ``DIAALIGN`` says what was done. Resampling conserves flux (or surface
-        brightness, for units per solid angle) and correlates the noise; the uncertainty is
-        then the one that gives the right error for a sum over several pixels.
+        header's ``DIAALIGN`` says what was done.
 
     Raises
     ------
     AlignmentError
         If the images do not show the same field.
+
+    See Also
+    --------
+    subtract : Aligns the reference by itself, and keeps more of what is known of it.
+
+    Notes
+    -----
+    Resampling conserves flux, or surface brightness for units per solid angle. It masks
+    saturated pixels and defects. It also correlates the noise, so the uncertainty is the one
+    that gives the right error for a sum over several pixels.
 
     Examples
     --------
@@ -57,176 +70,155 @@ def align(reference: Any, target: Any) -> CCDData:
     >>> align(pair.reference[10:, 25:], pair.target).meta["DIAALIGN"]
     'shifted by (25, 10) pixels'
     """
-    reference, target = read_image(reference), read_image(target)
+    image, grid = read_image(reference), read_image(target)
     with use_threads():
-        template = Template(reference)
-        moved = template.moved(template.register(target))
-    moved.wcs = target.wcs
+        theirs, ours = together(
+            lambda: prepare(image, "reference"), lambda: prepare(grid, "target")
+        )
+        registration = register(theirs, ours)
+        frame = aligned(theirs, ours, registration)
+    meta, how = headers.without_stale(image.meta), registration.description
+    if registration.shift:
+        data, mask, uncertainty = _shifted_pixels(image, frame, np.array(registration.shift))
+        how = "resampled, then " * headers.was_resampled(meta) + how
+    else:
+        sigma = np.sqrt(frame.noise.variance(frame.data)) * float(frame.noise.kernel.sum())
+        data, mask = frame.data * frame.step + frame.sky, frame.bad
+        uncertainty = StdDevUncertainty(sigma * frame.step, copy=False)
+        for key, _ in list(headers.lookup(meta, headers.SATURATION_KEYS)):
+            meta.pop(key, None)
+    meta[headers.ALIGNMENT_KEY] = how
+    return CCDData(
+        data, unit=image.unit, mask=mask, uncertainty=uncertainty, meta=meta, wcs=grid.wcs
+    )
+
+
+def aligned(
+    reference: Frame, target: Frame, registration: Registration, margin: tuple[int, int] = (0, 0)
+) -> Frame:
+    """The reference on the target's grid, with this many more rows and columns on each side."""
+    shape = tuple(side + 2 * extra for side, extra in zip(target.shape, margin, strict=True))
+    corner = -np.array(margin[::-1])
+    if registration.shift:
+        moved = _shifted(reference, corner + registration.shift, shape)
+    else:
+        moved = _resampled(reference, registration, corner, shape, target.stars.fwhm)
+    if moved.faults.all():
+        raise AlignmentError("The images do not overlap. Use a reference that covers the target.")
     return moved
 
 
-class Template:
-    """A reference, whose stars and noise are measured once for any number of targets."""
-
-    def __init__(self, image: CCDData, noise: NoiseModel | None = None) -> None:
-        self.image, self.noise = image, noise
-
-    @cached_property
-    def frame(self) -> Frame:
-        return prepare(self.image, "reference", self.noise)
-
-    def register(self, target: CCDData) -> Registration:
-        def with_stars(own: bool) -> Frame:
-            frame = self.frame if own else prepare(target, "target")
-            _ = frame.stars
-            return frame
-
-        ours, theirs = parallel_map(with_stars, (True, False))
-        return register(ours, theirs, self.image.wcs, target.wcs)
-
-    def moved(self, registration: Registration, margin: int = 0) -> CCDData:
-        """The reference on the target's grid and ``margin`` pixels around it, without a WCS."""
-        shape = tuple(side + 2 * margin for side in registration.transform.shape)
-        meta, how = copy.copy(self.image.meta), registration.description
-        if registration.shift:
-            offset = np.subtract(registration.shift, margin)
-            moved = _shifted(self.image, self.frame, offset, shape)
-            if headers.was_resampled(meta):
-                how = "resampled, then " + how
-        else:
-            moved = _resampled(self.image, self.frame, registration, shape, margin, meta)
-        if moved.mask.all():
-            raise AlignmentError(
-                "The images do not overlap. Use a reference that covers the target."
-            )
-        meta[headers.ALIGNMENT_KEY] = how
-        moved.meta = meta
-        return moved
-
-    def moved_noise(self, registration: Registration, margin: int) -> NoiseModel | None:
-        """The caller's noise model on the new grid; resampling puts it into the uncertainty."""
-        if self.noise is None or not registration.shift:
-            return None
-        noise = copy.copy(self.noise)
-        if noise._flat is not None:
-            shape = tuple(side + 2 * margin for side in registration.transform.shape)
-            noise._flat = _shift(noise._flat, np.subtract(registration.shift, margin), shape, 1)
-        return noise
-
-
-def _shift(array: Array, offset: Array, shape: Shape, fill: Any) -> Array:
-    """The part of the array that starts at ``offset`` (x, y), filled out to the shape."""
+def _shift(array: Array, offset: Array, shape: Shape, fill: Any = None) -> Array:
+    """The part of the array that starts at ``offset`` (x, y), filled or mirrored to the shape."""
     spans = list(zip(offset[::-1], shape, array.shape, strict=True))
-    source = tuple(slice(max(o, 0), max(min(o + new, old), 0)) for o, new, old in spans)
-    destination = tuple(slice(max(-o, 0), max(min(new, old - o), 0)) for o, new, old in spans)
-    result = np.full(shape, fill, array.dtype)
-    result[destination] = array[source]
-    return result
+    part = array[tuple(slice(max(o, 0), max(min(o + new, old), 0)) for o, new, old in spans)]
+    if not part.size:
+        return np.full(shape, fill or 0, array.dtype)
+    widths = [(max(-o, 0), max(o + new - old, 0)) for o, new, old in spans]
+    if fill is None:
+        return np.pad(part, widths, "symmetric")
+    return np.pad(part, widths, constant_values=fill)
 
 
-def _shifted(image: CCDData, frame: Frame, offset: Array, shape: Shape) -> CCDData:
-    uncertainty = image.uncertainty
+def _shifted_pixels(image: CCDData, frame: Frame, offset: Array) -> tuple[Array, Array, Any]:
+    """The image's own data, mask and uncertainty, which a shift leaves as they are."""
+    uncertainty, shape = image.uncertainty, frame.shape
     if uncertainty is not None:
         values = _shift(uncertainty.array, offset, shape, 0)
         uncertainty = type(uncertainty)(values, unit=uncertainty.unit, copy=False)
     data = _shift(image.data.astype(frame.data.dtype, copy=False), offset, shape, frame.sky)
-    mask = _shift(image.mask, offset, shape, True)
-    return CCDData(data, unit=image.unit, mask=mask, uncertainty=uncertainty)
+    return data, _shift(image.mask, offset, shape, True), uncertainty
+
+
+def _shifted(frame: Frame, offset: Array, shape: Shape) -> Frame:
+    if not offset.any() and shape == frame.shape:
+        return frame
+    rows, columns, _ = frame.interpolated
+    return replace(
+        frame,
+        data=_shift(frame.data, offset, shape),
+        faults=_shift(frame.faults, offset, shape, _UNCOVERED),
+        interpolated=frame.interpolated.moved(rows - offset[1], columns - offset[0], shape),
+        noise=frame.noise.select(lambda term: _shift(term, offset, shape)),
+        stars=frame.stars.at(frame.stars.points - offset),
+    )
 
 
 def _resampled(
-    image: CCDData, frame: Frame, registration: Registration, shape: Shape, margin: int, meta: Any
-) -> CCDData:
-    """Interpolate the filled pixels, their variance and their mask. ``meta`` is updated."""
-    area = _pixel_area(registration, shape, margin)
-    typical = float(np.median(area[::8, ::8]))
-    # The outermost pixels lack the neighbours that interpolation needs.
-    data, bad = (
-        frame.data,
-        frame.bad | np.pad(np.zeros(np.subtract(frame.shape, 2), bool), 1, constant_values=True),
+    frame: Frame, registration: Registration, corner: Array, shape: Shape, target_fwhm: float
+) -> Frame:
+    grid = GridMap(lambda points: registration.to_reference(points + corner), shape)
+    blur = _antialiasing(grid.area, frame.stars.fwhm, target_fwhm)
+    data = ndimage.gaussian_filter(frame.data, blur, truncate=3) if blur else frame.data
+    maps = [term for term in (frame.noise.base, frame.noise.slope) if np.ndim(term)]
+    data, outside, (faults, *maps) = resample(data, grid, [_spread_faults(frame, blur), *maps])
+
+    # The sky is scaled with the rest, or uneven pixel areas would leave their mark on it.
+    gain = 1.0 if is_surface_brightness(frame.unit) else grid.area
+    if gain != 1:
+        down, across = (part.astype(data.dtype) for part in grid.areas)
+        sky = frame.sky / frame.step
+
+        def weigh(rows: slice) -> None:
+            relative = down[rows] @ across / grid.area
+            data[rows] = data[rows] * relative + (relative - 1) * sky
+
+        by_strips(weigh, shape)
+    faults[outside] = _UNCOVERED
+    filling.fill_holes(data, outside)
+
+    def to_new(points: Array) -> Array:
+        return np.nan_to_num(registration.to_target(points) - corner, nan=-1)
+
+    rows, columns, errors = frame.interpolated
+    x, y = nearest(to_new(np.column_stack([columns, rows]).astype(float))).T
+    interpolated = frame.interpolated._replace(errors=errors / max(grid.area, 1)).moved(y, x, shape)
+    if not blur:  # else a new pixel holds many old ones, and loses little with one of them
+        kinds = frame.interpolated._replace(errors=frame.faults[rows, columns]).moved(y, x, shape)
+        faults[kinds[:2]] |= kinds.errors
+
+    kernel = resampled_noise_kernel(frame.noise.kernel, grid.area, blur)
+    # A sum over many pixels keeps its variance.
+    factor = float(frame.noise.kernel.sum() / kernel.sum()) ** 2 / grid.area
+    noise = replace(frame.noise.select(lambda _: maps.pop(0)), kernel=kernel).scaled(factor)
+    return replace(
+        frame,
+        data=data,
+        faults=faults,
+        interpolated=interpolated,
+        sky=frame.sky * gain,
+        step=frame.step * gain,
+        noise=noise,
+        stars=_carried(frame.stars, to_new(frame.stars.points), grid, blur),
     )
-    if typical > 1.3:  # finer pixels must be averaged, not merely sampled
-        data = ndimage.gaussian_filter(data, 0.45 * np.sqrt(typical - 1))
-        bad = grow(bad, np.ones((2 * round(0.5 * np.sqrt(typical)) + 1,) * 2, bool))
-    sample = _by_wcs(registration, shape, margin) or _by_transform(registration, shape, margin)
-    values = sample(data, 3)
-    variance = sample(frame.noise.variance(data) * frame.noise.grain.sum() ** 2, 1)
-    mask = ~(sample(bad.astype(np.float32), 1) < 0.05) | np.isnan(values)
-    if np.isfinite(frame.saturation):
-        values[sample(frame.saturated.astype(np.float32), 1) >= 0.05] = 1.2 * frame.saturation
-
-    per_solid_angle = any(base.is_equivalent((u.sr, u.deg)) for base in image.unit.bases)
-    gain = np.ones_like(area) if per_solid_angle else area
-    for key, _ in list(headers.lookup(meta, headers.SATURATION_KEYS)):
-        meta.pop(key, None)
-    if np.isfinite(frame.saturation):
-        level = 1.15 * frame.saturation * frame.unit + frame.sky
-        meta["SATURATE"] = level * (1 if per_solid_angle else typical)
-    values = (np.nan_to_num(values) * frame.unit + frame.sky) * gain
-    sigma = np.sqrt(np.nan_to_num(variance, nan=frame.noise.typical) / area) * gain * frame.unit
-    dtype = frame.data.dtype
-    uncertainty = StdDevUncertainty(sigma.astype(dtype), copy=False)
-    return CCDData(values.astype(dtype), unit=image.unit, mask=mask, uncertainty=uncertainty)
 
 
-def _pixel_area(registration: Registration, shape: Shape, margin: int) -> Array:
-    """The area of each new pixel, in old pixels."""
-    x, y = cell_centres(shape, 6)
-    points = np.column_stack([x, y]) - margin
-    origin, right, up = (
-        registration.to_reference(points + step) for step in ((0, 0), (1, 0), (0, 1))
-    )
-    area = np.abs(np.linalg.det(np.nan_to_num(np.stack([right - origin, up - origin], axis=1))))
-    area[area == 0] = np.median(area[area > 0])
-    fit = np.linalg.lstsq(SpatialBasis(shape).terms(x, y, 2), area, rcond=None)[0]
-    return SpatialBasis(shape).surface(fit, np.float32)
+def _antialiasing(area: float, fwhm: float, target_fwhm: float) -> float:
+    """The sigma, in old pixels, of the blur that a finer image needs before it is sampled."""
+    if area <= _COARSER:
+        return 0.0
+    wanted = min(WELL_SAMPLED, _STAY_SHARPER * target_fwhm) ** 2 * area - fwhm**2
+    return float(np.sqrt(max(_PIXEL_VARIANCE * (area - 1), wanted / FWHM_PER_SIGMA**2)))
 
 
-def _by_wcs(registration: Registration, shape: Shape, margin: int) -> Sampler | None:
-    """reproject's interpolation, where the stars ask no more of the WCS than a shift."""
-    if not registration.wcs_pair or not isinstance(registration.wcs_pair[0], WCS):
-        return None
-    target_wcs, reference_wcs = registration.wcs_pair
-    points = np.column_stack(cell_centres(registration.transform.shape, 4))
-    offsets = registration.transform(points) - points
-    if np.ptp(offsets, axis=0).max() > 0.1 or target_wcs.has_distortion:
-        return None
-    from reproject import reproject_interp
-
-    corrected = target_wcs.deepcopy()
-    corrected.wcs.crpix += margin - offsets.mean(0)
-
-    def sample(array: Array, order: int) -> Array:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return reproject_interp(
-                (array, reference_wcs),
-                corrected,
-                shape,
-                order=order,
-                roundtrip_coords=False,
-                return_footprint=False,
-            )
-
-    return sample
+def _spread_faults(frame: Frame, blur: float) -> Array:
+    """The faults that spoil a point between each pixel and its neighbours above and right."""
+    faults = np.zeros(frame.shape, np.uint8)
+    serious = frame.having(Fault.HOLE | Fault.SATURATED)
+    if blur:
+        square = np.ones((2 * round(blur) + 1,) * 2, bool)
+        faults[grow(frame.having(Fault.HOLE), square)] = _UNCOVERED
+        faults[grow(frame.having(Fault.SATURATED), square)] = Fault.SATURATED
+    rows, columns = where(serious)
+    for down, across in np.ndindex(2, 2):
+        faults[(rows - down).clip(0), (columns - across).clip(0)] |= frame.faults[rows, columns]
+    return faults
 
 
-def _by_transform(registration: Registration, shape: Shape, margin: int) -> Sampler:
-    coordinates = np.empty((2, *shape))
-    for rows in strips(shape):
-        y, x = np.mgrid[rows, : shape[1]] - margin
-        mapped = registration.to_reference(np.stack([x, y], axis=-1).astype(float))
-        coordinates[:, rows] = np.moveaxis(np.nan_to_num(mapped, nan=-9), -1, 0)[::-1]
-
-    def sample(array: Array, order: int) -> Array:
-        spline = ndimage.spline_filter(array, order, mode="mirror") if order > 1 else array
-
-        def sample_rows(rows: slice) -> Array:
-            places = coordinates[:, rows]
-            values = ndimage.map_coordinates(spline, places, None, order, "mirror", prefilter=False)
-            outside = (places < -0.5) | (places > np.reshape(array.shape, (2, 1, 1)) - 0.5)
-            return np.where(outside.any(0), np.nan, values)
-
-        return np.concatenate(parallel_map(sample_rows, strips(shape)))
-
-    return sample
+def _carried(stars: Stars, points: Array, grid: GridMap, blur: float) -> Stars:
+    """The stars as the new grid shows them."""
+    limits = np.array(grid.shape[::-1])
+    inverse = np.linalg.inv(grid.jacobians(points.clip(0, limits)))
+    moments = stars.shape[:, [0, 1, 1, 2]].reshape(-1, 2, 2) + blur**2 * np.eye(2)
+    moments = (inverse @ moments @ inverse.swapaxes(1, 2)).reshape(-1, 4)[:, [0, 1, 3]]
+    return replace(stars.at(points), shape=moments, flux=stars.flux / grid.area)

@@ -1,87 +1,123 @@
-"""An image made ready for arithmetic: sky removed, rescaled, defects found, noise known."""
+"""All that is known of one image: its sky, noise, faults and stars."""
 
 from dataclasses import dataclass, replace
+from enum import IntFlag
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 from astropy.nddata import CCDData
+from numpy.typing import DTypeLike
 
-from ..core.arrays import BLOCK, Array, block_reduce, thinned
-from ..core.threads import strips
+from ..core.arrays import (
+    BLOCK,
+    Array,
+    Shape,
+    block_reduce,
+    cutouts,
+    nearest,
+    neighbour_sigma,
+    thinned,
+)
 from ..errors import InputError
 from ..io import headers
 from ..validation import MIN_SIDE
-from . import defects
+from . import defects, filling
+from .detector import NoiseModel
+from .filling import Interpolated
 from .noise import Noise, infer_noise, stated_variance
-from .noise_model import NoiseModel
 from .saturation import saturation_level
-from .stars import Stars, find_stars
+from .stars import Stars, block_summary, find_stars
+
+#: Values this many times the image's typical one are fill values, such as 1e38.
+_ABSURD = 1e12
+#: Rounding errors as a fraction of the largest value: a few steps of single precision, and in
+#: double precision what the normal equations leave.
+_ROUNDING = {4: 3e-7, 8: 1e-10}
+#: A masked pixel far above the saturation level holds a fill value, not light.
+_ABOVE_SATURATION = 1.5
+#: Poisson counts with a mean below 1.4 are zero in this share of the pixels, and one in many.
+_STARVED_SHARES = 0.25, 0.02
+#: Without a few stars to compare them with, single pixels may be the scene itself.
+_STARS_FOR_SPIKES = 3
+
+
+class Fault(IntFlag):
+    """What is wrong with a pixel of one image."""
+
+    #: Masked, not finite, filled with zeros, or not covered.
+    MISSING = 1
+    SATURATED = 2
+    #: Found here: a dead pixel, a bad line, a hot pixel or a cosmic ray.
+    DEFECT = 4
+    #: Added to either of those two where the gap was too wide to interpolate across.
+    HOLE = 8
 
 
 @dataclass(frozen=True)
 class Frame:
-    """``data`` is ``(image - sky) / unit``, finite everywhere, so that any flux unit is safe.
+    """``data`` is ``(image - sky) / step`` and finite everywhere, so that any flux unit is safe.
 
-    Bad pixels are of three kinds: ``saturated`` ones keep their value, thin defects are
-    ``bridged`` (rows, columns, doubt), and the ``holes`` that remain hold the local level.
+    Saturated pixels keep their values, narrow gaps are ``interpolated``, and holes hold the
+    local level. The arrays are read-only.
     """
 
     data: Array
+    faults: Array
+    interpolated: Interpolated
     sky: float
-    unit: float
+    step: float
     noise: Noise
-    bad: Array
-    saturated: Array
-    holes: Array
-    bridged: tuple[Array, Array, Array]
+    #: The level from which pixels are saturated, in the units of ``data``; or infinity.
     saturation: float
-    block_means: Array
-    block_peaks: Array
+    #: The smallest standard deviation that rounding lets the pixels have.
+    precision: float
     #: Too few counts a pixel for Gaussian statistics.
     starved: bool
+    stars: Stars
+    unit: u.UnitBase
+    wcs: Any
+    meta: Any
+    #: The PSF that the image carried, on its own pixels.
+    psf: Array | None = None
+
+    def __post_init__(self) -> None:
+        self.data.flags.writeable = self.faults.flags.writeable = False
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> Shape:
         return self.data.shape
 
-    @cached_property
-    def precision(self) -> float:
-        """The smallest standard deviation that rounding lets the pixels have."""
-        largest = max(float(np.abs(self.block_peaks).max()), abs(self.sky) / self.unit, 1e-30)
-        return largest * (3e-7 if self.data.dtype == np.float32 else 1e-10)
+    @property
+    def bad(self) -> Array:
+        return self.faults != 0
+
+    def having(self, fault: Fault) -> Array:
+        return (self.faults & np.uint8(fault)) != 0
 
     @cached_property
     def sigma(self) -> float:
+        """The noise of the sky."""
         return max(float(np.sqrt(self.noise.typical)), self.precision)
 
     @cached_property
-    def stars(self) -> Stars:
-        return find_stars(self.data, self.block_means, self.block_peaks, self.sigma, self.bad)
+    def block_means(self) -> Array:
+        return block_reduce(self.data, np.add).astype(float) / BLOCK**2
 
     def cropped(self, margin: tuple[int, int]) -> "Frame":
-        """Without this many rows and columns on each side."""
+        """A view without this many rows and columns on each side."""
         if not any(margin):
             return self
         inner = tuple(slice(m, side - m) for m, side in zip(margin, self.shape, strict=True))
-        rows, columns, doubts = (
-            self.bridged[0] - margin[0],
-            self.bridged[1] - margin[1],
-            self.bridged[2],
-        )
-        data = self.data[inner]
-        kept = (rows >= 0) & (rows < data.shape[0]) & (columns >= 0) & (columns < data.shape[1])
-        means, peaks = block_summary(data)
+        data, (rows, columns, _) = self.data[inner], self.interpolated
         return replace(
             self,
             data=data,
+            faults=self.faults[inner],
+            interpolated=self.interpolated.moved(rows - margin[0], columns - margin[1], data.shape),
             noise=self.noise.select(lambda term: term[inner]),
-            bad=self.bad[inner],
-            saturated=self.saturated[inner],
-            holes=self.holes[inner],
-            bridged=(rows[kept], columns[kept], doubts[kept]),
-            block_means=means,
-            block_peaks=peaks,
+            stars=self.stars.at(self.stars.points - margin[::-1]),
         )
 
 
@@ -94,13 +130,10 @@ def prepare(
     image: CCDData,
     name: str,
     model: NoiseModel | None = None,
-    dtype: Any = None,
-    search: bool = True,
+    dtype: DTypeLike | None = None,
+    find_defects: bool = True,
 ) -> Frame:
-    """Make a `Frame` of an image from `read_image`, which is left untouched.
-
-    With ``search``, dead pixels and bad lines are masked too.
-    """
+    """Make a `Frame` of an image from `read_image`, which is left untouched."""
     raw, dtype = image.data, np.dtype(dtype or working_dtype(image))
     if min(raw.shape) < MIN_SIDE:
         raise InputError(f"The {name} has the shape {raw.shape}. Use at least {MIN_SIDE} a side.")
@@ -109,86 +142,115 @@ def prepare(
             f"{name}_noise must be a NoiseModel. For a noise map, use read_image(..., noise=map)."
         )
     read_variance, slope, blind = model._terms(image.unit, raw.shape) if model else (0, 0, None)
-    bad = image.mask.copy()
-    for missing in (blind, defects.zero_filled(raw)):
-        if missing is not None:
-            bad |= missing
-    sky, unit = _sky_and_unit(raw, bad, name)
+    missing = image.mask.copy()
+    for more in blind, defects.zero_filled(raw):
+        if more is not None:
+            missing |= more
+    sky, step, starved = _sky_and_step(raw, missing, name)
     with np.errstate(over="ignore", invalid="ignore"):
         data = np.subtract(raw, sky, dtype=dtype, casting="unsafe", order="C")
-        data *= 1 / unit
-    variance = None if model else stated_variance(image, unit, dtype)
+        data *= 1 / step
+    variance = None if model else stated_variance(image, step, dtype)
     if variance is not None and np.isfinite(thinned(variance)).any():
-        bad |= np.isinf(variance)
-    if not max(-np.nanmin(data), np.nanmax(data)) < 1e12:
-        bad |= ~(np.abs(data) < 1e12)  # fill values such as 1e38
-    hidden_at = np.flatnonzero(bad)
-    hidden = data.flat[hidden_at]
-    data.flat[hidden_at] = 0
-    if search:
-        for pixels in defects.dead_pixels(data), *defects.bad_lines(data):
-            bad[pixels], data[pixels] = True, 0
+        missing |= np.isinf(variance)
+    if not max(-data.min(), data.max()) < _ABSURD:
+        missing |= ~(np.abs(data) < _ABSURD)
 
-    means, peaks = block_summary(data)
     stated = headers.positive(image.meta, headers.SATURATION_KEYS)
-    level = saturation_level(data, peaks, stated and (stated - sky) / unit)
-    saturated = data >= level * (1 - 1e-6)
-    # Saturated pixels that were already masked still show where flux is missing.
-    saturated.flat[hidden_at] = (hidden >= level * (1 - 1e-6)) & (hidden < 1.5 * level)
-    data.flat[hidden_at] = np.where(saturated.flat[hidden_at], hidden, 0)
-    holes = bad & ~saturated
-    bad |= saturated
+    faults, level, summary = _mark(data, missing, stated and (stated - sky) / step, find_defects)
+    bad = faults != 0
     if bad.all():
         raise InputError(f"Every pixel of the {name} is masked or saturated. Check the exposure.")
-    bridged = defects.bridge(data, holes, bad)
-    holes[bridged[:2]] = False
-    if holes.any():
-        defects.fill_holes(data, holes)
-    if len(bridged[0]) or holes.any():
-        means, peaks = block_summary(data)
-
-    starved = _is_starved(thinned(raw, 4000)[~thinned(bad, 4000)])
+    interpolated = _fill(data, faults, (faults & ~np.uint8(Fault.SATURATED)) != 0)
     if model:
-        base, slope = (read_variance + slope * max(sky, 0)) / unit**2, slope / unit
+        base, slope = (read_variance + slope * max(sky, 0)) / step**2, slope / step
         noise = Noise(base, slope, "caller").select(lambda term: term.astype(dtype))
     else:
-        noise = infer_noise(image, data, bad, variance, sky, unit)
+        noise = infer_noise(image, data, bad, variance, sky, step)
+    precision = _ROUNDING[dtype.itemsize] * max(float(np.abs(summary[1]).max()), abs(sky) / step)
+    precision = max(precision, float(np.finfo(np.float32).tiny) ** 0.25)
+    sigma = max(float(np.sqrt(noise.typical)), precision)
+
+    unfilled = (faults & np.uint8(Fault.SATURATED | Fault.MISSING | Fault.HOLE)) != 0
+    stars = find_stars(data, *(block_summary(data) if faults.any() else summary), sigma, unfilled)
+    if find_defects and len(stars) >= _STARS_FOR_SPIKES:
+        stars, repaired = _remove_spikes(data, faults, stars, noise, sigma)
+        interpolated = Interpolated(*map(np.concatenate, zip(interpolated, repaired, strict=True)))
     return Frame(
-        data, sky, unit, noise, bad, saturated, holes, bridged, level, means, peaks, starved
+        *(data, faults, interpolated, sky, step, noise, level, precision, starved, stars),
+        *(image.unit, image.wcs, image.meta, getattr(image, "psf", None)),
     )
 
 
-def _is_starved(sample: Array) -> bool:
-    """Whether the sky is mostly two or three values, as when it holds about a photon a pixel."""
-    shares = np.sort(np.unique(sample[:4000], return_counts=True)[1]) / (len(sample[:4000]) or 1)
-    return len(shares) > 1 and bool(shares[-1] > 0.3 and shares[-2] > 0.02)
+def _mark(
+    data: Array, missing: Array, stated: float | None, find_defects: bool
+) -> tuple[Array, float, tuple[Array, Array]]:
+    """The faults, the saturation level and the `block_summary`. Bad pixels are set to the sky."""
+    faults = missing.view(np.uint8)
+    masked = np.flatnonzero(missing)
+    hidden = data.flat[masked]
+    data.flat[masked] = 0
+    if find_defects:
+        found: list[Any] = [defects.dead_pixels(data), *defects.bad_lines(data)]
+        for pixels in found:
+            faults[pixels], data[pixels] = Fault.DEFECT, 0
+        faults.flat[masked] = Fault.MISSING
+    summary = block_summary(data)
+    level = saturation_level(data, summary[1], stated)
+    if np.isfinite(level):
+        # Saturated pixels that were already masked still show where flux is missing.
+        lit = (hidden >= level) & (hidden < _ABOVE_SATURATION * level)
+        data.flat[masked[lit]] = hidden[lit]
+        faults.flat[np.flatnonzero(data >= level)] = Fault.SATURATED
+    return faults, level, summary
 
 
-def _sky_and_unit(raw: Array, bad: Array, name: str) -> tuple[float, float]:
-    sample = thinned(raw)[~thinned(bad)]
-    if sample.size < 100:
-        sample = raw[~bad]
+def _fill(data: Array, faults: Array, pixels: Array) -> Interpolated:
+    """Give these pixels values, and mark those that are holes. All three arrays are changed."""
+    interpolated = filling.interpolate(data, pixels, faults != 0)
+    pixels[interpolated[:2]] = False
+    filling.fill_holes(data, pixels)
+    faults.flat[np.flatnonzero(pixels)] |= np.uint8(Fault.HOLE)
+    return interpolated
+
+
+def _remove_spikes(
+    data: Array, faults: Array, stars: Stars, noise: Noise, sigma: float
+) -> tuple[Stars, Interpolated]:
+    """Mark and fill hot pixels and cosmic rays, and drop the stars that were nothing else."""
+    spill = defects.least_spill(data, *stars[stars.clean].peaks(data), sigma)
+    # A caller's noise may be too low, and noise would then pass for spikes.
+    sigma = max(sigma, neighbour_sigma(data))
+    found = defects.spikes(data, faults != 0, sigma, noise.typical_slope, spill)
+    if not len(found[0]):
+        return stars, Interpolated(*found, np.empty(0))
+    x, y = nearest(stars.points).clip(0, np.array(data.shape[::-1]) - 1).T
+    before = cutouts(data, x, y, 1).sum((1, 2))
+    pixels = np.zeros(data.shape, bool)
+    pixels[found], faults[found] = True, Fault.DEFECT
+    repaired = _fill(data, faults, pixels)
+    after = cutouts(data, x, y, 1).sum((1, 2))
+    return stars[(before - after) * 2 < np.minimum(stars.flux, np.abs(before))], repaired
+
+
+def _sky_and_step(raw: Array, bad: Array, name: str) -> tuple[float, float, bool]:
+    """The sky's level, a power of two near the typical signal, and whether counts are too few."""
+    sample = thinned(raw, 10_000)[~thinned(bad, 10_000)]
+    sample = np.sort(sample if sample.size >= MIN_SIDE**2 else raw[~bad]).astype(float)
     if not sample.size:
         raise InputError(
             f"Every pixel of the {name} is masked, zero or not finite. "
             "Check the mask: True, or non-zero, marks a bad pixel."
         )
-    sky = float(np.quantile(sample.astype(float), 0.5, method="lower"))
-    if _is_starved(sample):
-        sky = float(sample[sample <= np.quantile(sample, 0.99)].mean())
-    spread = np.abs(sample.astype(float) - sky)
-    typical = max(np.quantile(spread, 0.99), 1e-6 * np.quantile(spread, 0.9999)) or abs(sky) or 1.0
-    return sky, float(2.0 ** np.round(np.log2(typical)))
-
-
-def block_summary(data: Array) -> tuple[Array, Array]:
-    """The mean and the maximum of each block, without hot pixels."""
-    means, peaks = [], []
-    for rows in strips(data.shape):
-        start = max(rows.start - 1, 0)
-        clean = defects.despiked(data[start : rows.stop + 1])[
-            rows.start - start : rows.stop - start
-        ]
-        means.append(block_reduce(clean, np.add) / BLOCK**2)
-        peaks.append(block_reduce(clean, np.maximum))
-    return np.concatenate(means), np.concatenate(peaks)
+    count = len(sample)
+    sky, bright, brightest = sample[[(count - 1) // 2, count * 99 // 100, count - 1]]
+    # Rounded Gaussian noise takes few values too, but its lowest one is rare.
+    lowest = np.searchsorted(sample, sample[0], "right")
+    second = np.searchsorted(sample, sample[min(lowest, count - 1)], "right") - lowest
+    starved = lowest > _STARVED_SHARES[0] * count and second > _STARVED_SHARES[1] * count
+    if starved:
+        sky = sample[sample <= bright].mean()
+    brightest = brightest if brightest - sky < _ABSURD * (bright - sky) else bright
+    typical = max(bright - sky, sky - sample[count // 100], (brightest - sky) / _ABSURD**0.5)
+    typical = typical or (sample[-1] - sky) or abs(sky) or 1.0
+    return float(sky), float(2.0 ** np.round(np.log2(typical))), bool(starved)

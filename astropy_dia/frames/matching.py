@@ -7,8 +7,34 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from ..core.arrays import Array, Shape
+from ..core.arrays import Array, Shape, median
 from ..core.spatial import SpatialBasis
+
+#: Every star of this many is held out of the search, to check what it finds.
+_HELD_OUT = 4
+#: With fewer stars than this, none can be spared; the pixels then serve as the check.
+_FEWEST_TO_SPARE = 24
+#: A match must have a chance below 1e-9 in all, as a million transforms may have been tried,
+#: and below 1e-2 among the held-out stars, which see only one.
+_CONVINCING, _CONFIRMED = 9, 2
+#: With this share of the possible pairs, no other transform need be tried.
+_DECISIVE = 0.45
+#: The brightest so many stars vote for a shift.
+_VOTERS = 100
+#: Triangles are similar if their ratios of sides differ by less than this.
+_SIMILAR = 0.006
+#: Votes for a similarity transform agree to this fraction in scale, angle and position.
+_VOTE_CELL = 0.03
+#: Needle-like and flat triangles, by their ratios of sides, have ill-defined corners.
+_SHORTEST_SIDE, _FLATTEST = 0.15, 1.03
+#: Triangles join each star to so many neighbours, among ever more of the brightest stars.
+_NEIGHBOURS, _DEPTHS = 5, (8, 16, 32, 64, 128, 256)
+#: Each degree of the transform needs this many pairs, and must cut the misses to this share.
+_DEGREES = (1, 6, 0.95), (2, 30, 0.75), (3, 60, 0.75)
+#: Few pairs fit anything well: the misses must fall by a further 8 / n, down to this share.
+_FREE_PAIRS, _SURE_GAIN = 8, 0.35
+#: A pair is dropped from the fit if it misses by this many times the median.
+_OUTLYING = 3.5
 
 
 @dataclass(frozen=True)
@@ -20,40 +46,44 @@ class Transform:
 
     @classmethod
     def fit(cls, points: Array, images: Array, shape: Shape, degree: int = 1) -> "Transform":
-        terms = SpatialBasis(shape).terms(points[:, 0], points[:, 1], degree)
-        return cls(np.linalg.lstsq(terms, images, rcond=None)[0], shape)
+        return cls(SpatialBasis(shape).fit(points[:, 0], points[:, 1], images, degree), shape)
 
     @classmethod
     def shift(cls, offset: Array, shape: Shape) -> "Transform":
-        corners = np.array([[0.0, 0], [shape[1], 0], [0, shape[0]]])
-        return cls.fit(corners, corners + offset, shape)
+        size = np.array(shape[::-1], float)
+        return cls(np.vstack([(size - 1) / 2 + offset, np.diag(size)]), shape)
 
     def __call__(self, points: Array) -> Array:
         return SpatialBasis(self.shape).evaluate(self.coefficients, points[..., 0], points[..., 1])
 
+    @property
+    def is_shift(self) -> bool:
+        return np.array_equal(self.coefficients[1:], np.diag(self.shape[::-1]))
+
 
 @dataclass(frozen=True)
 class Match:
-    """A transform, the pairs that it joins, and how many it could have joined."""
+    """A transform, how many pairs it joins, and how many it could have joined."""
 
     transform: Transform
-    points: Array
-    images: Array
+    pairs: int
     possible: int
     #: The negative decimal logarithm of the chance that unrelated lists give as many pairs.
     significance: float
-
-    def __len__(self) -> int:
-        return len(self.points)
+    #: Whether the stars that took no part in the search bear it out, or there were none.
+    confirmed: bool = True
 
     @property
     def convincing(self) -> bool:
-        return self.significance > 9
+        return self.significance > _CONVINCING and self.confirmed
 
     @property
     def decisive(self) -> bool:
-        """So many pairs that no other transform need be tried."""
-        return self.convincing and len(self) > 0.45 * self.possible
+        return self.convincing and self.pairs > _DECISIVE * self.possible
+
+    @property
+    def rank(self) -> tuple[bool, float, int]:
+        return self.convincing, self.significance, self.pairs
 
 
 class Matcher:
@@ -61,28 +91,33 @@ class Matcher:
 
     def __init__(self, points: Array, others: Array, shape: Shape, tolerance: float) -> None:
         self.points, self.others, self.shape, self.tolerance = points, others, shape, tolerance
+        spare = min(len(points), len(others)) >= _FEWEST_TO_SPARE
+        held = (np.arange(len(points)) % _HELD_OUT == 1) & spare
+        self.searched, self.held_out = points[~held], points[held]
 
     def in_place(self) -> Match:
         return self.refine(Transform.shift(np.zeros(2), self.shape))
 
     def by_shift(self) -> Match:
         """Vote among the offsets of all pairs."""
-        offsets = (self.others[None, :150] - self.points[:150, None]).reshape(-1, 2)
+        offsets = (self.others[None, :_VOTERS] - self.searched[:_VOTERS, None]).reshape(-1, 2)
         matches = []
         for index in _densest(offsets / (2 * self.tolerance), 3):
             matches.append(self.refine(Transform.shift(offsets[index], self.shape)))
             if matches[-1].decisive:
                 return matches[-1]
-        return max([self.in_place(), *matches], key=lambda match: match.significance)
+        return max([self.in_place(), *matches], key=lambda match: match.rank)
 
     def by_triangles(self) -> Iterator[Match]:
         """Vote among the similarity transforms, mirrored or not, that join similar triangles."""
         from scipy.spatial import KDTree
 
-        if min(len(self.points), len(self.others)) < 4:
+        if min(len(self.searched), len(self.others)) < 4:
             return
-        (first, keys), (second, other_keys) = _triangles(self.points), _triangles(self.others)
-        near = KDTree(keys).sparse_distance_matrix(KDTree(other_keys), 0.006, output_type="ndarray")
+        (first, keys), (second, other_keys) = _triangles(self.searched), _triangles(self.others)
+        near = KDTree(keys).sparse_distance_matrix(
+            KDTree(other_keys), _SIMILAR, output_type="ndarray"
+        )
         source, image = first[near["i"]], second[near["j"]]
         mirrored = _handedness(source) != _handedness(image)
         centre = complex(self.shape[1], self.shape[0]) / 2
@@ -91,70 +126,90 @@ class Matcher:
         factor = (image * spokes.conj()).sum(1) / (np.abs(spokes) ** 2).sum(1)
         origin = image.mean(1) - factor * source.mean(1)
         # Comparing origins in units of the source's pixels favours no scale over another.
-        size = 0.03 * max(self.shape) * 1.3 ** np.round(np.log(np.abs(factor)) / np.log(1.3))
+        place = origin / (max(self.shape) * 2 ** (np.round(3 * np.log2(np.abs(factor))) / 3))
         turn = factor / np.abs(factor)
-        votes = [np.log(np.abs(factor)) / 0.03, turn.real / 0.03, turn.imag / 0.03, 9 * mirrored]
-        for index in _densest(
-            np.column_stack([*votes, origin.real / size, origin.imag / size]), 12
-        ):
-            corners = first[near["i"][index]]
+        votes = np.log(np.abs(factor)), turn.real, turn.imag, mirrored, place.real, place.imag
+        for index in _densest(np.column_stack(votes) / _VOTE_CELL, 12):
+            corners, images = first[near["i"][index]], origin[index] + factor[index] * source[index]
             points = np.column_stack([corners.real, corners.imag])
-            images = origin[index] + factor[index] * source[index]
-            yield self.refine(Transform.fit(points, np.c_[images.real, images.imag], self.shape))
+            match = self.refine(Transform.fit(points, np.c_[images.real, images.imag], self.shape))
+            yield match
+            if match.decisive:
+                return
 
     def refine(self, transform: Transform) -> Match:
-        """Pair the stars and refit in turn, with as much freedom as the pairs justify."""
-        points = images = np.empty((0, 2))
-        for widening in (2, 2, 1.5, 1, 1):
+        """Pair the stars and refit in turn, check the outcome, and then fit all the stars."""
+        transform, pairs = self._converge(transform, self.searched, (2, 2, 1.5, 1))
+        if not pairs:
+            return Match(transform, 0, min(len(self.points), len(self.others)), 0.0)
+        confirmed = True
+        if len(self.held_out):
+            pairs = len(self._pairs(transform, self.held_out, self.tolerance)[0])
+            possible, chance = self._chance(transform, self.held_out)
+            confirmed = possible < _HELD_OUT or _significance(pairs, chance) > _CONFIRMED
+            transform, pairs = self._converge(transform, self.points, (1,))
+        possible, chance = self._chance(transform, self.points)
+        # The transform was fitted to the pairs, so the first of them prove nothing.
+        proof = _significance(pairs - (1 if transform.is_shift else 3), chance)
+        return Match(transform, pairs, possible, proof, confirmed)
+
+    def _converge(
+        self, transform: Transform, stars: Array, widenings: tuple[float, ...]
+    ) -> tuple[Transform, int]:
+        points = np.empty((0, 2))
+        for widening in widenings:
             before = points
-            points, images = self._pairs(transform, widening * self.tolerance)
+            points, images = self._pairs(transform, stars, widening * self.tolerance)
             if len(points) and not np.array_equal(points, before):
                 transform = self._refit(transform, points, images)
-        if not len(points):
-            return Match(transform, points, images, min(len(self.points), len(self.others)), 0.0)
-        mapped = transform(self.points)
-        low = np.maximum(mapped.min(0), self.others.min(0)) - 5 * self.tolerance
-        high = np.minimum(mapped.max(0), self.others.max(0)) + 5 * self.tolerance
-        counts = [np.all((p >= low) & (p <= high), axis=1).sum() for p in (mapped, self.others)]
-        chance = counts[0] * counts[1] * np.pi * self.tolerance**2 / np.prod(high - low)
-        # The transform was fitted to the pairs, so the first of them prove nothing.
-        free = 1 if _is_shift(transform) else 3
-        tail = special.gammainc(len(points) - free, chance) if len(points) > free else 1.0
-        significance = -np.log10(max(tail, 1e-300)) + 1e-3 * len(points)
-        return Match(transform, points, images, int(min(counts)), float(significance))
+        return transform, len(points)
 
-    def _pairs(self, transform: Transform, radius: float) -> tuple[Array, Array]:
+    def _chance(self, transform: Transform, stars: Array) -> tuple[int, float]:
+        """How many of these stars could be paired, and how many would be by chance."""
+        mapped, everywhere = transform(stars), transform(self.points)
+        room = 5 * self.tolerance
+        low = np.maximum(everywhere.min(0), self.others.min(0)) - room
+        high = np.minimum(everywhere.max(0), self.others.max(0)) + room
+        counts = [np.all((p >= low) & (p <= high), axis=1).sum() for p in (mapped, self.others)]
+        area = max(float(np.prod(high - low)), room**2)
+        return int(min(counts)), float(counts[0] * counts[1] * np.pi * self.tolerance**2 / area)
+
+    def _pairs(self, transform: Transform, stars: Array, radius: float) -> tuple[Array, Array]:
         """Mutually nearest stars within the radius."""
-        if not len(self.points) or not len(self.others):
+        if not len(stars) or not len(self.others):
             return np.empty((0, 2)), np.empty((0, 2))
-        x, y = transform(self.points).T[:, :, None]
+        x, y = transform(stars).T[:, :, None]
         squared = (x - self.others[:, 0]) ** 2 + (y - self.others[:, 1]) ** 2
         partner, index = squared.argmin(1), np.arange(len(x))
         paired = (squared[index, partner] < radius**2) & (squared.argmin(0)[partner] == index)
-        return self.points[paired], self.others[partner[paired]]
+        return stars[paired], self.others[partner[paired]]
 
     def _refit(self, transform: Transform, points: Array, images: Array) -> Transform:
+        """A transform with as much freedom as the pairs justify."""
         coefficients = transform.coefficients.copy()
-        coefficients[0] += np.median(images - transform(points), axis=0)
+        coefficients[0] += [median(axis) for axis in (images - transform(points)).T]
         best = Transform(coefficients, self.shape)
-        for degree, needed in ((1, 6), (2, 30), (3, 60)):
+        errors = np.hypot(*(best(points) - images).T)
+        for degree, needed, share in _DEGREES:
             if len(points) < needed:
                 break
-            errors = np.hypot(*(best(points) - images).T)
-            candidate, kept = best, errors <= 4 * np.median(errors)
+            terms, misses = (
+                SpatialBasis(self.shape).terms(points[:, 0], points[:, 1], degree),
+                errors,
+            )
             for _ in range(2):
-                candidate = Transform.fit(points[kept], images[kept], self.shape, degree)
-                misses = np.hypot(*(candidate(points) - images).T)
-                kept = misses <= 3 * np.median(misses)
-            gain = np.median(misses) / max(np.median(errors), 1e-9)
-            if gain < max(1 - 8 / len(points), 0.35) * (0.95 if degree == 1 else 0.75):
-                best = candidate
+                kept = misses <= _OUTLYING * median(misses)
+                coefficients = np.linalg.lstsq(terms[kept], images[kept], rcond=None)[0]
+                misses = np.hypot(*(terms @ coefficients - images).T)
+            share *= max(1 - _FREE_PAIRS / len(points), _SURE_GAIN)
+            if median(misses) < share * median(errors):
+                best, errors = Transform(coefficients, self.shape), misses
         return best
 
 
-def _is_shift(transform: Transform) -> bool:
-    shift = Transform.shift(np.zeros(2), transform.shape).coefficients
-    return len(transform.coefficients) == 3 and np.allclose(transform.coefficients[1:], shift[1:])
+def _significance(pairs: int, chance: float) -> float:
+    tail = special.gammainc(pairs, chance) if pairs > 0 else 1.0
+    return float(-np.log10(max(tail, np.finfo(float).tiny)))
 
 
 def _densest(votes: Array, count: int) -> list[int]:
@@ -175,16 +230,17 @@ def _triangles(points: Array) -> tuple[Array, Array]:
     """
     z = points[:, 0] + 1j * points[:, 1]
     found = []
-    for count in {min(len(z), limit) for limit in (8, 16, 32, 64, 128, 256)}:
-        nearest = np.argsort(np.abs(z[:count] - z[:count, None]), axis=1)[:, :6]
+    for count in {min(len(z), limit) for limit in _DEPTHS}:
+        nearest = np.argsort(np.abs(z[:count] - z[:count, None]), axis=1)[:, : _NEIGHBOURS + 1]
         others = list(combinations(range(1, nearest.shape[1]), 2))
         found.append(nearest[:, [(0, *pair) for pair in others]].reshape(-1, 3))
-    corners = z[np.unique(np.sort(np.concatenate(found)), axis=0)]
+    triples = np.sort(np.concatenate(found))
+    corners = z[triples[np.unique(triples @ len(z) ** np.arange(3), return_index=True)[1]]]
     sides = np.abs(np.roll(corners, 1, 1) - np.roll(corners, 2, 1))
     order = np.argsort(sides)
     corners, sides = np.take_along_axis(corners, order, 1), np.take_along_axis(sides, order, 1)
     keys = sides[:, :2] / sides[:, 2:]
-    usable = (keys[:, 0] > 0.15) & (keys.sum(1) > 1.03)
+    usable = (keys[:, 0] > _SHORTEST_SIDE) & (keys.sum(1) > _FLATTEST)
     return corners[usable], keys[usable]
 
 

@@ -1,47 +1,69 @@
 """An image's noise: from the caller, the uncertainty, the header or the pixels, in that order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from astropy import units as u
 from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty
+from numpy.typing import DTypeLike
 
-from ..core.arrays import Array, robust_std, thinned
+from ..core.arrays import Array, median, robust_std, thinned
 from ..core.threads import by_strips
 from ..io import headers
-from .pixel_noise import WHITE, PixelNoise, measure_noise
+from .sky_noise import WHITE, SkyNoise, measure_noise
+
+#: A pixel far below the sky keeps this share of the sky's variance, not a negative one.
+_LEAST_SHARE = 0.1
+#: A sky noise below this share of the brightest pixel is rounding: the image was drawn.
+_NOISELESS = 1e-6
+#: A map needs this share of valid pixels to be of use.
+_VALID_SHARE = 0.1
+#: The share of the steps between neighbours that is taken to be noise and not stars.
+_QUIET_SHARE = 0.8
+#: The scatter of five frames jumps by this share from pixel to pixel; a true map is smooth.
+_ROUGH = 0.15
+#: A slope that only the mean shows must be this significant, and hold in this share of pairs.
+_SLOPE_SIGMA, _SLOPE_SHARE = 5, 0.55
+#: A map is a weight map if the brightest pixels, by this quantile, raise it less than this.
+_BRIGHTEST, _WEIGHT_MAP_RISE = 0.998, 1.2
+#: Outside this range of sky noise, in electrons, an image is no longer in its header's units.
+_ELECTRONS = 2, 3000
+#: A sky below this many times its noise has been subtracted.
+_SUBTRACTED_SKY = 5
+#: An unstated read noise may raise the variance by up to this factor.
+_READ_NOISE_FACTOR = 4
 
 
 @dataclass(frozen=True)
 class Noise:
     """Variance as ``base + slope * signal``, with the signal counted from the sky.
 
-    Both may be maps. ``source`` says where they came from, and ``doubt`` why a source of
-    higher rank was passed over. ``grain`` correlates neighbouring pixels, as in `PixelNoise`.
+    Both may be maps. ``source`` says where they came from, and ``objection`` why a source of
+    higher rank was passed over. ``kernel`` correlates neighbouring pixels, as in `SkyNoise`.
     """
 
     base: Any
     slope: Any
     source: str
-    doubt: str = ""
-    grain: Array = field(default_factory=lambda: WHITE)
-    #: The signal that stands for the sky.
-    zero: float = 0.0
+    objection: str = ""
+    kernel: Array = field(default_factory=lambda: WHITE)
 
-    @property
+    @cached_property
     def typical(self) -> float:
         """The variance of the sky."""
-        return float(np.median(thinned(self.base, 4000)) if np.ndim(self.base) else self.base)
+        return _typical(self.base)
 
-    @property
+    @cached_property
     def typical_slope(self) -> float:
-        return float(np.median(thinned(self.slope, 4000)) if np.ndim(self.slope) else self.slope)
+        return _typical(self.slope)
 
     def variance(self, signal: Array) -> Array:
         variance = self.slope * signal
-        variance += self.base - self.slope * self.zero if self.zero else self.base
-        return np.maximum(variance, 0.1 * self.base, out=variance)
+        variance += self.base
+        return np.maximum(variance, _LEAST_SHARE * self.base, out=variance)
 
     def variance_map(self, image: Array) -> Array:
         result = np.empty_like(image)
@@ -52,138 +74,127 @@ class Noise:
         by_strips(fill, image.shape)
         return result
 
-    def select(self, take: Any) -> "Noise":
+    def select(self, take: Callable[[Array], Array]) -> "Noise":
         """The same noise on some of the pixels; ``take`` picks them from a map."""
         base, slope = (take(term) if np.ndim(term) else term for term in (self.base, self.slope))
         return replace(self, base=base, slope=slope)
 
     def steeper(self, change: float) -> "Noise":
-        return replace(self, slope=self.slope + change)
+        return replace(self, slope=self.slope + change) if change else self
 
-    def scaled(self, factor: Any) -> "Noise":
+    def scaled(self, factor: float) -> "Noise":
+        """With the variance multiplied by a factor."""
+        if factor == 1:
+            return self
         return replace(self, base=self.base * factor, slope=self.slope * factor)
 
 
-def stated_variance(image: CCDData, unit: float, dtype: Any) -> Array | None:
-    """The image's uncertainty as a variance, in steps of ``unit``."""
+def _typical(term: Any) -> float:
+    return median(thinned(term, 4000)) if np.ndim(term) else float(term)
+
+
+def stated_variance(image: CCDData, step: float, dtype: DTypeLike) -> Array | None:
+    """The image's uncertainty as a variance, in units of ``step``."""
     uncertainty = image.uncertainty
     if uncertainty is None:
         return None
     power = {StdDevUncertainty: 1, InverseVariance: -2}
     exponent = next((p for cls, p in power.items() if isinstance(uncertainty, cls)), 2)
-    factor = (uncertainty.unit or image.unit**exponent).to(image.unit**exponent) / unit**exponent
+    factor = (uncertainty.unit or image.unit**exponent).to(image.unit**exponent) / step**exponent
     with np.errstate(all="ignore"):
         return ((uncertainty.array * np.float64(factor)) ** (2 / exponent)).astype(dtype)
 
 
 def infer_noise(
-    image: CCDData, data: Array, bad: Array, variance: Array | None, sky: float, unit: float
+    image: CCDData, data: Array, bad: Array, variance: Array | None, sky: float, step: float
 ) -> Noise:
-    """The first credible account of the noise. ``data`` is ``(image - sky) / unit``."""
-    pixels = measure_noise(data, bad)
-    noise = _credible(image, data, bad, variance, sky, unit, pixels)
-    if noise.source != "uncertainty" or not headers.was_resampled(image.meta):
-        return replace(noise, grain=pixels.grain)
-    # The stated variance is the one that counts in sums. Splines keep the noise nearly white
-    # unless the pixels were made finer.
-    if pixels.best**2 > 0.5 * noise.typical:
-        return noise
-    return replace(noise.scaled(1 / float(pixels.grain.sum()) ** 2), grain=pixels.grain)
-
-
-def _credible(
-    image: CCDData,
-    data: Array,
-    bad: Array,
-    variance: Array | None,
-    sky: float,
-    unit: float,
-    pixels: PixelNoise,
-) -> Noise:
-    noiseless = pixels.lowest < 1e-6 * float(data.max())
-    from_header = _from_header(image, pixels, sky, unit, noiseless)
-    if variance is None:
-        return from_header
-    stated, fault = _from_map(data, bad, variance)
-    if not fault:
-        at_sky = stated.typical + stated.typical_slope * pixels.signal
-        if noiseless or headers.was_resampled(image.meta) or pixels.allows(at_sky):
-            return stated
-        fault = f"is {np.sqrt(max(at_sky, 0)) / pixels.best:.2g} times the scatter of its sky"
-        if from_header.source == "pixels" and _is_weight_map(data, bad, variance):
-            rescaled = stated.scaled(pixels.best**2 / stated.typical)
-            return replace(rescaled, doubt=f"uncertainty {fault}, so it was rescaled")
-    doubt = f"uncertainty {fault}, so the noise was taken from the {from_header.source}"
-    return replace(from_header, doubt=doubt)
+    """The first credible account of the noise. ``data`` is ``(image - sky) / step``."""
+    seen = measure_noise(data, bad)
+    noiseless = seen.lowest < _NOISELESS * float(data.max())
+    noise = _from_header(image, seen, sky, step, noiseless)
+    if variance is not None:
+        stated, fault = _from_map(data, bad, variance)
+        at_sky = stated.typical + stated.typical_slope * seen.signal
+        if not fault and headers.was_resampled(image.meta):
+            # `align` and `build_reference` state the variance that counts in sums of pixels.
+            return replace(stated.scaled(float(seen.kernel.sum()) ** -2), kernel=seen.kernel)
+        if not fault and (noiseless or seen.allows(at_sky)):
+            noise = stated
+        else:
+            misses = f"is {np.sqrt(max(at_sky, 0)) / (seen.best or 1):.2g} times the sky's scatter"
+            outcome = f"the noise was taken from the {noise.source}"
+            if not fault and noise.source == "pixels" and _is_weight_map(data, bad, variance):
+                noise, outcome = stated.scaled(seen.best**2 / stated.typical), "it was rescaled"
+            noise = replace(noise, objection=f"uncertainty {fault or misses}, so {outcome}")
+    return replace(noise, kernel=seen.kernel)
 
 
 def _from_map(data: Array, bad: Array, variance: Array) -> tuple[Noise, str]:
     """Take out of a variance map the part that follows the data's own noise (Appendix B)."""
     valid = np.isfinite(variance) & (variance > 0)
     left, right = (..., slice(None, -1)), (..., slice(1, None))
-    pairs = thinned(valid[left] & valid[right] & ~bad[left] & ~bad[right])
-    if pairs.sum() < 0.1 * np.count_nonzero(~thinned(bad[left])) or not pairs.any():
+    pairs = (
+        thinned(valid[left]) & thinned(valid[right]) & ~thinned(bad[left]) & ~thinned(bad[right])
+    )
+    if pairs.sum() < _VALID_SHARE * np.count_nonzero(~thinned(bad[left])) or not pairs.any():
         return Noise(0.0, 0.0, "uncertainty"), "is mostly zero or not finite"
     first, second = thinned(variance[left])[pairs], thinned(variance[right])[pairs]
     change, rise = second - first, thinned(data[right])[pairs] - thinned(data[left])[pairs]
-    quiet = (rise != 0) & (np.abs(rise) <= np.quantile(np.abs(rise), 0.8))
+    quiet = (rise != 0) & (np.abs(rise) <= np.quantile(np.abs(rise), _QUIET_SHARE))
     ratios = change[quiet] / rise[quiet]
-    slope = float(np.median(ratios)) if len(ratios) else 0.0
+    slope = median(ratios) if len(ratios) else 0.0
     if not robust_std(ratios) < slope:
-        slope = _slope_of_bright_steps(change, rise, quiet)
+        slope = _mean_slope(change[quiet], rise[quiet])
     base = variance - slope * data
     valid &= base > 0
     if not valid.any():
         return Noise(0.0, 0.0, "uncertainty"), "does not follow the pixels"
-    base[~valid | bad] = np.median(thinned(base[valid][None], 4000))
-    rough = np.median(np.abs(change - slope * rise) / (first + second)) > 0.15
+    base[~valid | bad] = _typical(base[valid][None])
+    rough = median(np.abs(change - slope * rise) / (first + second)) > _ROUGH
     fault = "jumps from pixel to pixel, as the scatter of a few frames does" if rough else ""
     return Noise(base, slope, "uncertainty"), fault
 
 
-def _slope_of_bright_steps(change: Array, rise: Array, quiet: Array) -> float:
+def _mean_slope(change: Array, rise: Array) -> float:
     """The slope where an uneven flat hides it from single pairs but not from their mean."""
-    if quiet.sum() < 100:
+    products = change * rise
+    if len(products) < (2 * _SLOPE_SIGMA) ** 2:
         return 0.0
-    products = change[quiet] * rise[quiet]
-    significant = products.mean() > 5 * products.std() / np.sqrt(len(products))
-    symmetric = np.mean(products > 0) > 0.55
-    return float(products.mean() / np.mean(rise[quiet] ** 2)) if significant and symmetric else 0.0
+    significant = products.mean() > _SLOPE_SIGMA * products.std() / np.sqrt(len(products))
+    general = np.mean(products > 0) > _SLOPE_SHARE
+    return float(products.mean() / np.mean(rise**2)) if significant and general else 0.0
 
 
 def _is_weight_map(data: Array, bad: Array, variance: Array) -> bool:
     """Whether the variance is no higher on the brightest pixels than on the rest."""
     good = ~thinned(bad) & np.isfinite(thinned(variance))
     values, variances = thinned(data)[good], thinned(variance)[good]
-    bright = values >= np.quantile(values, 0.998)
-    return bool(np.median(variances[bright]) < 1.2 * np.median(variances))
+    bright = values >= np.quantile(values, _BRIGHTEST)
+    return median(variances[bright]) < _WEIGHT_MAP_RISE * median(variances)
 
 
-def _from_header(
-    image: CCDData, pixels: PixelNoise, sky: float, unit: float, noiseless: bool
-) -> Noise:
-    measured = pixels.best**2
+def _from_header(image: CCDData, seen: SkyNoise, sky: float, step: float, noiseless: bool) -> Noise:
+    measured = seen.best**2
     read_noise = headers.positive(image.meta, headers.READ_NOISE_KEYS)
     gains = _gains(image)
     for gain in gains:
-        slope = 1 / (gain * unit)
-        base = ((read_noise or 0) * slope) ** 2 + max(sky, 0) / unit * slope
-        if base > 0 and (noiseless or pixels.allows(base + slope * pixels.signal)):
+        slope = 1 / (gain * step)
+        base = ((read_noise or 0) * slope) ** 2 + max(sky, 0) / step * slope
+        if base > 0 and (noiseless or seen.allows(base + slope * seen.signal)):
             return Noise(base, slope, "header")
-    # A sky noise under two electrons means that the image is no longer in the header's units.
-    gains = [gain for gain in gains if 2 < gain * unit * pixels.best < 3000]
+    gains = [gain for gain in gains if _ELECTRONS[0] < gain * step * seen.best < _ELECTRONS[1]]
     if not gains:
         return Noise(measured, 0.0, "pixels")
-    slope = 1 / (gains[0] * unit)
-    expected = ((read_noise or 0) * slope) ** 2 + max(sky / unit + pixels.signal, 0) * slope
-    sky_removed = abs(sky / unit) < 5 * pixels.highest
-    if sky_removed or (read_noise is None and expected < measured < 4 * expected):
+    slope = 1 / (gains[0] * step)
+    expected = ((read_noise or 0) * slope) ** 2 + max(sky / step + seen.signal, 0) * slope
+    sky_removed = abs(sky / step) < _SUBTRACTED_SKY * seen.highest
+    if sky_removed or (read_noise is None and expected < measured < _READ_NOISE_FACTOR * expected):
         return Noise(measured, slope, "header and pixels")
-    doubt = (
+    objection = (
         f"header's gain and read noise predict {np.sqrt(expected / measured):.2g} times the "
         "scatter of its sky, so the noise was taken from the pixels"
     )
-    return Noise(measured, slope * min(measured / max(expected, 1e-300), 1), "pixels", doubt)
+    return Noise(measured, slope * measured / max(expected, measured), "pixels", objection)
 
 
 def _gains(image: CCDData) -> list[float]:

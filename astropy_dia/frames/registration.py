@@ -1,19 +1,39 @@
 """Finding where each pixel of the target lies in the reference."""
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import Array, Shape, cell_centres, nearest
-from ..errors import AlignmentError, FitError
+from ..core.arrays import Array, Shape, cell_centres, median, nearest
+from ..errors import AlignmentError, FitError, InputError
+from ..io.wcs import has_sky, through_sky
 from .frame import Frame
 from .matching import Match, Matcher, Transform
+from .stars import GOOD_SNR
 
 #: The kernel absorbs departures from a whole-field shift up to this many pixels.
 ABSORBED = 0.5
+#: Two measurements of one star lie within this many FWHM, or this many pixels.
+_TOLERANCE_FWHM, _TOLERANCE_PIXELS = 0.4, 1.5
+#: A WCS may be off by a quarter of the field and this many pixels more, as a pointing's is.
+_POINTING_ERROR = 100
+#: A WCS must join this share of the stars, or it fits one corner alone.
+_WCS_SHARE = 0.25
+#: Images of one field, laid on each other, correlate above the first figure; images of
+#: different fields stay below the second.
+_SAME_FIELD, _OTHER_FIELD = 0.5, 0.3
+#: A simpler guess gives way only to one that correlates better by this much.
+_BETTER = 0.02
+#: Among few stars, this share must be paired to support a shift of more than `_NEAR` pixels.
+_MOST_STARS, _NEAR = 0.6, 5
+#: Up to this many stars in the poorer list count as few.
+_FEW_STARS = 30
+#: Stamps with no more bright sources than this are too poor to show that they differ.
+_STAMP_SOURCES = 4
+#: The images are compared in a window of this side, on scales between these two, in pixels.
+_WINDOW, _BAND = 512, (3, 25)
 
 
 @dataclass(frozen=True)
@@ -24,20 +44,23 @@ class Registration:
     """
 
     transform: Transform
-    wcs_pair: tuple[Any, Any] | None
-    stars: int
+    wcs_pair: tuple[Any, Any] | None = None
+    stars: int = 0
     shift: tuple[int, int] | None = None
+    #: Whether the images came on one grid, by the caller's word or for want of evidence.
+    given: bool = False
+    assumed: bool = False
 
     def to_reference(self, points: Array) -> Array:
         moved = self.transform(points)
-        return _through_sky(moved, *self.wcs_pair) if self.wcs_pair else moved
+        return through_sky(moved, *self.wcs_pair) if self.wcs_pair else moved
 
     def to_target(self, points: Array) -> Array:
-        wanted = _through_sky(points, *self.wcs_pair[::-1]) if self.wcs_pair else points
+        wanted = through_sky(points, *self.wcs_pair[::-1]) if self.wcs_pair else points
         shape = self.transform.shape
         inverse = np.linalg.inv(self.transform.coefficients[1:3] / np.array(shape[::-1])[:, None])
         found = np.zeros_like(wanted)
-        for _ in range(8):
+        for _ in range(1 if len(self.transform.coefficients) == 3 else 8):
             found = found + (wanted - self.transform(found)) @ inverse
         return found
 
@@ -50,47 +73,100 @@ class Registration:
 
     @property
     def description(self) -> str:
+        if self.given or self.assumed:
+            return "none"
         if self.shift:
             return f"shifted by ({-self.shift[0]}, {-self.shift[1]}) pixels"
         how = "its WCS and " if self.wcs_pair else ""
         return f"resampled by {how}{self.stars} stars"
 
 
-def register(reference: Frame, target: Frame, reference_wcs: Any, target_wcs: Any) -> Registration:
+def register(reference: Frame, target: Frame) -> Registration:
     """Try the WCS, checked against the stars, then the stars alone."""
     attempts: list[tuple[Any, Any] | None] = [None]
-    if all(getattr(wcs, "has_celestial", wcs) for wcs in (reference_wcs, target_wcs)):
-        attempts.insert(0, (target_wcs, reference_wcs))
-    fallback = None
-    for pair in attempts:
+    if has_sky(reference.wcs) and has_sky(target.wcs):
+        attempts.insert(0, (target.wcs, reference.wcs))
+    weak = []
+    for wcs_pair in attempts:
         others = reference.stars.points
-        if pair:
-            others = _through_sky(others, *pair[::-1])
-            reach = 100 + 0.25 * max(target.shape)
-            near = (others > -reach) & (others < np.add(target.shape[::-1], reach))
-            others = others[near.all(1)]
-        matcher = Matcher(target.stars.points, others, target.shape, tolerance(target, reference))
+        if wcs_pair:
+            others = through_sky(others, *wcs_pair[::-1])
+            reach = _POINTING_ERROR + max(target.shape) / 4
+            others = others[
+                ((others > -reach) & (others < np.add(target.shape[::-1], reach))).all(1)
+            ]
+        # Through a WCS, all distances are in the target's pixels.
+        frames = [target] if wcs_pair else [target, reference]
+        matcher = Matcher(target.stars.points, others, target.shape, _tolerance(*frames))
         match = matcher.by_shift()
-        if not pair and not match.decisive:
-            match = max([match, *matcher.by_triangles()], key=lambda m: m.significance)
-        if match.convincing and (not pair or len(match) > 0.25 * match.possible):
-            return _simplest(Registration(match.transform, pair, len(match)), reference.shape)
-        fallback = fallback or _with_few_stars(matcher, match, pair, reference, target)
-    if fallback:
-        return _simplest(fallback, reference.shape)
-    require_sources(target, reference)
+        if not wcs_pair and not match.decisive:
+            match = max([match, *matcher.by_triangles()], key=lambda found: found.rank)
+        if match.convincing and (not wcs_pair or match.pairs > _WCS_SHARE * match.possible):
+            return _simplest(Registration(match.transform, wcs_pair, match.pairs), reference.shape)
+        weak.append((matcher, match, wcs_pair))
+    for attempt in weak:
+        if found := _with_few_stars(*attempt, reference, target):
+            return _simplest(found, reference.shape)
+    if _may_be_aligned(reference, target, attempts[0]):
+        return replace(on_one_grid(reference, target), given=False, assumed=True)
+    _require_sources(target, reference)
     raise AlignmentError(
         f"The target's {len(target.stars)} and the reference's {len(reference.stars)} brightest "
-        "sources form no common pattern. Check that the images show the same field and overlap."
+        "sources form no common pattern. Check that the images show the same field and overlap. "
+        "If they are on one grid already, say aligned=True."
     )
 
 
-def tolerance(first: Frame, second: Frame) -> float:
-    """How far apart two measurements of one star may lie."""
-    return max(1.5, 0.4 * max(first.stars.fwhm, second.stars.fwhm))
+def on_one_grid(reference: Frame, target: Frame) -> Registration:
+    """A larger reference is taken to be centred on the target, as in the paper."""
+    rows, columns = (int(extra) for extra in np.subtract(reference.shape, target.shape))
+    if (rows or columns) and (min(rows, columns) <= 0 or rows % 2 or columns % 2):
+        raise InputError(
+            f"The target has the shape {target.shape} and the reference {reference.shape}. "
+            "On one grid they must match, or the reference must reach equally far beyond "
+            "opposite edges. Bring the reference onto the target's grid with align()."
+        )
+    shift = columns // 2, rows // 2
+    return Registration(Transform.shift(np.array(shift), target.shape), shift=shift, given=True)
 
 
-def require_sources(target: Frame, reference: Frame) -> None:
+def check_registered(reference: Frame, target: Frame, reach: float) -> Registration:
+    """As `on_one_grid`, but refuse images whose stars lie more than ``reach`` pixels apart."""
+    grid = on_one_grid(reference, target)
+    require_common_pixels(reference.cropped(grid.shift[::-1]), target)  # type: ignore[index]
+    points, tolerance = target.stars.points, _tolerance(target, reference)
+    matcher = Matcher(points, reference.stars.points, target.shape, tolerance)
+    match = matcher.refine(grid.transform)
+    if not match.decisive:
+        match = matcher.by_shift()
+    remedy = "Bring the reference onto the target's grid with align(), or call subtract()."
+    if match.convincing or match.pairs >= max(2, _MOST_STARS * match.possible):
+        apart = np.abs(match.transform(points) - grid.transform(points)).max()
+        if apart > reach:
+            raise AlignmentError(
+                f"The images are not registered: their stars lie up to {apart:.1f} pixels "
+                f"apart. {remedy}"
+            )
+        return replace(grid, transform=match.transform, stars=match.pairs)
+    if _resemblance(grid, reference, target) < _OTHER_FIELD and not _are_stamps(reference, target):
+        _require_sources(target, reference)
+        raise AlignmentError(
+            f"The images are not registered, or show different fields: their stars do not "
+            f"coincide. {remedy}"
+        )
+    return grid
+
+
+def require_common_pixels(reference: Frame, target: Frame) -> None:
+    if np.all(np.logical_or(reference.faults, target.faults)):
+        raise InputError("No pixel is good in both images. Check their masks and their overlap.")
+
+
+def _tolerance(*frames: Frame) -> float:
+    return max(_TOLERANCE_PIXELS, _TOLERANCE_FWHM * max(frame.stars.fwhm for frame in frames))
+
+
+def _require_sources(target: Frame, reference: Frame) -> None:
     for name, frame in ("target", target), ("reference", reference):
         if not len(frame.stars):
             raise FitError(
@@ -99,43 +175,59 @@ def require_sources(target: Frame, reference: Frame) -> None:
             )
 
 
-def resemblance(first: Array, second: Array) -> float:
-    """The correlation of two images' structure on the scale of stars, at most 1024 a side."""
-    middle = tuple(slice(max(side // 2 - 512, 0), side // 2 + 512) for side in first.shape)
+def _are_stamps(*frames: Frame) -> bool:
+    """Whether both hold very few bright sources, and one of them at most a lone transient."""
+    counts = [np.count_nonzero(frame.stars.snr > GOOD_SNR) for frame in frames]
+    return bool(max(counts) <= _STAMP_SOURCES and min(counts) <= 1)
+
+
+def _may_be_aligned(reference: Frame, target: Frame, wcs_pair: tuple[Any, Any] | None) -> bool:
+    """Whether two images are stamps of one shape that neither stars nor WCSs tell apart."""
+    if reference.shape != target.shape or not _are_stamps(reference, target):
+        return False
+    points = np.column_stack(cell_centres(target.shape, 2))
+    return not wcs_pair or bool(np.abs(through_sky(points, *wcs_pair) - points).max() < 1)
+
+
+def _resemblance(registration: Registration, reference: Frame, target: Frame) -> float:
+    """The correlation of the images' structure on the scale of stars, where they overlap."""
+    y, x = (
+        np.arange(max(side - _WINDOW, 0) // 2, min((side + _WINDOW) // 2, side))
+        for side in target.shape
+    )
+    nodes = np.column_stack(cell_centres(target.shape, 6))
+    mapped = np.nan_to_num(registration.to_reference(nodes), nan=-1)
+    places = Transform.fit(nodes, mapped, target.shape, 2)(np.stack(np.meshgrid(x, y), axis=-1))
+    moved = ndimage.map_coordinates(reference.data, places.T[::-1], order=1, cval=np.nan).T
+    overlap = np.isfinite(moved)
+    if overlap.mean() < 0.1:
+        return 0.0
     bands = []
-    for image in first[middle], second[middle]:
-        band = ndimage.uniform_filter(image, 3) - ndimage.uniform_filter(image, 25)
-        band = np.arcsinh(band / (5 * np.median(np.abs(band)) + 1e-3 * np.abs(band).max() + 1e-30))
-        bands.append(band.ravel() / (np.linalg.norm(band) + 1e-30))
+    for image in np.where(overlap, target.data[np.ix_(y, x)], 0), np.where(overlap, moved, 0):
+        band = ndimage.uniform_filter(image, _BAND[0]) - ndimage.uniform_filter(image, _BAND[1])
+        # Softened from about 3 sigma, so that one bright star does not decide alone.
+        soft = 5 * median(np.abs(band[::3, ::3])) + 1e-3 * np.abs(band).max()
+        band = np.arcsinh(band / (soft or 1)).ravel()
+        bands.append(band / (np.linalg.norm(band) or 1))
     return float(bands[0] @ bands[1])
 
 
 def _with_few_stars(
-    matcher: Matcher, match: Match, pair: Any, reference: Frame, target: Frame
+    matcher: Matcher, match: Match, wcs_pair: Any, reference: Frame, target: Frame
 ) -> Registration | None:
     """Too few stars prove no pattern. Accept a guess if the pixels then resemble each other."""
     fewest = min(len(matcher.points), len(matcher.others))
-    guesses = [matcher.in_place()] if fewest > 30 and not pair else [match, matcher.in_place()]
-    best, score = None, 0.5
-    window = [
-        np.arange(max(side // 2 - 256, 0), min(side // 2 + 256, side)) for side in target.shape
-    ]
-    points = np.stack(np.meshgrid(window[1], window[0]), axis=-1).astype(float)
-    unmoved = Match(
-        Transform.shift(np.zeros(2), target.shape), np.empty((0, 2)), np.empty((0, 2)), 0, 0.0
-    )
-    for guess in [*guesses, unmoved]:
-        candidate = Registration(guess.transform, pair, len(guess))
-        x, y = np.moveaxis(np.nan_to_num(candidate.to_reference(points), nan=-1), -1, 0)
-        moved = ndimage.map_coordinates(reference.data, [y, x], order=1, cval=np.nan)
-        overlap = np.isfinite(moved)
-        seen = np.where(overlap, target.data[np.ix_(*window)], 0)
-        similar = resemblance(seen, np.where(overlap, moved, 0))
+    unmoved = Match(Transform.shift(np.zeros(2), target.shape), 0, 0, 0.0)
+    guesses = [match] * (fewest <= _FEW_STARS or bool(wcs_pair)) + [matcher.in_place(), unmoved]
+    best, score, centre = None, _SAME_FIELD, np.array(target.shape[::-1]) / 2
+    for guess in guesses:
         # One bright star can be laid on any other, so a far shift needs more of them.
-        far = np.abs(guess.transform(points[0, :1]) - points[0, :1]).max() > 5
-        supported = not far or len(guess) >= max(0.6 * guess.possible, min(fewest, 3), 1)
-        if supported and overlap.mean() > 0.1 and similar > score:
-            best, score = candidate, similar + 0.02
+        far = np.abs(guess.transform(centre) - centre).max() > _NEAR
+        if far and guess.pairs < max(_MOST_STARS * guess.possible, min(fewest, 3), 1):
+            continue
+        candidate = Registration(guess.transform, wcs_pair, guess.pairs)
+        if (similar := _resemblance(candidate, reference, target)) > score:
+            best, score = candidate, similar + _BETTER
     return best
 
 
@@ -149,14 +241,4 @@ def _simplest(registration: Registration, reference_shape: Shape) -> Registratio
     if not np.abs(offsets - middle).max() <= ABSORBED:
         return registration
     x, y = nearest(middle).tolist()
-    return Registration(registration.transform, registration.wcs_pair, registration.stars, (x, y))
-
-
-def _through_sky(points: Array, source: Any, destination: Any) -> Array:
-    if not points.size:
-        return points
-    with warnings.catch_warnings():
-        # A distortion need not invert far from its image; such points are dropped later.
-        warnings.simplefilter("ignore")
-        sky = source.pixel_to_world(points[..., 0], points[..., 1])
-        return np.stack(destination.world_to_pixel(sky), axis=-1)
+    return replace(registration, shift=(x, y))

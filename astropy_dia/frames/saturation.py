@@ -4,6 +4,27 @@ import numpy as np
 
 from ..core.arrays import BLOCK, Array, cutouts, label_each, thinned, where
 
+#: A flat field spreads the saturation level: flat tops lie within this share of the highest.
+_TOP_SHARE = 0.85
+#: So many of the highest blocks are looked at, in stamps of this radius.
+_BLOCKS, _RADIUS = 60, 12
+#: A star's summit lies within these shares of its despiked peak, and its body above a half.
+_SUMMIT = 0.96, 1.1
+#: A Gaussian's summit is 6% of its body. A flat top's is this much, and this many pixels.
+_FLAT_SHARE, _FLAT_PIXELS = 0.22, 6
+#: Hard clipping leaves at least this many pixels exactly equal.
+_EQUAL_PIXELS = 3
+#: Below this many times the sky's noise, nothing is taken for saturation.
+_LEAST_CONTRAST = 30
+#: Detectors turn non-linear a little below their flat tops.
+_LINEAR_SHARE = 0.97
+#: A header's level is believed down to this share of the flat tops, or of the brightest star.
+_BELIEVED = 0.63
+#: Of the pixels above `_BELIEVED` of the level, saturation piles this share up at the summit.
+_PILED_SHARE = 0.35
+#: Allows for the rounding of pixels that were stored exactly at the level.
+_ROUNDING = 1 - 1e-6
+
 
 def saturation_level(data: Array, peaks: Array, stated: float | None) -> float:
     """The level from which pixels are saturated, or infinity.
@@ -12,37 +33,40 @@ def saturation_level(data: Array, peaks: Array, stated: float | None) -> float:
     saturated star has a flat top, which says more than a header does.
     """
     highest = float(peaks.max())
-    order = np.argsort(-peaks[peaks > 0.7 * highest], kind="stable")[:60]
-    rows, columns = (index[order] for index in where(peaks > 0.7 * highest))
-    stamps = cutouts(data, BLOCK * columns + BLOCK // 2, BLOCK * rows + BLOCK // 2, 12)
+    rows, columns = where(peaks > _TOP_SHARE * abs(highest))
+    order = np.argsort(-peaks[rows, columns], kind="stable")[:_BLOCKS]
+    rows, columns = rows[order], columns[order]
+    stamps = cutouts(data, BLOCK * columns + BLOCK // 2, BLOCK * rows + BLOCK // 2, _RADIUS)
     tops = peaks[rows, columns]
     relative = _own_pixels(stamps / tops[:, None, None])
-    summit = np.count_nonzero((relative > 0.96) & (relative < 1.1), axis=(1, 2))
-    body = np.count_nonzero(relative > 0.5, axis=(1, 2))
-    equal = np.count_nonzero(relative == 1, axis=(1, 2))
-    # A Gaussian's summit is 6% of its body; hard clipping leaves pixels that are exactly equal.
-    flat = ((summit >= 6) & (summit > 0.22 * body)) | ((equal >= 3) & (tops == data.max()))
-    is_top = stamps.max((1, 2)) < 1.1 * tops
-    contrast = np.quantile(stamps, 0.1, axis=(1, 2)) < 0.5 * tops if len(tops) else flat
-    flat &= is_top & contrast & (tops > 0.85 * highest)
-    noise = float(np.median(np.abs(thinned(data, 4000))))
-    if flat.any() and highest > 30 * noise and _piles_up(data, tops[flat], equal[flat]):
-        found = 0.97 * float(np.median(tops[flat]))
-        return min(found, stated) if stated and stated > 0.6 * found else found
-    return stated if stated and stated > 0 and highest < 1.5 * stated else np.inf
+    summit = np.count_nonzero((relative > _SUMMIT[0]) & (relative < _SUMMIT[1]), axis=(1, 2))
+    body = np.count_nonzero(relative, axis=(1, 2))
+    clipped = np.count_nonzero(relative == 1, axis=(1, 2)) >= _EQUAL_PIXELS
+    flat = (summit >= _FLAT_PIXELS) & (summit > _FLAT_SHARE * body)
+    if clipped.any():
+        flat |= clipped & (tops == data.max())
+    # Part of a plateau, such as a galaxy's or an amplifier's, has no sky around it.
+    has_sky = np.mean(stamps < tops[:, None, None] / 2, axis=(1, 2)) > 1 - _TOP_SHARE
+    flat &= has_sky & (stamps.max((1, 2)) < _SUMMIT[1] * tops)
+    if flat.any() and highest > _LEAST_CONTRAST * np.median(np.abs(thinned(data, 4000))):
+        level = float(np.median(tops[flat]))
+        if clipped[flat].any() or _piles_up(data, level):
+            found = _LINEAR_SHARE * level
+            return (
+                min(found, stated * _ROUNDING) if stated and stated > _BELIEVED * found else found
+            )
+    return stated * _ROUNDING if stated and stated > max(_BELIEVED * highest, 0) else np.inf
 
 
 def _own_pixels(relative: Array) -> Array:
-    """Keep each stamp's central star, lest two sharp peaks add up to one flat top."""
+    """Keep the body of each stamp's central star, lest two sharp peaks add up to one flat top."""
     labels = label_each(relative > 0.5).reshape(len(relative), relative.shape[-1] ** 2)
     central = np.pad(np.ones((BLOCK + 1,) * 2), (relative.shape[-1] - BLOCK) // 2)
     top = (relative * central).reshape(labels.shape).argmax(1)[:, None]
     return relative * (labels == np.take_along_axis(labels, top, 1)).reshape(relative.shape)
 
 
-def _piles_up(data: Array, tops: Array, equal: Array) -> bool:
+def _piles_up(data: Array, level: float) -> bool:
     """Whether pixels gather at one level, which the flat tops of defocused stars do not."""
-    level = np.median(tops)
-    values = data[data > 0.6 * level]
-    summit = np.count_nonzero(values > 0.95 * level)
-    return bool((equal >= 3).any() or summit > 0.35 * len(values))
+    values = data[data > _BELIEVED * level]
+    return bool(np.count_nonzero(values > _SUMMIT[0] * level) > _PILED_SHARE * len(values))

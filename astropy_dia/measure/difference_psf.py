@@ -9,7 +9,7 @@ import numpy as np
 from ..core.arrays import Array, cell_centres, thinned
 from ..core.spatial import SpatialBasis
 from ..errors import FitError, warn
-from ..fitting.subtraction import Subtraction
+from ..fitting.record import Subtraction
 from ..flags import PixelFlag
 from ..psf import profiles
 from ..psf.estimation import measure_psf

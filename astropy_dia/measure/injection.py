@@ -1,5 +1,6 @@
 """Artificial sources, and the fraction of them that detection recovers."""
 
+from collections import ChainMap
 from dataclasses import replace
 
 import numpy as np
@@ -74,7 +75,11 @@ def recovered_fraction(
             name: np.sqrt(getattr(subtraction, name).astype(float) ** 2 + variance)
             for name in ("sigma", "target_sigma")
         }
-        changed = replace(subtraction, difference=subtraction.difference + light, **noises)
+        sigma = noises.pop("sigma")
+        images = ChainMap(noises, subtraction.images)  # type: ignore[arg-type]
+        changed = replace(
+            subtraction, difference=subtraction.difference + light, sigma=sigma, images=images
+        )
         again = Photometer(changed, photometer.psf, photometer.scatter)
         xs, ys, fluxes = find_candidates(again, threshold)
         right = (fluxes.flags == 0) & (np.sign(fluxes.flux) == np.sign(flux))

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.arrays import Array, cutouts, distances, thinned
 from ..core.threads import parallel_map, pieces
 from ..fitting.leverage import Leverage
-from ..fitting.subtraction import Subtraction
+from ..fitting.record import Subtraction
 from ..flags import PixelFlag, SourceFlag
 from ..psf.profiles import PSF
 from . import filtering, shapes

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core.arrays import Array, cutouts, distances, nearest
-from ..fitting.subtraction import Subtraction
+from ..fitting.record import Subtraction
 from ..psf.blends import Blends
 from ..psf.profiles import PSF
 from ..psf.stamps import added_up

@@ -7,7 +7,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ..core.arrays import Array, cutouts, distances, nearest
-from ..fitting.subtraction import Subtraction
+from ..fitting.record import Subtraction
 from ..psf.profiles import PSF
 from ..psf.selection import bright_peaks
 

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.table import QTable
 
 from ..core.arrays import Array, cutouts, nearest
-from ..fitting.subtraction import Subtraction
+from ..fitting.record import Subtraction
 from ..flags import PixelFlag
 from ..io.kinds import PSFLike
 from ..io.units import flux_unit, is_surface_brightness

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.arrays import Array, cell_centres, crop_kernel, cutouts, nearest, thinned
 from ..errors import InputError
-from ..fitting.subtraction import Subtraction
+from ..fitting.record import Subtraction
 from ..flags import PixelFlag, SourceFlag
 from ..validation import whole_number
 

@@ -2,7 +2,8 @@
 
 import textwrap
 
-from ..fitting.subtraction import Subtraction
+from ..fitting.quality import CHECKS
+from ..fitting.record import Subtraction
 
 
 def summarize(subtraction: Subtraction) -> str:
@@ -12,8 +13,11 @@ def summarize(subtraction: Subtraction) -> str:
     if made["scale_degree"]:
         scale += f" at the centre, {found['scale_min']:.4g} to {found['scale_max']:.4g} overall"
     noise = f"target from {made['target_noise']}, reference from {made['reference_noise']}"
-    if made["noise_factor"] != 1:
-        noise += f"; rescaled by {made['noise_factor']:.2f}"
+    low, high = made.get("noise_factor_range", [made["noise_factor"]] * 2)
+    if (low, high) != (1, 1):
+        noise += f"; rescaled by {low:.2f}" + f" to {high:.2f}" * (high != low)
+    noise += "; photon noise from the residuals" * made["gain_corrected"]
+    splines = made.get("splines") and f"; splines for the {' and '.join(made['splines'])}"
     rows = {
         "image": f"{width} x {height} pixels, {subtraction.unit}",
         "alignment": made["alignment"],
@@ -23,13 +27,15 @@ def summarize(subtraction: Subtraction) -> str:
         f"{made['parameters']} parameters" + ", regularised" * made["regularized"],
         "degrees": ", ".join(
             f"{part} {made[f'{part}_degree']}" for part in ("scale", "shape", "background")
-        ),
+        )
+        + (splines or ""),
         "scale": scale,
         "noise": noise,
         "fit": f"{found['pixels_fitted']} pixels, {found['rejected_fraction']:.1%} rejected, "
         f"{made['iterations']} iterations",
-        "residuals": f"robust std {found['robust_std']:.2f}, reduced chi-squared "
-        f"{found['reduced_chi2']:.2f}, {found['star_residual']:.1%} on stars",
+        "residuals": ", ".join(
+            c.summary.format(found[c.name]) for c in CHECKS if c.summary and c.name in found
+        ),
         "masked": f"{found['masked_fraction']:.1%}",
         "verdict": "POOR" if found["poor"] else "good",
     }

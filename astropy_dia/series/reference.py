@@ -10,10 +10,11 @@ from astropy.nddata import CCDData
 from ..core.arrays import Array
 from ..core.threads import use_threads
 from ..errors import DIAError, FitError, warn
-from ..fitting import subtraction
 from ..fitting.settings import Settings
-from ..frames.alignment import Template
-from ..frames.frame import prepare
+from ..fitting.subtraction import subtract_frames
+from ..frames.alignment import aligned
+from ..frames.frame import Fault, prepare
+from ..frames.registration import on_one_grid, register
 from ..validation import whole_number
 from .frames import Source, list_frames, with_hot_pixels
 from .running import Failure, Runner
@@ -170,20 +171,28 @@ def _first_that_aligns(ranked: list[Source], grid: CCDData, own: Source) -> Laye
 
 
 def _aligned_layer(source: Source, grid: CCDData) -> Layer:
-    template = Template(source.read_cleaned())
-    registration = template.register(grid)
-    image = template.moved(registration)
-    frame = prepare(image, "frame")
+    own, onto = prepare(source.read(), "frame"), prepare(grid, "grid")
+    registration = register(own, onto)
+    frame = aligned(own, onto, registration)
+    image = CCDData(frame.data * frame.step + frame.sky, unit=frame.unit, meta=frame.meta)
     centre = np.array([grid.shape[::-1]]) / 2
     offset = (registration.to_reference(centre) - registration.aligned_to_original(centre))[0]
     image.mask = frame.bad
     sigma = np.sqrt(frame.noise.variance(frame.data)) * (
-        frame.unit * float(frame.noise.grain.sum())
+        frame.step * float(frame.noise.kernel.sum())
     )
-    correlated = registration.shift is None or frame.noise.grain.size > 1
+    correlated = registration.shift is None or frame.noise.kernel.size > 1
     seeing = frame.stars.fwhm, int(np.sum(frame.stars.snr > 15))
     return Layer(
-        source.name, image, image.data, sigma, frame.saturated, offset, *seeing, correlated
+        source.name,
+        image,
+        image.data,
+        sigma,
+        frame.having(Fault.SATURATED),
+        offset,
+        *seeing,
+        correlated,
+        frame,
     )
 
 
@@ -196,8 +205,12 @@ def _matched_layer(source: Source, grid: CCDData, anchor: Layer) -> Layer:
     )
     tilt = int(layer.stars >= 30)
     degrees = {} if shared else {"scale_degree": tilt, "background_degree": 1}
-    record = subtraction.run(
-        layer.image, anchor.image, replace(Settings.parse(preblur=0, **degrees), rough=True)
+    record = subtract_frames(
+        layer.frame,
+        anchor.frame,
+        replace(Settings.parse(preblur=0, **degrees), rough=True),
+        None,
+        on_one_grid(anchor.frame, layer.frame),
     )
     if record.quality["star_scatter"] > 0.1 or not record.quality["scale_min"] > 0:
         raise FitError(f"Its stars do not match those of {anchor.name}. Check its filter.")

@@ -11,6 +11,7 @@ from ..core.arrays import FWHM_PER_SIGMA, Array, grow, thinned
 from ..core.convolution import convolve_fixed
 from ..core.shapes import gaussian_blur
 from ..frames.defects import despiked
+from ..frames.frame import Frame
 from ..io import headers
 
 #: From this FWHM, in pixels, a star can be moved by a fraction of a pixel without ringing.
@@ -37,6 +38,7 @@ class Layer:
     stars: int
     #: Whether neighbouring pixels share noise. ``sigma`` is then the one that counts in sums.
     correlated: bool
+    frame: Frame
     scale: float = 1.0
     #: The frame's transparency across the field, over the first layer's and over ``scale``.
     pattern: Array | float = 1.0
@@ -67,7 +69,7 @@ def stack(layers: list[Layer], wcs: Any) -> CCDData:
     missing, saturated = ~good.any(0), np.any([layer.saturated for layer in layers], axis=0)
     mean[missing], error[missing] = np.median(mean[~missing]), np.median(error[~missing])
     if not blurred and np.abs(offset).max() > 0.02:
-        mean, missing = _recentred(mean, offset), grow(missing, np.ones((3, 3), bool))
+        mean, missing = _recentred(mean, offset), grow(np.asarray(missing), np.ones((3, 3), bool))
 
     # The layers carry the first one's cloud; the median of all of them has less.
     pattern = np.median(np.broadcast_arrays(*(layer.pattern for layer in layers)), axis=0)

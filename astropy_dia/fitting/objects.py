@@ -1,0 +1,95 @@
+"""How the fluxes of whole objects scatter about the scale factor.
+
+Colours, flat fields and small variations make each object's flux ratio differ a little from the
+others'. Allowing for that gives every well-measured object an equal vote, so that no bright
+one can bend the scale factor, and the scale factor's error follows from how well they agree.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.weights import Weights, row_dots
+
+#: The scatters that are considered, all equally likely beforehand: from that of the best
+#: flat fields to that between quite different filters.
+_SCATTERS = np.geomspace(0.001, 0.3, 15)
+#: The scatter is read at this quantile of its posterior, on the cautious side of the median.
+_QUANTILE = 0.6
+#: This share of the objects is expected to have changed, by about this fraction.
+_CHANGED_SHARE, _CHANGE = 0.05, 0.3
+#: Objects whose flux is known less well than this fraction say nothing of the scatter.
+_MEASURED = 0.1
+#: So many of the best-measured objects are enough.
+_MOST_OBJECTS = 300
+
+
+@dataclass(frozen=True)
+class ObjectFluxes:
+    """Each object's flux over the model's, less one, and the variance of that from noise."""
+
+    change: Array
+    variance: Array
+    #: The common part of the changes, and its variance.
+    mean: float
+    mean_variance: float
+    #: The rms fraction by which steady objects differ beyond their noise.
+    scatter: float
+
+    @property
+    def measured(self) -> Array:
+        return self.variance < _MEASURED**2
+
+    def have_changed(self, threshold: float) -> Array:
+        expected = self.variance + self.scatter**2 + self.mean_variance
+        return self.measured & ((self.change - self.mean) ** 2 > threshold**2 * expected)
+
+
+def object_fluxes(
+    weights: Weights,
+    light: Array,
+    residual: Array,
+    carried: Array,
+    correlation: float,
+    named: Array,
+) -> ObjectFluxes:
+    """``light`` is the model without its background, and holds noise of variance ``carried``."""
+    weighted, total = weights(light), weights.blocks.per_object
+    information = np.maximum(total(row_dots(weighted, light)), np.finfo(np.float32).tiny).astype(
+        float
+    )
+    change = total(row_dots(weighted, residual)) / information
+    # The source's noise is in the model and, reversed, in the residuals: a bias for faint objects.
+    bias = total(row_dots(weights.diagonal, carried)) / information
+    variance = correlation / information + bias**2
+    best = np.argsort(np.where(named, np.inf, variance))[:_MOST_OBJECTS]
+    best = best[(variance[best] < _MEASURED**2) & ~named[best]]
+    return ObjectFluxes(change, variance, *_scatter(change[best], variance[best]))
+
+
+def _scatter(change: Array, variance: Array) -> tuple[float, float, float]:
+    """The mean, its variance and the scatter, from a mixture of steady and changed objects."""
+    if not len(change):
+        return 0.0, 0.0, float(np.quantile(_SCATTERS, _QUANTILE))
+    steady = variance + _SCATTERS[:, None] ** 2
+    changed = steady + _CHANGE**2
+    # Start from the median, in which the well-measured objects have one vote each.
+    order = np.argsort(change)
+    votes = np.cumsum(1 / (variance[order] + np.median(variance)))
+    mean = np.full((len(_SCATTERS), 1), change[order][np.searchsorted(votes, votes[-1] / 2)])
+    for _ in range(4):
+        squares = (change - mean) ** 2
+        if_steady = (1 - _CHANGED_SHARE) * np.exp(-squares / (2 * steady)) / np.sqrt(steady)
+        # Heavy tails, since a supernova may outshine its host many times over.
+        if_changed = _CHANGED_SHARE / np.sqrt(changed) / (1 + squares / (2 * changed))
+        weights = (if_steady / steady + if_changed / (changed + squares)) / (if_steady + if_changed)
+        precision = weights.sum(1, keepdims=True)
+        mean = (weights * change).sum(1, keepdims=True) / precision
+    evidence = np.log(if_steady + if_changed).sum(1) - np.log(precision[:, 0]) / 2
+    posterior = np.exp(evidence - evidence.max())
+    cumulative = (np.cumsum(posterior) - posterior / 2) / posterior.sum()
+    index = np.interp(_QUANTILE, cumulative, np.arange(len(_SCATTERS)))
+    chosen = round(index)
+    scatter = np.exp(np.interp(index, np.arange(len(_SCATTERS)), np.log(_SCATTERS)))
+    return float(mean[chosen, 0]), float(1 / precision[chosen, 0]), float(scatter)

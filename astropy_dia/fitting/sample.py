@@ -1,0 +1,128 @@
+"""The blocks of pixels that are worth the fit's time, and what is known of them beforehand."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.arrays import BLOCK, Array, block_reduce, nearest
+from ..core.blocks import Blocks
+from ..frames.frame import Fault
+from ..frames.noise import Noise
+from .pair import Pair
+from .unshared import Unshared
+from .usable import are_stars
+
+#: The most blocks in a sample, and the share of them that is drawn evenly, for the background.
+BUDGET, _SKY_SHARE = 850, 0.15
+#: A block is worth its information to this power. Below one, faint stars get their turn.
+_WORTH = 0.7
+#: Blocks with less information than this, in chi-squared a pixel, count as sky.
+_LEAST_INFORMATION = 0.02
+#: No model follows a star to better than this share of its core, or this share of its wings.
+_CORE_LIMIT, _WING_LIMIT = 0.005, 0.002
+#: What the blocks one and two away from a star tell, as a share of its own information.
+_NEAR_WINGS, _FAR_WINGS = 5e-3, 1.2e-3
+#: A ghost is worth this many times a star's far wings.
+_GHOST = 5
+#: Steps of the plastic number's sequence, which spreads points most evenly over a plane.
+_DITHER = 0.7548776662, 0.5698402910
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Arrays are (block, pixel), unless said otherwise."""
+
+    pair: Pair
+    blocks: Blocks
+    data: Array
+    usable: Array
+    #: Usable, and clear of light that the source alone holds.
+    eligible: Array
+    #: Of the fixed image after its blur, and of the source.
+    fixed_noise: Noise
+    source_noise: Noise
+    #: For each block, the variance of the broad light that only one image has there.
+    glow: Array
+    #: For each object, whether the caller said that it may have changed.
+    named: Array
+
+    @classmethod
+    def of(cls, pair: Pair, blocks: Blocks, usable: Array, unshared: Unshared | None) -> "Sample":
+        taken = eligible = blocks.take(usable)
+        glow = np.zeros(len(blocks))
+        if unshared:
+            eligible = taken & ~unshared.stray[blocks.rows, blocks.columns, None]
+            glow = unshared.glow(blocks)
+        # A star's light may lie in up to four blocks, and those in different objects.
+        corners = pair.known.sources[are_stars(pair), None] + [[-1, -1], [-1, 1], [1, -1], [1, 1]]
+        columns, rows = (nearest(corners.reshape(-1, 2)) // BLOCK).T
+        width = blocks.grid_shape[1]
+        named = np.isin(blocks.rows * width + blocks.columns, rows * width + columns)
+        return cls(
+            pair,
+            blocks,
+            blocks.take(pair.data),
+            taken,
+            eligible if eligible.any() else taken,
+            pair.fixed.noise.select(blocks.take).scaled(float(np.sum(pair.fixed_filter**2))),
+            pair.source.noise.select(blocks.take),
+            glow,
+            blocks.per_object(named) > 0,
+        )
+
+
+def all_blocks(pair: Pair, usable: Array) -> Blocks:
+    return Blocks.where(block_reduce(usable, np.logical_or, "constant"), pair.shape, _light(pair))
+
+
+def informative_blocks(
+    pair: Pair, usable: Array, budget: int, ghosts: Array | None
+) -> tuple[Blocks, Array]:
+    """A sample of blocks, and the chance that each had of being drawn.
+
+    The draw looks at the source alone, and is the same for the transposed images. It takes
+    little plain sky, which tells nothing of the kernel and whose noise biases it. ``ghosts``
+    are offsets (y, x) far from a star at which the kernel is to be measured too.
+    """
+    filled = block_reduce(usable.view(np.uint8), np.add, "constant") / BLOCK**2
+    information = _information(pair, ghosts)
+    worth = (information * filled) ** _WORTH
+    sky = np.minimum(_SKY_SHARE * budget * np.ceil(filled) / np.count_nonzero(filled), 1)
+    chance = ceiling = np.maximum(np.ceil(filled) * (information > _LEAST_INFORMATION), sky)
+    if ceiling.sum() > budget:
+        factor = budget / worth.sum()
+        for _ in range(8):
+            chance = np.minimum(np.maximum(factor * worth, sky), ceiling)
+            factor *= (budget / chance.sum()) ** 1.5  # more than in proportion, for the clipping
+    rows, columns = np.ogrid[: chance.shape[0], : chance.shape[1]]
+    dither = (_DITHER[0] * np.minimum(rows, columns) + _DITHER[1] * np.maximum(rows, columns)) % 1
+    blocks = Blocks.where(dither < chance, pair.shape, _light(pair))
+    return blocks, chance[blocks.rows, blocks.columns]
+
+
+def _light(pair: Pair) -> Array:
+    """The source's blocks, smoothed until a star has one peak even if it is a ring."""
+    width = pair.seeing.broader / BLOCK
+    means = pair.source.block_means
+    return ndimage.gaussian_filter(means, width / 2) if width > 1 else means
+
+
+def _information(pair: Pair, ghosts: Array | None) -> Array:
+    """Squared signal over variance; beside a bright star, what its wings tell of the kernel."""
+    source, fixed, ratio = pair.source, pair.fixed, pair.ratio
+    sky_variance = source.sigma**2 + (fixed.sigma / ratio) ** 2
+    # Four sigma of a block's mean, so that noise alone does not pass for signal.
+    chance = 4 * source.sigma * source.noise.kernel.sum() / BLOCK
+    window = 5 + 2 * int(pair.seeing.broader // BLOCK)
+    signal = source.block_means - ndimage.minimum_filter(source.block_means, window) - chance
+    saturated = block_reduce(source.having(Fault.SATURATED), np.logical_or)
+    signal = np.where(saturated, 0, signal.clip(0))
+    slope = source.noise.typical_slope + fixed.noise.typical_slope / ratio
+    core = signal**2 / (sky_variance + 2 * slope * signal + (_CORE_LIMIT * signal) ** 2)
+    near = ndimage.maximum_filter(signal**2 / (sky_variance + (_WING_LIMIT * signal) ** 2), 3)
+    far = ndimage.maximum_filter(near, 3)
+    if ghosts is not None:
+        for step in np.unique(np.rint(ghosts / BLOCK).astype(int), axis=0):
+            far = np.maximum(far, _GHOST * ndimage.shift(near, step, order=0))
+    return core + _NEAR_WINGS * near + _FAR_WINGS * far

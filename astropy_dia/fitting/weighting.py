@@ -1,0 +1,180 @@
+"""The weights of the fitted pixels: noise on the model, and rejection (section 2.5)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.arrays import BLOCK, Array, robust_rms
+from ..core.weights import Weights
+from .objects import ObjectFluxes, object_fluxes
+from .sample import Sample
+from .scatter import Scatter, doubling_groups
+
+#: Outliers keep this share of their weight while they are judged, so that each has a residual.
+_TRACE = 1e-6
+#: A named source's flux is free: it may change by this many times itself.
+_FREE = 10.0
+#: An object may be a blend of stars that differ, so each block scatters by this share as much.
+_BLENDED = 0.5
+#: The same for single pixels, where the blend lies within a block.
+_BLENDED_PIXELS = 0.25
+#: Blocks' means must scatter by this factor more than noise, in variance, to be given offsets.
+_MOTTLED = 1.5
+#: A block is judged by its four quarters too, so its threshold is higher by this many sigma.
+_BLOCK_MARGIN = 0.5
+#: Beside a block this many times over the threshold, half of it is enough: those are its wings.
+_SEED = 1.5
+#: The share of the model's errors on a star that adds up over a block instead of averaging out.
+_COHERENT = 0.3
+#: Blocks are compared in groups of like brightness, the brightest of this many.
+_FIRST_GROUP = 48
+_QUARTER = np.add.outer(np.arange(BLOCK) // (BLOCK // 2) * 2, np.arange(BLOCK) // (BLOCK // 2))
+_PARTS = np.c_[_QUARTER.reshape(-1, 1) == np.arange(4), np.ones(BLOCK**2)].astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The model on a sample, as (block, pixel), with what it says of the noise."""
+
+    values: Array
+    #: The model without its background.
+    light: Array
+    #: The source's noise after the kernel: the last term of equation 24.
+    carried: Array
+    #: A sum of many pixels varies this many times more than if they were independent, since
+    #: the kernel lowers the source's noise in each pixel but not in a star's total flux.
+    correlation: float
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """What the residuals of one model say of the pixels."""
+
+    #: They allow each block an offset and a change of its light, and each object a change.
+    weights: Weights
+    #: The stated variance, evaluated on the model.
+    variance: Array
+    #: The same at the level that the sky shows, with photon noise where no gain was stated.
+    expected: Array
+    scatter: Scatter
+    objects: ObjectFluxes
+    #: The pixels that passed on their own, and those that are kept in the end.
+    calm: Array
+    kept: Array
+    #: The residuals without the blocks' offsets and the objects' changes of flux.
+    residual: Array
+
+    @property
+    def level(self) -> float:
+        return self.scatter.level
+
+
+def stated_variance(sample: Sample, signal: Array, carried: Array | float) -> Array:
+    variance = np.maximum(sample.fixed_noise.variance(signal) + carried, sample.pair.precision**2)
+    return variance.astype(sample.data.dtype, copy=False)
+
+
+def weigh(
+    sample: Sample,
+    model: Prediction,
+    previous: Weighting | None,
+    sigma_clip: float | None,
+    model_error: float,
+) -> Weighting:
+    """Evaluate the noise on the model, measure the residuals, and reject anew.
+
+    The scatter on stars counts in the weights up to ``model_error``, a fraction of their
+    signal. Any more would let the noise of the sky outvote them.
+    """
+    blocks, residual = sample.blocks, sample.data - model.values
+    variance = stated_variance(sample, model.values, model.carried)
+    # Before any fit, let no bright star or cosmic ray of either image outvote the rest.
+    size = np.abs(model.light) if previous else np.maximum(np.abs(model.light), np.abs(residual))
+    model_error = max(model_error, _BLENDED_PIXELS * previous.objects.scatter if previous else 0)
+    allowance = (model_error * size) ** 2
+    expected = _expected(sample, previous.scatter, variance, model) if previous else variance
+    calm = previous.calm if previous else sample.eligible
+    diagonal = np.where(calm, 1, _TRACE * sample.usable).astype(variance.dtype) / (
+        expected + allowance
+    )
+
+    offsets = sample.glow + _mottling(residual, model, calm, expected)
+    ones = np.ones((1, 1), variance.dtype)
+    trial = Weights(blocks, diagonal).allowing_in_blocks(ones, offsets)
+    carried = model.carried * min(previous.level if previous else 1, 1)
+    objects = object_fluxes(trial, model.light, residual, carried, model.correlation, sample.named)
+    # The weights take the pixels as independent, so the scatter is put on the same footing.
+    changes = np.where(sample.named, _FREE, objects.scatter) ** 2 / model.correlation
+    blends = np.full(len(blocks), (_BLENDED * objects.scatter) ** 2 / model.correlation)
+    trial = trial.allowing_in_blocks(model.light, blends).allowing_in_objects(model.light, changes)
+    residual = trial(residual - objects.mean * model.light) / np.where(diagonal > 0, diagonal, 1)
+
+    steady = sample.eligible
+    if sigma_clip is not None:
+        changed = objects.have_changed(sigma_clip) & ~sample.named
+        steady = steady & ~changed[blocks.objects, None]
+        steady = steady if steady.any() else sample.eligible
+    pulls = residual / np.sqrt(variance)
+    # The model holds the source's noise; ranking by it alone would sort the residuals too.
+    signal = model.values + pulls.clip(-3, 3) * model.carried / np.sqrt(variance)
+    scatter = Scatter.measure(residual, variance, signal, steady, sample.pair.precision)
+    excess, calm, kept = scatter.excess(signal), sample.eligible, steady
+    if sigma_clip is not None:
+        pulls /= np.sqrt(scatter.level * excess)
+        calm = calm & (np.abs(pulls) < sigma_clip)
+        spoiled = _spoiled_blocks(
+            sample, model, pulls.clip(-sigma_clip, sigma_clip), excess, sigma_clip
+        )
+        kept = steady & calm & ~spoiled[:, None]
+        kept = kept if kept.any() else steady
+
+    expected = _expected(sample, scatter, variance, model)
+    total = expected + allowance
+    if previous:
+        total = np.minimum(np.maximum(scatter.level * excess * variance, expected), total)
+    weights = Weights(blocks, kept / total).allowing_in_blocks(ones, offsets)
+    weights = weights.allowing_in_blocks(model.light, blends).allowing_in_objects(
+        model.light, changes
+    )
+    return Weighting(weights, variance, expected, scatter, objects, calm, kept, residual)
+
+
+def _expected(sample: Sample, scatter: Scatter, variance: Array, model: Prediction) -> Array:
+    """The stated variance at the sky's level, with photon noise where no gain was stated."""
+    if sample.pair.fixed.noise.typical_slope > 0:
+        return scatter.level * variance
+    return scatter.level * variance + max(scatter.missing_slope(False), 0) * model.light.clip(0)
+
+
+def _mottling(residual: Array, model: Prediction, calm: Array, variance: Array) -> float:
+    """The variance of the sky from block to block that noise does not explain, as from fringes."""
+    counts, brightest = calm.sum(1), model.light.max(1)
+    sky = (counts > BLOCK**2 / 2) & (brightest <= np.median(brightest))
+    if np.count_nonzero(sky) < BLOCK:
+        return 0.0
+    means = (residual * calm)[sky].sum(1) / counts[sky]
+    noise = model.correlation * np.median(variance[sky, 0] / counts[sky])
+    seen = robust_rms(means) ** 2
+    # A robust variance of n values errs by 2.3 / sqrt(n) of itself.
+    return float(seen - noise) if seen > (_MOTTLED + 5 / np.sqrt(len(means))) * noise else 0.0
+
+
+def _spoiled_blocks(
+    sample: Sample, model: Prediction, pulls: Array, excess: Array, sigma_clip: float
+) -> Array:
+    """Blocks with a significant sum of residuals: a transient's wings pass a cut on pixels."""
+    blocks, threshold = sample.blocks, sigma_clip + _BLOCK_MARGIN
+    coherent = (np.sqrt(1 - 1 / excess) * sample.usable) @ _PARTS
+    sums = (pulls * sample.usable) @ _PARTS / np.sqrt(_PARTS.sum(0) + _COHERENT * coherent**2)
+    # Sums scatter more than their pixels where noise is correlated or the model falls short.
+    for group in doubling_groups(np.argsort(-(model.light * sample.usable).max(1)), _FIRST_GROUP):
+        for columns in slice(0, 4), slice(4, 5):
+            values = sums[group, columns]
+            sums[group, columns] = values / max(1, robust_rms(values[values != 0]))
+    worst = np.abs(sums).max(1)
+    spoiled = worst > threshold
+    if (seeds := worst > _SEED * threshold).any():
+        beside = ndimage.maximum_filter(blocks.on_grid(seeds), 3)[blocks.rows, blocks.columns]
+        spoiled |= beside & (worst > threshold / 2)
+    return spoiled
