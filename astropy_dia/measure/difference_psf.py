@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..core.arrays import Array, cell_centres, thinned
-from ..core.spatial import SpatialBasis
+from ..core.spatial import SpatialBasis, degree_of
 from ..errors import FitError, warn
 from ..fitting.record import Subtraction
 from ..flags import PixelFlag
@@ -31,6 +31,8 @@ MOST_HOST = 5.0
 #: or to this fraction.
 AGREEMENT_SIGMA = 2.5
 AGREEMENT = 0.05
+#: A kernel that changes quickly across the image is followed at up to this many points a side.
+MOST_NODES = 6
 #: photutils interpolates linearly between this many PSFs along each axis.
 GRID_NODES = 7
 
@@ -57,7 +59,9 @@ class DifferencePSF:
 def carried(subtraction: Subtraction, name: str, psf: PSF) -> DifferencePSF:
     """Take the PSF of the "target" or the "reference" through what that input passed through."""
     shape, step = subtraction.shape, psf.oversampling
-    x, y = cell_centres(shape, NODES)
+    terms = subtraction.solution.kernel.weights.shape[1]
+    nodes = int(np.clip(degree_of(terms) + 1, NODES, MOST_NODES))
+    x, y = cell_centres(shape, nodes)
     own = psf.at(x, y)
     centres, through, moves = profiles.centroids(own), {}, {}
     for image in "target", "reference":
@@ -67,7 +71,7 @@ def carried(subtraction: Subtraction, name: str, psf: PSF) -> DifferencePSF:
     # The filters bring the two images' stars to one place, but positions stay the target's.
     offsets = moves["reference"] - moves["target"] + 0 * centres
     tables = through[name] if name == "target" else profiles.shifted(through[name], -offsets)
-    fitted = SpatialBasis(shape).fit(x, y, offsets / step, NODES - 1)
+    fitted = SpatialBasis(shape).fit(x, y, offsets / step, nodes - 1)
     origin = f"the {name}'s stars" if psf.star_count else f"given for the {name}"
     return DifferencePSF(psf.with_tables(tables, step, shape), fitted, origin)
 

@@ -1,22 +1,27 @@
 """Whole-image filters: noise decorrelation (Reiss and Lupton 2016) and the matched filter."""
 
-import numpy as np
-from scipy import fft
+from itertools import product
 
-from ..core.arrays import Array, pad_kernel
-from ..core.convolution import Tile, Tiling
-from ..core.threads import parallel_map
+import numpy as np
+from scipy import fft, ndimage
+
+from ..core.arrays import Array, binned, thinned
+from ..core.convolution import Tile
+from ..core.threads import parallel_map, pieces
 from .correlation import centred_kernel, centred_spectrum
 from .stamp_fit import Scene
 
 #: A filter reaches this many of the PSF's core radii, and half of the noise's correlation.
 FILTER_REACH = 2.0
-#: The image is filtered in tiles, each with its own kernel, PSF and noise: this many along its
-#: longer side, within these limits in pixels.
-TILES_ACROSS = 3
-TILE_SIDES = (96, 232)
-#: A tile's typical noise is judged on one pixel of this many, along each axis.
-NOISE_STEP = 7
+#: The filter follows the kernel, the PSF and the noise in up to this many zones along each axis.
+ZONES = 3
+#: Each zone is filtered in tiles of at most this side, which stay in the cache.
+TILE_SIDE = 256
+#: A zone's typical noise is judged on about this many pixels.
+NOISE_SAMPLE = 500
+#: From this core radius on, in pixels, the matched filter's variance is smooth enough to be
+#: worked out on every second pixel.
+SMOOTH_CORE = 3.0
 #: Single precision leaves a filtered variance wrong by this part of the largest.
 ROUNDING = 1e-6
 
@@ -36,55 +41,83 @@ def significance(scene: Scene) -> Array:
 
 
 def _filtered(scene: Scene, matched: bool) -> tuple[Array, Array]:
-    subtraction, noise, psf, mask = scene.subtraction, scene.noise, scene.psf, scene.mask
-    reach = int(np.ceil(FILTER_REACH * psf.core)) + noise.radius // 2
-    margin = reach + noise.radius // 2
-    side = int(np.clip(np.ceil(max(subtraction.shape) / TILES_ACROSS), *TILE_SIDES))
-    tiling = Tiling(subtraction.shape, margin, side + 2 * margin)
-    size = (fft.next_fast_len(2 * margin + 2, True),) * 2
-    image, sigma = np.empty((2, *subtraction.shape), np.float32)
+    shape = scene.subtraction.shape
+    images = np.empty((2, *shape), np.float32)
+    counts = [int(np.clip(length // (TILE_SIDE // 2), 1, ZONES)) for length in shape]
+    rows, columns = (pieces(n, -(-n // count)) for n, count in zip(shape, counts, strict=True))
+    zones = [(down, across) for down in rows for across in columns]
+    parallel_map(lambda zone: _Zone(scene, zone, matched).fill(images), zones)
+    return images[0], images[1]
 
-    def window(array: Array, tile: Tile, mode: str) -> Array:
-        """The tile and its margin, extended where that leaves the image."""
-        inner = tuple(slice(max(s.start - margin, 0), s.stop + margin) for s in tile)
-        extra = [
-            (max(margin - s.start, 0), max(s.stop + margin - length, 0))
-            for s, length in zip(tile, array.shape, strict=True)
-        ]
-        return np.pad(array[inner], extra, mode) if np.any(extra) else array[inner]  # type: ignore[call-overload]
 
-    def spectrum(kernel: Array) -> Array:
-        """As ``tiling.spectrum``, without transforming the empty rows."""
-        rows = fft.rfft(pad_kernel(kernel.astype(np.float32), margin), tiling.size[1])
-        return fft.fft(rows, tiling.size[0], axis=0)
+class _Zone:
+    """A part of the image, with the filter that suits its middle."""
 
-    def inverted(product: Array, tile: Tile) -> Array:
-        return tiling.invert_rows(tiling.invert_columns(product, tile), tile)
-
-    def filter_tile(tile: Tile) -> None:
-        y, x = ((s.start + s.stop - 1) / 2 for s in tile)
+    def __init__(self, scene: Scene, zone: Tile, matched: bool) -> None:
+        self.scene, self.zone, noise = scene, zone, scene.noise
+        self.step = 2 if matched and scene.psf.core >= SMOOTH_CORE else 1
+        reach = int(np.ceil(FILTER_REACH * scene.psf.core)) + noise.radius // 2
+        self.margin = margin = 2 * -(-(reach + noise.radius // 2) // 2)
+        size = (fft.next_fast_len(2 * margin + 2, True),) * 2
+        y, x = ((s.start + s.stop - 1) / 2 for s in zone)
         transfers = noise.transfers(x, y, size)
-        sigmas = [window(part.sigma, tile, "edge") / part.level for part in noise.components]
-        levels = [np.median(values[::NOISE_STEP, ::NOISE_STEP]) for values in sigmas]
+        levels = [
+            np.median(thinned(c.sigma[zone], NOISE_SAMPLE)) / c.level for c in noise.components
+        ]
         parts = zip(transfers, levels, strict=True)
         power = noise.floored(np.sum([np.abs(t * level) ** 2 for t, level in parts], axis=0))
         if matched:
-            star = psf.draw(np.array([x]), np.array([y]), np.zeros(1), np.zeros(1), margin)[0]
-            kernel = centred_kernel(centred_spectrum(star, size).conj() / power, size, reach)
+            star = scene.psf.draw(np.array([x]), np.array([y]), np.zeros(1), np.zeros(1), margin)
+            kernel = centred_kernel(centred_spectrum(star[0], size).conj() / power, size, reach)
         else:
             kernel = centred_kernel(power**-0.5, size, reach)
         kernel /= np.abs(kernel).sum() if matched else kernel.sum()
+        squares = centred_kernel(centred_spectrum(kernel, size) * transfers, size, margin) ** 2
+        if self.step > 1:  # between two sums of four pixels, a lag has these neighbours
+            for axis in 1, 2:
+                squares = ndimage.convolve1d(squares, [0.25, 0.5, 0.25], axis, mode="constant")
+            squares = squares[:, ::2, ::2]
 
-        data = (window(subtraction.difference, tile, "constant") / noise.unit).astype(np.float32)
-        data[window(mask, tile, "constant")] = 0
-        image[tile] = inverted(tiling.spectrum(data) * spectrum(kernel), tile)
-        carried = centred_kernel(centred_spectrum(kernel, size) * transfers, size, margin)
-        first, second = (
-            tiling.spectrum(np.square(values, dtype=np.float32)) * spectrum(through**2)
-            for values, through in zip(sigmas, carried, strict=True)
-        )
-        total = inverted(first + second, tile)
-        sigma[tile] = np.sqrt(np.maximum(total, ROUNDING * total.max() + np.finfo("f4").tiny))
+        lengths = [s.stop - s.start for s in zone]
+        usable = max(TILE_SIDE - 2 * margin, 4 * margin)
+        self.sides = [2 * -(-n // (2 * -(-n // usable))) for n in lengths]
+        self.size = [2 * fft.next_fast_len(side // 2 + margin, True) for side in self.sides]
+        self.coarse_size = [length // self.step for length in self.size]
+        self.spectrum = centred_spectrum(kernel, tuple(self.size))
+        self.square_spectra = centred_spectrum(squares, tuple(self.coarse_size))
 
-    parallel_map(filter_tile, tiling)
-    return image, sigma
+    def _window(self, image: Array, corner: tuple[int, int], fill: float | None) -> Array:
+        """A tile and its margin. Beyond the image it holds ``fill``, or else the nearest pixel."""
+        starts = [start - self.margin for start in corner]
+        inner = tuple(slice(max(s, 0), s + n) for s, n in zip(starts, self.size, strict=True))
+        extra = [
+            (max(-start, 0), max(start + side - length, 0))
+            for start, side, length in zip(starts, self.size, image.shape, strict=True)
+        ]
+        if not any(map(any, extra)):
+            return image[inner]
+        return np.pad(image[inner], extra, "edge") if fill is None else np.pad(image[inner], extra)
+
+    def fill(self, images: Array) -> None:
+        """Write the zone's part of the filtered difference, and of its standard deviation."""
+        scene, step, margin = self.scene, self.step, self.margin
+        for corner in product(
+            *(range(s.start, s.stop, n) for s, n in zip(self.zone, self.sides, strict=True))
+        ):
+            data = self._window(scene.subtraction.difference, corner, 0) / scene.noise.unit
+            data[self._window(scene.mask, corner, 0)] = 0
+            spectrum = fft.rfft2(data.astype(np.float32, copy=False)) * self.spectrum
+            total = np.zeros_like(self.square_spectra[0])
+            for part, square in zip(scene.noise.components, self.square_spectra, strict=True):
+                variance = np.square(
+                    self._window(part.sigma, corner, None) / part.level, dtype="f4"
+                )
+                total += fft.rfft2(binned(variance, np.add, step)) * square
+            variance = fft.irfft2(total, self.coarse_size, overwrite_x=True)
+            sigma = np.sqrt(np.maximum(variance, ROUNDING * variance.max() + np.finfo("f4").tiny))
+
+            parts = zip(corner, self.sides, self.zone, strict=True)
+            tile = tuple(slice(start, min(start + n, s.stop)) for start, n, s in parts)
+            inner = tuple(slice(margin, margin + s.stop - s.start) for s in tile)
+            images[0][tile] = fft.irfft2(spectrum, self.size, overwrite_x=True)[inner]
+            images[1][tile] = sigma.repeat(step, 1).repeat(step, 0)[inner]

@@ -40,7 +40,9 @@ JUDGED_SIGMA = 2.5
 #: corrects an aperture.
 UNCONFIRMED_ERRORS = (0.25, 0.05)
 #: Sources are measured in batches of about this many pixels, which stay in the cache.
-BATCH_PIXELS = 400_000
+BATCH_PIXELS = 300_000
+#: A place has no hold on the fit unless its light, old or new, has this significance.
+LEVERAGE_SIGMA = 20.0
 #: The fit's response is worked out for this many sources at a time, to bound its memory.
 LEVERAGE_BATCH = 50
 
@@ -170,7 +172,8 @@ class Photometer:
         if fit.blends:
             misfit[index] = np.where(fit.blends.inseparable[index], np.inf, misfit[index])
 
-        absorbed, kernel_error = self._fit_effects(fit, leverage)
+        lit = np.maximum(np.abs(flux), np.abs(dot(fit.weights, host))) > LEVERAGE_SIGMA * noise
+        absorbed, kernel_error = self._fit_effects(fit, leverage, lit)
         left = 1 - absorbed.clip(0, MOST_RESTORED)
         # In the fit, a source's noise is damped as its flux is. Outside, the model's adds to it.
         kernel_variance = (kernel_error**2 - absorbed * noise**2).clip(0)
@@ -224,11 +227,11 @@ class Photometer:
         severity[index] = np.maximum(severity[index], touched * 1.1)
         return severity
 
-    def _fit_effects(self, fit: StampFit, leverage: Leverage | None) -> Array:
+    def _fit_effects(self, fit: StampFit, leverage: Leverage | None, lit: Array) -> Array:
         """The fraction of each flux that the fit took up, and the kernel's error in noise steps."""
         effects = np.zeros((2, len(fit.x)))
         if leverage is not None:
-            chosen = np.flatnonzero(leverage.matters(fit.x, fit.y) & fit.measurable)
+            chosen = np.flatnonzero(leverage.matters(fit.x, fit.y) & fit.measurable & lit)
             for part in pieces(len(chosen), LEVERAGE_BATCH):
                 i = chosen[part]
                 effects[:, i] = leverage.of(fit.x[i], fit.y[i], fit.weights[i], fit.stars[i])

@@ -16,8 +16,10 @@ from .correlation import NoiseStructure
 #: noise), or the radius of an aperture.
 Method = str | float
 
-#: A stamp reaches this many core radii, and at least so many pixels.
+#: A stamp reaches this many core radii, and at least so many pixels. Searches and series
+#: measure thousands of sources, and stop where only a very bright one would gain from more.
 STAMP_REACH = 2.3
+QUICK_REACH = 1.75
 SMALLEST_STAMP = 4
 #: A source's own background is judged beyond this many core radii, and outside any aperture,
 #: on a ring that is at least so many pixels wide.
@@ -41,7 +43,8 @@ class Scene:
     mask: Array
 
     def stamp_radius(self, method: Method) -> int:
-        radius = max(int(np.ceil(STAMP_REACH * self.psf.core)), SMALLEST_STAMP)
+        reach = STAMP_REACH if method == "psf" else QUICK_REACH
+        radius = max(int(np.ceil(reach * self.psf.core)), SMALLEST_STAMP)
         return radius if isinstance(method, str) else max(radius, int(method) + SKY_WIDTH + 1)
 
     def stamps(self, image: Array, column: Array, row: Array, radius: int) -> Array:
@@ -148,13 +151,13 @@ def dot(first: Array, second: Array) -> Array:
 
 def _apertures(dx: Array, dy: Array, aperture_radius: float, radius: int) -> Array:
     """Each pixel's exact overlap with the aperture."""
-    from photutils.geometry import circular_overlap_grid
-
-    side, edge = 2 * radius + 1, radius + 0.5
-    overlaps = [
-        circular_overlap_grid(
-            -edge - a, edge - a, -edge - b, edge - b, side, side, aperture_radius, 1, 1
-        )
-        for a, b in zip(dx, dy, strict=True)
-    ]
-    return np.array(overlaps, np.float32).reshape(-1, side, side)
+    r, edges = aperture_radius, np.arange(-radius, radius + 2) - 0.5
+    x, y = (edges - dx[:, None])[:, None], (edges - dy[:, None])[..., None]
+    a, b = np.abs(x).clip(0, r), np.abs(y).clip(0, r)
+    # The circle's area between its centre and each corner of a pixel, from that of two strips.
+    first, second = ((t * np.sqrt(r**2 - t**2) + r**2 * np.arcsin(t / r)) / 2 for t in (a, b))
+    areas = np.where(a**2 + b**2 < r**2, a * b, first + (second - np.pi * r**2 / 4))
+    areas *= np.sign(x)
+    areas *= np.sign(y)
+    overlap = np.diff(np.diff(areas, axis=1), axis=2).astype(np.float32)
+    return overlap * (overlap > np.finfo(np.float32).eps)

@@ -5,12 +5,13 @@ Solving for those shares is the same as fitting all of the sources together.
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
-from ..core.arrays import Array, nearest
-from .profiles import groups
+from ..core.arrays import Array, nearest, pad_kernel
+from ..core.threads import pieces
 
 #: Positions closer than this many FWHM are one source that was listed twice.
 TWIN_DISTANCE = 0.2
@@ -20,6 +21,8 @@ MOST_INFLATION = 50.0
 ERROR_NEIGHBOURS = 6
 #: A neighbour with a smaller share than this adds under 0.1% to a variance.
 LEAST_SHARE = 0.03
+#: Stamps of this many pixels in all stay in the cache.
+CACHED_PIXELS = 50_000
 
 
 def first_twins(x: Array, y: Array, fwhm: float) -> Array:
@@ -56,7 +59,7 @@ class Blends:
         self.inflation = np.where(self.inseparable, 1, np.maximum(self.inflation, 1))
         kept = ~self.inseparable[own] & ~self.inseparable[other]
         matrix = _matrix(own[kept], other[kept], shares[kept], count)
-        self._factor = splu(matrix.tocsc()) if kept.any() else None
+        self._factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A") if kept.any() else None
 
     def fluxes(self, sums: Array) -> Array:
         return self._factor.solve(sums.astype(float)) if self._factor else sums
@@ -71,18 +74,14 @@ def _shares(
 ) -> Array:
     """How much of each ``other`` star the ``own`` weights take in."""
     side, shares = weights.shape[-1], np.empty(len(own))
-    down, across = rows[other] - rows[own], columns[other] - columns[own]
-
-    def overlap(step: int) -> slice:
-        return slice(max(step, 0), side + min(step, 0))
-
-    for members in groups(down * 2 * side + across):
-        dy, dx = down[members[0]], across[members[0]]
-        shares[members] = np.einsum(
-            "nij,nij->n",
-            weights[own[members], overlap(dy), overlap(dx)],
-            stars[other[members], overlap(-dy), overlap(-dx)],
-        )
+    if not len(own):
+        return shares
+    down, across = rows[own] - rows[other], columns[own] - columns[other]
+    reach = int(np.abs([down, across]).max())
+    windows = sliding_window_view(pad_kernel(stars, side // 2 + reach), (side, side), axis=(1, 2))
+    for part in pieces(len(own), max(CACHED_PIXELS // side**2, 1)):
+        seen = windows[other[part], reach + down[part], reach + across[part]]
+        shares[part] = np.einsum("nij,nij->n", weights[own[part]], seen)
     return shares
 
 

@@ -71,10 +71,13 @@ class Crowd:
         """A view of the stamps in an array like ``data``."""
         return image.reshape(len(self.origins), -1, image.shape[1])[:, : image.shape[1]]
 
+    def stamp_of(self, y: Array) -> Array:
+        stamp = ((y + 0.5) * len(self.origins) / len(self.data)).astype(int)
+        return stamp.clip(0, len(self.origins) - 1)
+
     def _drawn(self, reach: float, slopes: bool = False, which: slice = slice(None)) -> Array:
         x, y = self.x[which], self.y[which]
-        stamp = ((y + 0.5) * len(self.origins) / len(self.data)).astype(int)
-        across, down = self.origins[stamp.clip(0, len(self.origins) - 1)].T
+        across, down = self.origins[self.stamp_of(y)].T
         radius = int(np.ceil(reach * self.psf.core))
         return self.psf.draw(x + across, y + down, x - nearest(x), y - nearest(y), radius, slopes)
 

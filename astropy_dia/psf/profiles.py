@@ -23,7 +23,7 @@ from ..core.spatial import SpatialBasis
 #: A PSF's change across the image is kept down to this fraction of the PSF itself.
 LEAST_VARIATION = 5e-4
 #: A PSF that is derived from another is worked out at this many points along each axis.
-NODES = 5
+NODES = 4
 #: The core holds this share of the information on a faint star's flux.
 CORE_SHARE = 0.99
 #: Cubic splines follow a PSF to 0.2% of its peak with this many steps to its FWHM.

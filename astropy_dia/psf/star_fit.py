@@ -36,6 +36,8 @@ BACKGROUND_DEGREE = 4
 BACKGROUND_SLOPE = -2.0
 #: The roughness of a background is one of these, as a variance over that of the noise.
 ROUGHNESS = np.geomspace(0.1, 1e9, 21)
+#: Neighbours fainter than this part of a star do not count as crowding it.
+LEAST_NEIGHBOUR = 0.005
 #: A neighbour is subtracted to about this fraction of its light.
 NEIGHBOUR_ERROR = 0.1
 #: Pixels this many sigma off have half their weight, as do stars this many sigma too broad.
@@ -154,7 +156,9 @@ class StarFit:
         self.isolated = self.data - crowd.stamps_of(neighbours)[:, self.disc]
         self.x, self.y = (np.column_stack([crowd.x[own], crowd.y[own]]) + crowd.origins).T
         self.flux = np.maximum(crowd.flux[own] / self._total, self.flux / 2)
-        return (len(crowd.x) - crowd.listed) * crowd.psf.area / np.isfinite(crowd.variance).sum()
+        beside = crowd.flux[own][crowd.stamp_of(crowd.y[crowd.listed :])]
+        count = np.sum(crowd.flux[crowd.listed :] > LEAST_NEIGHBOUR * beside)
+        return float(count * crowd.psf.area / np.isfinite(crowd.variance).sum())
 
     def refine(self) -> float:
         """One step of Gauss and Newton in the PSF, with each star's own unknowns left free.
