@@ -104,11 +104,15 @@ class Blocks:
 
 
 def _summits(light: Array, chosen: Array) -> Array:
-    """The flat index at which each chosen block ends, stepping to ever brighter chosen ones."""
+    """The flat index at which each chosen block ends, stepping to ever brighter chosen ones.
+
+    A block whose light is NaN stays where it is.
+    """
+    lit = chosen & ~np.isnan(light)
     rows, columns = where(chosen)
-    padded = np.pad(np.where(chosen, light, -np.inf), 1, constant_values=-np.inf)
+    padded = np.pad(np.where(lit, light, -np.inf), 1, constant_values=-np.inf)
     around = sliding_window_view(padded, (3, 3))[rows, columns].reshape(len(rows), 9)
-    down, across = np.divmod(around.argmax(1), 3)
+    down, across = np.divmod(np.where(lit[rows, columns], around.argmax(1), 4), 3)
     own = rows * light.shape[1] + columns
     uphill = np.searchsorted(own, own + (down - 1) * light.shape[1] + across - 1)
     for _ in range(max(light.shape).bit_length() + 1):

@@ -11,7 +11,7 @@ from ..core.layout import Layout
 from ..core.normal import cell_matrix, exact_matrix
 from ..core.solver import Cholesky, solve
 from ..core.weights import Weights
-from .model import Model, kernel_of, known_sum, predicted
+from .model import Model, against_shrinkage, kernel_of, known_sum, predicted
 from .noise_bias import NoiseMatrix, Overlaps
 from .pair import Pair
 from .sample import Sample
@@ -97,7 +97,9 @@ def iterate(problem: Problem, start: Array | None, settings: Settings) -> Model:
         noise = NoiseMatrix(
             sample, design, layout, coefficients, overlaps, model, weighting, matrix
         )
-        step_taken = factor.solve(noise.push)
+        step_taken = factor.solve(
+            noise.push + against_shrinkage(sample.pair, layout, coefficients, matrix, penalty)
+        )
         coefficients = coefficients + step_taken + noise.remainder(factor, step_taken, 3)
     return Model(
         sample,

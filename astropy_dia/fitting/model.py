@@ -17,6 +17,8 @@ from .weighting import Prediction, Weighting
 
 #: A scale factor that is given without an error is held to this fraction.
 _EXACT_SCALE = 1e-6
+#: A penalty that would shrink the kernel by more than this share is far from its solution.
+_MOST_SHRINKAGE = 0.2
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,20 @@ def predicted(
     parts = pair.fixed_filter * pair.fixed.sigma, kernel.central() * pair.source.sigma
     correlation = sum(part.sum() ** 2 for part in parts) / sum(np.sum(part**2) for part in parts)
     return Prediction(values, light, carried, max(1.0, float(correlation)))
+
+
+def against_shrinkage(
+    pair: Pair, layout: Layout, coefficients: Array, matrix: Array, penalty: Array | None
+) -> Array:
+    """What to add to the right-hand side, so that the penalty smooths but does not shrink.
+
+    A fainter kernel is less rough, which would lower a scale factor that rests on few objects.
+    """
+    kernel = coefficients * (layout.functions < len(layout.degrees))
+    brighter = matrix @ kernel
+    if penalty is None or pair.known.scale or not kernel @ brighter > 0:
+        return 0 * kernel
+    return brighter * min(kernel @ penalty @ kernel / (kernel @ brighter), _MOST_SHRINKAGE)
 
 
 def known_sum(pair: Pair, correlation: float) -> tuple[float, float]:

@@ -18,7 +18,7 @@ _SCATTERS = np.geomspace(0.001, 0.3, 15)
 #: The scatter is read at this quantile of its posterior, on the cautious side of the median.
 _QUANTILE = 0.6
 #: This share of the objects is expected to have changed, by about this fraction.
-_CHANGED_SHARE, _CHANGE = 0.05, 0.3
+_CHANGED_SHARE, _CHANGE = 0.1, 0.2
 #: Objects whose flux is known less well than this fraction say nothing of the scatter.
 _MEASURED = 0.1
 #: So many of the best-measured objects are enough.
@@ -31,6 +31,8 @@ class ObjectFluxes:
 
     change: Array
     variance: Array
+    #: The variance to allow it for a bias that is corrected, but not exactly.
+    bias_variance: Array
     #: The common part of the changes, and its variance.
     mean: float
     mean_variance: float
@@ -63,9 +65,11 @@ def object_fluxes(
     # The source's noise is in the model and, reversed, in the residuals: a bias for faint objects.
     bias = total(row_dots(weights.diagonal, carried)) / information
     variance = correlation / information + bias**2
+    # It is common to all of them, so those that are mostly noise must get no vote at all.
+    bias_variance = bias.clip(max=1) ** 2 * (1 + (bias.clip(max=1) / _MEASURED) ** 2)
     best = np.argsort(np.where(named, np.inf, variance))[:_MOST_OBJECTS]
     best = best[(variance[best] < _MEASURED**2) & ~named[best]]
-    return ObjectFluxes(change, variance, *_scatter(change[best], variance[best]))
+    return ObjectFluxes(change, variance, bias_variance, *_scatter(change[best], variance[best]))
 
 
 def _scatter(change: Array, variance: Array) -> tuple[float, float, float]:

@@ -24,6 +24,8 @@ NO_BLUR = np.ones((1, 1))
 _MARGIN = 24
 #: A blur spreads a bad pixel's harm to where it has more than this weight.
 _TAINT = 0.02
+#: An interpolated pixel counts as a hole if it may be off by this many times the noise.
+HARMFUL = 3
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,11 @@ class Pair:
         """Bad pixels of the fixed image, and those that saturation or the blur taints."""
         spoiled = grow(self.fixed.having(Fault.SATURATED), np.ones((3, 3), bool))
         if self.fixed_blur.size > 1:
-            unfilled = spoiled | self.fixed.having(Fault.MISSING)
+            unfilled, (rows, columns, errors) = (
+                spoiled | self.fixed.having(Fault.HOLE),
+                self.fixed.interpolated,
+            )
+            unfilled[rows, columns] |= errors > HARMFUL * self.fixed.sigma
             spoiled = grow(unfilled, np.abs(self.fixed_blur) > _TAINT)
         return spoiled | self.fixed.bad
 

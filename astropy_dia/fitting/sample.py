@@ -23,6 +23,8 @@ _LEAST_INFORMATION = 0.02
 _CORE_LIMIT, _WING_LIMIT = 0.005, 0.002
 #: What the blocks one and two away from a star tell, as a share of its own information.
 _NEAR_WINGS, _FAR_WINGS = 5e-3, 1.2e-3
+#: A block holds light if its mean is this many sigma above the lowest one near it.
+_SIGNIFICANT = 4
 #: A ghost is worth this many times a star's far wings.
 _GHOST = 5
 #: Steps of the plastic number's sequence, which spreads points most evenly over a plane.
@@ -73,7 +75,9 @@ class Sample:
 
 
 def all_blocks(pair: Pair, usable: Array) -> Blocks:
-    return Blocks.where(block_reduce(usable, np.logical_or, "constant"), pair.shape, _light(pair))
+    return Blocks.where(
+        block_reduce(usable, np.logical_or, "constant"), pair.shape, _light(pair, _signal(pair))
+    )
 
 
 def informative_blocks(
@@ -86,7 +90,8 @@ def informative_blocks(
     are offsets (y, x) far from a star at which the kernel is to be measured too.
     """
     filled = block_reduce(usable.view(np.uint8), np.add, "constant") / BLOCK**2
-    information = _information(pair, ghosts)
+    signal = _signal(pair)
+    information = _information(pair, signal, ghosts)
     worth = (information * filled) ** _WORTH
     sky = np.minimum(_SKY_SHARE * budget * np.ceil(filled) / np.count_nonzero(filled), 1)
     chance = ceiling = np.maximum(np.ceil(filled) * (information > _LEAST_INFORMATION), sky)
@@ -97,27 +102,34 @@ def informative_blocks(
             factor *= (budget / chance.sum()) ** 1.5  # more than in proportion, for the clipping
     rows, columns = np.ogrid[: chance.shape[0], : chance.shape[1]]
     dither = (_DITHER[0] * np.minimum(rows, columns) + _DITHER[1] * np.maximum(rows, columns)) % 1
-    blocks = Blocks.where(dither < chance, pair.shape, _light(pair))
+    blocks = Blocks.where(dither < chance, pair.shape, _light(pair, signal))
     return blocks, chance[blocks.rows, blocks.columns]
 
 
-def _light(pair: Pair) -> Array:
-    """The source's blocks, smoothed until a star has one peak even if it is a ring."""
-    width = pair.seeing.broader / BLOCK
-    means = pair.source.block_means
-    return ndimage.gaussian_filter(means, width / 2) if width > 1 else means
+def _signal(pair: Pair) -> Array:
+    """How far each block of the source clearly stands above its surroundings."""
+    source = pair.source
+    chance = _SIGNIFICANT * source.sigma * source.noise.kernel.sum() / BLOCK
+    window = 5 + 2 * int(pair.seeing.broader // BLOCK)
+    return (source.block_means - ndimage.minimum_filter(source.block_means, window) - chance).clip(
+        0
+    )
 
 
-def _information(pair: Pair, ghosts: Array | None) -> Array:
+def _light(pair: Pair, signal: Array) -> Array:
+    """The source's blocks, smoothed until even a ring has one peak. Plain sky is NaN."""
+    width, means = pair.seeing.broader / BLOCK, pair.source.block_means
+    return np.where(
+        signal > 0, ndimage.gaussian_filter(means, width / 2) if width > 1 else means, np.nan
+    )
+
+
+def _information(pair: Pair, signal: Array, ghosts: Array | None) -> Array:
     """Squared signal over variance; beside a bright star, what its wings tell of the kernel."""
     source, fixed, ratio = pair.source, pair.fixed, pair.ratio
     sky_variance = source.sigma**2 + (fixed.sigma / ratio) ** 2
-    # Four sigma of a block's mean, so that noise alone does not pass for signal.
-    chance = 4 * source.sigma * source.noise.kernel.sum() / BLOCK
-    window = 5 + 2 * int(pair.seeing.broader // BLOCK)
-    signal = source.block_means - ndimage.minimum_filter(source.block_means, window) - chance
     saturated = block_reduce(source.having(Fault.SATURATED), np.logical_or)
-    signal = np.where(saturated, 0, signal.clip(0))
+    signal = np.where(saturated, 0, signal)
     slope = source.noise.typical_slope + fixed.noise.typical_slope / ratio
     core = signal**2 / (sky_variance + 2 * slope * signal + (_CORE_LIMIT * signal) ** 2)
     near = ndimage.maximum_filter(signal**2 / (sky_variance + (_WING_LIMIT * signal) ** 2), 3)

@@ -20,7 +20,7 @@ from ..core.solver import Cholesky, solve
 from ..core.spatial import CUBIC
 from .degrees import Degrees
 from .kernel_basis import Smoothness, departing
-from .model import Model, known_sum, predicted
+from .model import Model, against_shrinkage, known_sum, predicted
 from .noise_bias import NoiseMatrix, Overlaps
 from .sample import Sample
 from .settings import Settings
@@ -103,6 +103,8 @@ class _Round:
         strengths = best_strengths(matrix, vector, self.prior, self.strengths, evidence_steps)
         penalty = self.prior.matrix(strengths, layout.size)
         factor = Cholesky(matrix + penalty)
+        likely = factor.solve(vector)
+        push += against_shrinkage(self.sample.pair, layout, likely, matrix, penalty)
         coefficients, values = solve(
             design,
             layout,

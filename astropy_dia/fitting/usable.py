@@ -5,7 +5,7 @@ import numpy as np
 from ..core.arrays import Array, disc, grow, nearest
 from ..errors import FitError
 from ..frames.frame import Fault
-from .pair import Pair
+from .pair import HARMFUL, Pair
 from .seeing import STAR_LIKE
 
 #: Pixels this many FWHM from a hole in the source, or from its saturation, are left out. The
@@ -13,8 +13,6 @@ from .seeing import STAR_LIKE
 _NEAR_HOLE, _NEAR_SATURATION = 1.5, 3.5
 #: Those margins shrink until this share of the good pixels is left.
 _ENOUGH = 0.25
-#: An interpolated pixel counts as a hole if it may be off by this many times the noise.
-_HARMFUL = 3
 #: A source that may have changed is left out to this many FWHM, which holds 97% of its light.
 _NAMED_FWHM = 2.5
 
@@ -40,7 +38,7 @@ def usable_pixels(pair: Pair, allowed: Array | None, footprint: Array | None) ->
         good &= ~pair.source.bad
     rows, columns, errors = pair.outer.interpolated
     holes, saturated = pair.outer.having(Fault.HOLE), pair.outer.having(Fault.SATURATED)
-    holes[rows, columns] |= errors * pair.ratio > _HARMFUL * pair.fixed.sigma
+    holes[rows, columns] |= errors * pair.ratio > HARMFUL * pair.fixed.sigma
     for fwhm in pair.seeing.broader / 2.0 ** np.arange(3):
         usable = good & ~_reached(pair, holes, disc(_NEAR_HOLE * fwhm), edge=True)
         if saturated.any():

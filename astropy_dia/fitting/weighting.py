@@ -134,6 +134,7 @@ def weigh(
     if previous:
         total = np.minimum(np.maximum(scatter.level * excess * variance, expected), total)
     weights = Weights(blocks, kept / total).allowing_in_blocks(ones, offsets)
+    changes += objects.bias_variance / model.correlation
     weights = weights.allowing_in_blocks(model.light, blends).allowing_in_objects(
         model.light, changes
     )

@@ -184,12 +184,18 @@ def _apparent_size(data: Array, x: Array, y: Array) -> float:
     centre = np.s_[:, _SIZE_RADIUS, _SIZE_RADIUS, None, None]
     labels = label_each(stamps - level >= _SIZE_LEVEL * (stamps[centre] - level))
     own = labels == labels[centre]
-    steps, variance = np.arange(own.shape[1]), -1.0  # less what the smoothing added
+    steps, variance = (
+        np.arange(own.shape[1]),
+        np.full(len(x), -1.0),
+    )  # less what the smoothing added
     for profile in own.sum(1), own.sum(2):
         profile = profile / profile.sum(1, keepdims=True)
         variance = variance + profile @ steps**2 - (profile @ steps) ** 2
+    # Fainter peaks may all be knots of one galaxy, and the very narrowest a cosmic ray.
+    leading = np.sort(variance[: _SIZE_SOURCES // 3])[:2][-1]
+    variance = min(leading, np.quantile(variance, 0.25, method="lower"))
     # At this level, the two variances of a Gaussian's area add up to its own.
-    return FWHM_PER_SIGMA * float(np.sqrt(np.quantile(variance, 0.25, method="lower").clip(0)))
+    return FWHM_PER_SIGMA * float(np.sqrt(max(variance, 0)))
 
 
 def measure_stars(data: Array, x: Array, y: Array, sigma: float, bad: Array, radius: int) -> Stars:
