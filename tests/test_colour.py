@@ -62,7 +62,7 @@ def test_bad_pixels_and_noise_follow_their_colour():
     data = mosaic("RGGB", shape=noise.shape) + noise
     data[10, 10], data[10, 21], data[50:54, 50:54] = np.nan, np.nan, 4095  # a red, a green, a star
     image = read_image(hdu(data, BAYERPAT="RGGB", GAIN=2), noise=3)
-    assert (image.mask[:20].sum(), image.mask[10, 10], image.mask[50:54, 50:54].all()) == (9, 0, 1)
+    assert (image.mask[:20].sum(), image.mask[10, 10], image.mask[50:54, 50:54].all()) == (5, 0, 1)
     pulls = (image.data - 300)[~image.mask] / image.uncertainty.array[~image.mask]
     assert pulls.std() == pytest.approx(1, abs=0.03)
     assert "GAIN" not in image.meta

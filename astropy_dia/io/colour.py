@@ -17,9 +17,12 @@ CHANNELS = (*COLOURS, "raw")
 DEFAULT_CHANNEL = "green"
 _PATTERN_KEYS = ("BAYERPAT", "COLORTYP", "CFAPAT", "CFA_PAT", "BAYER")
 _PATTERN = re.compile("RGGB|BGGR|GRBG|GBRG")
-#: The narrowest binomial weights that blur a star alike wherever it falls on the cell, and so
-#: leave no pattern for the kernel to fit: for green, and for the sparser red and blue.
-_GREEN_WEIGHTS, _SPARSE_WEIGHTS = (1, 2, 1), (1, 4, 6, 4, 1)
+#: Green pixels are kept, and the others take the mean of the four beside them. Any smoother
+#: choice correlates the noise more than the fit's model of it can follow.
+_GREEN_WEIGHTS = [[0, 1, 0], [1, 4, 1], [0, 1, 0]]
+#: Red and blue are too sparse for that, and would leave a pattern on every star. These are the
+#: narrowest binomial weights that blur a star alike wherever it falls on the cell.
+_SPARSE_WEIGHTS = np.outer([1, 4, 6, 4, 1], [1, 4, 6, 4, 1])
 #: These no longer hold for pixels that are means of their neighbours.
 _DETECTOR_KEYS = (*headers.GAIN_KEYS, *headers.READ_NOISE_KEYS, *headers.SATURATION_KEYS)
 #: The two greens of a cell agree to a few per cent. Colours that differ this many times more,
@@ -97,12 +100,9 @@ def from_mosaic(image: CCDData, channel: str | None, name: str) -> CCDData:
 
 
 def _weighted(array: Array, weights: Array) -> Array:
-    """The sum around each pixel, with these weights along each axis."""
     from scipy import ndimage
 
-    for axis in 0, 1:
-        array = ndimage.correlate1d(array, weights, axis, mode="constant")
-    return array
+    return ndimage.correlate(array, weights, mode="constant")
 
 
 def _saturated(image: CCDData) -> Array:
