@@ -67,6 +67,10 @@ def test_strict_reports_a_poor_result(files, capsys):
         (["-o", "t.fits", "--overwrite"], "name of an input"),
         (["--target-mask", "absent.fits"], "does not exist"),
         (["--candidates", "c.xls"], ".ecsv"),
+        (["--scale", "1", "2", "3"], "a number and its error"),
+        (["--photometry", "p.csv"], "needs --sources"),
+        (["--zero-point", "25"], "something to measure"),
+        (["--target-psf", "absent.fits"], "does not exist"),
         (["--plot", "p.doc"], ".png"),
         (["--scale-degree", "99"], "0 to 8"),
     ],
@@ -141,3 +145,13 @@ def test_channels_and_flags(pair, capsys):
         result = DIAResult.read(f"d.{colour}.fits")
         assert result.quality["scale"] == pytest.approx(0.8 * gain, rel=0.03)
         assert result.difference.mask[[9, -9], 60].tolist() == [False, True]
+
+
+def test_what_the_user_knows(files, pair, capsys):
+    source = pair.variables[0]  # a new source
+    known = ["--aligned", "--scale", "0.8", "0.001", "--spatial", "polynomial"]
+    measure = ["--sources", f"{source['x']},{source['y']}", "--photometry", "p.csv"]
+    assert main([*files, *known, *measure, "--zero-point", "25"]) == 0
+    (row,) = Table.read("p.csv")
+    assert row["mag"] == pytest.approx(25 - 2.5 * np.log10(source["flux"].value), abs=0.06)
+    assert f"{row['mag']:.3f}" in capsys.readouterr().out

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import astropy_dia as dia
 
-from ..io.saving import check_destination
 from .options import save_figure
 
 PURPOSE = "subtract a simulated pair seen through cloud"
@@ -26,6 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
+    from ..io.saving import check_destination
+
     folder = Path(arguments.output)
     folder.mkdir(parents=True, exist_ok=True)
     image, picture = folder / "demo.fits", folder / "demo.png"

@@ -5,8 +5,6 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from ..io.saving import atomic
-
 MODEL_OPTIONS = ("convolve", "scale_degree", "shape_degree", "background_degree", "preblur")
 
 
@@ -48,6 +46,8 @@ def given(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 def save_figure(draw: Any, path: Path, overwrite: bool) -> None:
     import matplotlib.pyplot as plt
+
+    from ..io.saving import atomic
 
     plt.switch_backend("agg")
     figure = draw()

@@ -1,6 +1,8 @@
 """``astropy-dia subtract``, through the public interface."""
 
 import argparse
+import os
+import re
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -8,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 import astropy_dia as dia
 
-from ..io.saving import atomic, check_destination, check_outputs
 from .options import MODEL_OPTIONS, given, model_options, reading_options, save_figure
 
 if TYPE_CHECKING:
@@ -27,15 +28,19 @@ _OUTPUTS = {
     "output": (),
     "plot": (".png", ".pdf", ".svg", ".jpg"),
     "candidates": (".ecsv", ".csv", ".reg"),
+    "photometry": (".ecsv", ".csv", ".reg"),
     "report": (".html", ".htm"),
 }
 #: The flags that name an input.
 _INPUTS = (
     *_IMAGES,
     *(f"{image}_{layer}" for image in _IMAGES for layer in _LAYERS),
-    *("regions", "exclude"),
+    *("regions", "exclude", "sources", "target_psf", "reference_psf", "catalog"),
 )
+_WITH_ERROR: dict[str, Any] = {"nargs": "+", "metavar": ("VALUE", "ERROR")}
 _FAILED, _POOR = 1, 3
+#: More measured sources than this would scroll the summary off the screen.
+_MOST_PRINTED = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,6 +50,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plot", metavar="PNG", help="also save an overview picture")
     parser.add_argument(
         "--candidates", metavar="FILE", help="also detect sources; .ecsv, .csv or .reg"
+    )
+    parser.add_argument(
+        "--photometry", metavar="FILE", help="also save the fluxes of --sources; as --candidates"
+    )
+    parser.add_argument(
+        "--compact", action="store_true", default=None, help="write a much smaller file"
     )
     parser.add_argument("--report", metavar="HTML", help="also save a page with the candidates")
     parser.add_argument("--overwrite", action="store_true", help="replace existing files")
@@ -72,17 +83,44 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             metavar=("GAIN", "RDNOISE"),
             help="electron/adu and electrons",
         )
+    known = parser.add_argument_group("what you know already")
+    known.add_argument("--aligned", action="store_true", help="the images are on one pixel grid")
+    known.add_argument(
+        "--scale", **_WITH_ERROR, help="target over reference, and optionally its error"
+    )
+    known.add_argument(
+        "--sources", metavar="FILE", help="positions that may have changed: a list, or one as X,Y"
+    )
+    for image in _IMAGES:
+        known.add_argument(f"--{image}-psf", metavar="FITS", help="an image of a star")
+
+    magnitudes = parser.add_argument_group("magnitudes, on the reference's scale")
+    source = magnitudes.add_mutually_exclusive_group()
+    source.add_argument("--zero-point", **_WITH_ERROR, help="with or without an error, or 'header'")
+    source.add_argument("--catalog", metavar="FILE", help="stars of known magnitude")
+    magnitudes.add_argument("--band", help="the catalogue's column (default: by the filter)")
+    magnitudes.add_argument("--color", help="also fit a colour term, as in g-r")
+
     model = model_options(parser)
+    model.add_argument(
+        "--spatial",
+        choices=["auto", "polynomial", "spline"],
+        help="how the model varies across the image",
+    )
     model.add_argument("--regions", metavar="DS9", help="fit only within these regions")
     model.add_argument("--exclude", metavar="DS9", help="leave these regions out of the fit")
 
 
 def run(arguments: Namespace) -> int:
+    from ..io.saving import check_destination, check_outputs
     from .pairs import list_pairs
 
     for flag, name in given(arguments, *_OUTPUTS).items():
         if (endings := _OUTPUTS[flag]) and Path(name).suffix.lower() not in endings:
             raise dia.InputError(f"--{flag} must end in one of {', '.join(endings)}.")
+    if arguments.photometry and not arguments.sources:
+        raise dia.InputError("--photometry needs --sources, the positions to measure.")
+    options, calibration = _options(arguments), _calibration(arguments)
     pairs = list_pairs(arguments, tuple(_LAYERS))
     outputs = [
         {flag: pair.named(name) for flag, name in given(arguments, *_OUTPUTS).items()}
@@ -98,7 +136,7 @@ def run(arguments: Namespace) -> int:
         if len(pairs) > 1:
             print(f"\n{pair.label}", flush=True)
         try:
-            poor |= _subtract(arguments, pair, files)
+            poor |= _subtract(arguments, pair, files, options, calibration)
         except dia.DIAError as error:
             if len(pairs) == 1:
                 raise
@@ -110,15 +148,26 @@ def run(arguments: Namespace) -> int:
     return _POOR if arguments.strict and poor else 0
 
 
-def _subtract(arguments: Namespace, pair: "Pair", files: dict[str, Path]) -> bool:
+def _subtract(
+    arguments: Namespace,
+    pair: "Pair",
+    files: dict[str, Path],
+    options: dict[str, Any],
+    calibration: dict[str, Any],
+) -> bool:
     """Subtract one pair and write its files. Returns whether the result is poor."""
-    result = dia.subtract(*pair.read(), **_options(arguments))
-    result.write(files["output"], overwrite=arguments.overwrite)
+    result = dia.subtract(*pair.read(), **options)
+    result.write(files["output"], overwrite=arguments.overwrite, **given(arguments, "compact"))
     print(result)
+    if "sources" in options:
+        measured = result.photometry(options["sources"], **calibration)
+        _print_fluxes(measured)
+        if "photometry" in files:
+            _write_table(measured, files["photometry"], arguments.overwrite)
     if "plot" in files:
         save_figure(result.plot, files["plot"], arguments.overwrite)
     if files.keys() & {"candidates", "report"}:
-        found = result.detect()
+        found = result.detect(**calibration)
         clean = (found["flags"] == 0).sum()
         print(f"candidates {clean} clean, {len(found) - clean} flagged")
     if "candidates" in files:
@@ -134,13 +183,54 @@ def _subtract(arguments: Namespace, pair: "Pair", files: dict[str, Path]) -> boo
 
 def _options(arguments: Namespace) -> dict[str, Any]:
     options = given(arguments, *MODEL_OPTIONS, "regions", "exclude", "threads")
+    options |= given(arguments, "aligned", "spatial", "sources", "target_psf", "reference_psf")
+    if arguments.scale:
+        options["scale"] = _with_error("--scale", arguments.scale)
+    position = re.fullmatch(r"(-?\d+\.?\d*), *(-?\d+\.?\d*)", arguments.sources or "")
+    if position and not os.path.exists(arguments.sources):
+        options["sources"] = [tuple(map(float, position.groups()))]
     for image in _IMAGES:
         if ccd := getattr(arguments, f"{image}_ccd"):
             options[f"{image}_noise"] = dia.NoiseModel(gain=ccd[0], read_noise=ccd[1])
     return options
 
 
+def _calibration(arguments: Namespace) -> dict[str, Any]:
+    options = given(arguments, "catalog", "band", "color")
+    if words := arguments.zero_point:
+        options["zero_point"] = (
+            "header" if words == ["header"] else _with_error("--zero-point", words)
+        )
+    if options and not (arguments.sources or arguments.candidates or arguments.report):
+        raise dia.InputError("Magnitudes need something to measure. Add --sources or --candidates.")
+    return options
+
+
+def _with_error(flag: str, words: list[str]) -> float | tuple[float, ...]:
+    try:
+        numbers = tuple(float(word) for word in words)
+    except ValueError:
+        numbers = ()
+    if len(numbers) not in (1, 2):
+        raise dia.InputError(
+            f"{flag} takes a number, or a number and its error, not {' '.join(words)!r}."
+        )
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+def _print_fluxes(table: Any) -> None:
+    formats = {"id": "", "x": ".2f", "y": ".2f", "flux": ".5g", "flux_err": ".3g"}
+    formats |= {"mag": ".3f", "mag_err": ".3f", "flags": ""}
+    shown = table[[name for name in formats if name in table.colnames]][:_MOST_PRINTED]
+    for name in shown.colnames:
+        shown[name].info.format = formats[name] or None
+    print("", *shown.pformat(max_lines=-1, max_width=-1), sep="\n")
+    if len(table) > len(shown):
+        print(f"and {len(table) - len(shown)} more; --photometry saves them all")
+
+
 def _write_table(table: Any, path: Path, overwrite: bool) -> None:
+    from ..io.saving import atomic
     from ..io.tables import write_csv
 
     if path.suffix.lower() == ".csv":
