@@ -1,49 +1,81 @@
 """Each frame's result on disk, under a name that only the same inputs and settings lead to."""
 
+import hashlib
+import json
 import re
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from astropy.table import Table
+import numpy as np
 
 from .. import __version__
+from ..core.arrays import Array
 from ..errors import InputError
+from ..io.kinds import PathLike
 from ..io.saving import atomic
 from .frames import Source, fingerprint
+from .listing import CACHE
 from .running import Failure, Runner, Task
 
+#: Differences are kept between two passes over the frames only up to this many bytes,
 SCRATCH_BYTES = 2e9
+#: and up to this share of the disk's free space.
+SCRATCH_SHARE = 0.25
+#: Letters of a frame's name in that of its result, well within any file system's 255 bytes.
+LABEL_LENGTH = 80
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a task returns for one frame: arrays, and facts that JSON can hold."""
+
+    arrays: dict[str, Array]
+    facts: dict[str, Any]
 
 
 class Store:
     """With no folder, nothing is kept."""
 
-    def __init__(self, folder: Any) -> None:
+    def __init__(self, folder: PathLike | None) -> None:
         self.folder = None if folder is None else Path(folder).expanduser()
-        if self.folder:
-            try:
-                (self.folder / "frames").mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise InputError(
-                    f"The folder {folder} cannot be made ({error.strerror}). Choose another."
-                ) from error
+
+    def create(self) -> None:
+        try:
+            if self.folder:
+                (self.folder / CACHE).mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"The folder {self.folder} cannot be made ({error.strerror}). Choose another."
+            ) from error
 
     def path(self, name: str, suffix: str, *inputs: Any) -> Path:
         assert self.folder
-        label = re.sub(r"[^\w.-]", "_", name)[-80:]
-        return self.folder / "frames" / f"{label}.{fingerprint(__version__, *inputs)}{suffix}"
+        label = re.sub(r"[^\w.-]", "_", name, flags=re.ASCII)[-LABEL_LENGTH:]
+        return self.folder / CACHE / f"{label}.{fingerprint(__version__, *inputs)}{suffix}"
+
+    def seal(self, path: Path) -> None:
+        """Note a file's checksum, by which `is_whole` knows it again."""
+        with atomic(path.with_suffix(".sha256"), overwrite=True) as scratch:
+            scratch.write_bytes(_digest(path))
+
+    def is_whole(self, path: Path) -> bool:
+        try:
+            return path.with_suffix(".sha256").read_bytes() == _digest(path)
+        except OSError:
+            return False
 
     @contextmanager
-    def scratch(self, size: int) -> Iterator[Path | None]:
+    def scratch(self, size: float) -> Iterator[Path | None]:
         """A private folder for this many bytes, or None if they would strain the disk."""
-        parent = self.folder / "frames" if self.folder else Path(tempfile.gettempdir())
+        parent = self.folder / CACHE if self.folder else Path(tempfile.gettempdir())
         for stale in parent.glob("scratch-*") if self.folder else ():  # left by a killed run
             shutil.rmtree(stale, ignore_errors=True)
-        if not 0 < size < min(SCRATCH_BYTES, shutil.disk_usage(parent).free / 4):
+        if not 0 < size < min(SCRATCH_BYTES, SCRATCH_SHARE * shutil.disk_usage(parent).free):
             yield None
             return
         with tempfile.TemporaryDirectory(
@@ -51,32 +83,48 @@ class Store:
         ) as name:
             yield Path(name).absolute()
 
-    def tables(
+    def records(
         self, runner: Runner, stage: str, task: Task, sources: Sequence[Source], inputs: str
-    ) -> list[Table | Failure]:
-        """The task's table for each frame: from the folder if it is there, else made and saved."""
+    ) -> Iterator[tuple[int, Record | Failure]]:
+        """Each frame's index and record, in no order: from the folder, or else made and saved."""
         paths = [
-            self.folder and self.path(f"{s.name}.{stage}", ".ecsv", inputs, s.fingerprint)
+            self.folder and self.path(f"{s.name}.{stage}", ".npz", inputs, s.fingerprint)
             for s in sources
         ]
-        outcomes: list[Any] = [path and _saved(path) for path in paths]
-        missing = [index for index, outcome in enumerate(outcomes) if outcome is None]
-        for position, outcome in runner.run(
-            stage, task, [sources[i] for i in missing], len(sources) - len(missing)
-        ):
-            index = missing[position]
-            outcomes[index] = outcome
-            if (path := paths[index]) and not isinstance(outcome, Failure):
-                with atomic(path, overwrite=True) as scratch:
-                    outcome.write(scratch, format="ascii.ecsv")
-        return outcomes
+        missing = []
+        for index, path in enumerate(paths):
+            if record := path and _saved(path):
+                yield index, record
+            else:
+                missing.append(index)
+        waiting = [sources[index] for index in missing]
+        for position, outcome in runner.run(stage, task, waiting, len(sources) - len(missing)):
+            if (path := paths[missing[position]]) and isinstance(outcome, Record):
+                _save(outcome, path)
+            yield missing[position], outcome
 
 
-def _saved(path: Path) -> Table | None:
-    """None for a file that is absent or damaged, so that its frame is done again."""
+def _digest(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest().encode()
+
+
+def _save(record: Record, path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    arrays: dict[str, Any] = record.arrays | {"facts": np.array(json.dumps(record.facts).encode())}
+    with atomic(path, overwrite=True) as scratch:
+        np.savez(scratch, **arrays)
+
+
+def _saved(path: Path) -> Record | None:
+    """None for a file that is absent or fails its checksums, so that its frame is done again."""
     try:
-        text = path.read_text()
-        table = Table.read(text.splitlines(), format="ascii.ecsv", fill_values=None)
-    except (OSError, ValueError, TypeError, KeyError):
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+            if archive.zip.testzip():
+                return None
+            arrays = dict(archive)
+        facts = json.loads(arrays.pop("facts").item())
+    except Exception:  # damage can surface as nearly any error of zipfile's or NumPy's
         return None
-    return table if text.endswith("\n") and table.meta.get("rows") == len(table) else None
+    return Record(arrays, facts)
