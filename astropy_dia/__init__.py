@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     from .report.pair_page import write_report
     from .report.plots import plot_light_curves
     from .result import DIAResult
+    from .series.aavso import write_aavso
     from .series.curves import light_curves
     from .series.reference import build_reference
+    from .series.source_list import list_sources
 
 __all__ = [
     "AlignmentError",
@@ -35,10 +37,12 @@ __all__ = [
     "align",
     "build_reference",
     "light_curves",
+    "list_sources",
     "plot_light_curves",
     "read_image",
     "subtract",
     "to_regions",
+    "write_aavso",
     "write_report",
 ]
 
@@ -55,8 +59,10 @@ _HOMES = {
     "report.pair_page": ["write_report"],
     "report.plots": ["plot_light_curves"],
     "result": ["DIAResult"],
+    "series.aavso": ["write_aavso"],
     "series.curves": ["light_curves"],
     "series.reference": ["build_reference"],
+    "series.source_list": ["list_sources"],
 }
 
 

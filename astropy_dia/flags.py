@@ -61,3 +61,5 @@ class SourceFlag(IntFlag):
     #: In a light curve, the source's flux could not be told from its host's light, so ``flux``
     #: has an unknown offset. ``diff_flux`` is good.
     NO_BASELINE = 512
+    #: In a light curve, the source lay on dust or another fault that is fixed to the detector.
+    BLEMISH = 1024

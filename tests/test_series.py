@@ -149,7 +149,7 @@ def test_results_are_reused_only_for_the_same_inputs(series, serial, tmp_path):
     assert worked == 4
     assert_same(curves, serial)
     damaged = next((tmp_path / "out" / "frames").glob("frame_0*"))
-    damaged.write_text(damaged.read_text()[:-8])
+    damaged.write_bytes(damaged.read_bytes()[:-8])
     assert run()[0] == 1
     edited = series.images[1].copy()
     edited.data[5, 5] += 1
@@ -180,7 +180,7 @@ def test_a_killed_run_resumes(folder, serial, tmp_path):
         next(line for line in process.stderr if "2/6" in line)
         process.kill()
     saved = {
-        path: path.stat().st_mtime_ns for path in (tmp_path / "out" / "frames").glob("frame*.ecsv")
+        path: path.stat().st_mtime_ns for path in (tmp_path / "out" / "frames").glob("frame*.npz")
     }
     assert 2 <= len(saved) < 6
     subprocess.run(command, check=True, capture_output=True)

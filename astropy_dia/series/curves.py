@@ -1,58 +1,117 @@
 """Light curves from a series of images."""
 
-import os
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
+from astropy.coordinates import EarthLocation
 from astropy.nddata import CCDData
-from astropy.table import Table
-from astropy.time import Time
 from astropy.timeseries import TimeSeries
+from astropy.wcs import WCS
 
-from ..core.arrays import Array
 from ..core.threads import use_threads
-from ..errors import FitError, InputError, warn
-from ..fitting.settings import Settings
-from ..io.positions import Positions, read_positions
-from ..io.reading import read_image
-from ..io.saving import atomic
-from ..io.times import PLACES
-from . import variables
-from .frames import Source, fingerprint, image_fingerprint, list_frames, with_hot_pixels
-from .measuring import QUALITY, Reference, measure_frame, search_frame
-from .reference import build
-from .running import Failure, Runner
+from ..errors import InputError, warn
+from ..io.kinds import ImageLike, PathLike, PositionsLike, RegionsLike
+from ..io.positions import read_positions
+from ..io.saving import check_destination
+from ..measure.magnitudes import ZeroPointLike, check_request
+from ..measure.standards import read_standards
+from . import preparing, table
+from .band import Band
+from .clock import geocentric
+from .differences import Subtracter
+from .field import Field
+from .listing import FramesLike, list_frames
+from .masters import CalibrationLike
+from .options import FitOptions
+from .pipeline import Analysing, process
+from .progress import Progress
+from .running import Runner
+from .selection import Selection, select
 from .store import Store
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    from astropy.table import Table
+    from distributed import Client
+
+    from ..frames.detector import NoiseModel
 
 
 def light_curves(
-    images: Any,
-    positions: Any = None,
+    images: FramesLike,
+    positions: PositionsLike | Literal["all"] | None = None,
     *,
-    reference: Any = None,
-    executor: Any = None,
+    reference: ImageLike | Mapping[str, ImageLike] | None = None,
+    reference_frames: Selection | None = None,
+    baseline: Selection | None = None,
+    bias: CalibrationLike = None,
+    dark: CalibrationLike = None,
+    flat: CalibrationLike = None,
+    zero_point: ZeroPointLike | Mapping[str, ZeroPointLike] | None = None,
+    catalog: "Table | PathLike | None" = None,
+    band: str | Mapping[str, str] | None = None,
+    color: str | Mapping[str, str] | None = None,
+    site: EarthLocation | None = None,
+    detrend: bool = True,
+    refine: bool = True,
+    exclude: RegionsLike | None = None,
+    target_noise: "NoiseModel | None" = None,
+    channel: str | None = None,
+    ignore_flags: int | str | None = None,
+    executor: "Executor | Client | None" = None,
     workers: int | None = None,
-    folder: str | os.PathLike[str] | None = None,
-    progress: Callable[[str, int, int], None] | None = None,
+    folder: PathLike | None = None,
+    report: PathLike | None = None,
+    progress: Progress | bool | None = None,
     **options: Any,
 ) -> TimeSeries:
-    """Subtract one reference from every frame, and measure the same sources in each.
+    """Subtract a reference from every frame, and measure the same sources in each.
 
     A frame that cannot be subtracted is skipped with a warning, and listed with the reason in
     the table's ``meta["skipped"]``.
 
     Parameters
     ----------
-    images : iterable, path-like or `ccdproc.ImageFileCollection`
-        Paths or images, or a folder of FITS files. Paths are read one at a time.
-    positions : array-like, `~astropy.coordinates.SkyCoord`, table, regions or path-like, optional
+    images : iterable, path-like, cube or `ccdproc.ImageFileCollection`
+        Paths or images, folders of FITS files, or a cube. Paths are read one at a time. Their
+        headers sort them into lights and calibration frames, and by filter.
+    positions : array-like, `~astropy.coordinates.SkyCoord`, table, regions, path-like or "all"
         On the reference's grid; see :doc:`/positions`. By default the variables are searched
-        for, and numbered from the most variable.
-    reference : optional
-        Anything that `read_image` reads. By default `build_reference` makes one, on the grid
-        of the first frame.
+        for, and numbered from the most significant. With "all", every other star of the
+        reference follows them.
+    reference : image or dict, optional
+        Anything that `read_image` reads, or a dict with one for each filter. By default each
+        filter's best frames are stacked, on the grid of the first frame.
+    reference_frames : list or (start, end), optional
+        The frames to stack, by name, pattern or number; or two dates between which to choose
+        the best. A date is a `~astropy.time.Time`, ISO text, an MJD, or None for no limit.
+    baseline : list or (start, end), optional
+        Likewise, the frames that lack the sources. They define zero flux.
+    bias, dark, flat : image, frames or False, optional
+        A master frame, or frames to combine. By default, those among ``images``; False for none.
+    zero_point : float, (value, error), "header" or dict, optional
+        The magnitude of a flux of one on the reference's scale. By default it comes from
+        ``catalog``, else from the reference's header or unit if they give one.
+    catalog : table or path-like, optional
+        Stars of known magnitude, as astroquery returns them. See :doc:`/series_calibration`.
+    band, color : str or dict, optional
+        The catalogue's band, if the frames' filter does not tell it, and a colour such as
+        ``"g-r"`` for a colour term.
+    site : `~astropy.coordinates.EarthLocation`, optional
+        For ``bjd_tdb``, if the headers do not say where the observatory is.
+    detrend : bool
+        Whether to remove the trends that stars share. ``flux_raw`` keeps them either way.
+    refine : bool
+        Whether a changing source that all its epochs show to lie beside its given position is
+        measured there. It moves by less than one FWHM.
+    exclude : regions, path-like or array of bool, optional
+        Where not to fit, on the reference's grid or on the sky.
+    target_noise : NoiseModel, optional
+        The frames' noise.
+    channel, ignore_flags : optional
+        As in `read_image`.
     executor : `concurrent.futures.Executor` or `distributed.Client`, optional
         Runs the frames. By default, a pool of processes on this machine.
     workers : int, optional
@@ -60,17 +119,35 @@ def light_curves(
     folder : path-like, optional
         Each frame's result is saved here as it is made, and reused by a later call with the
         same inputs and settings. A reference that was built is saved as ``reference.fits``.
-    progress : callable, optional
-        Called with the name of the stage, the number of frames done, and the number in all.
+    report : path-like, optional
+        Write a self-contained HTML page here, replacing any earlier one.
+    progress : bool or callable, optional
+        By default a long stage shows a bar in a terminal or a notebook. A function is called
+        with the name of the stage, the number of frames done, and the number in all.
     **options
-        Any argument of `DIAFitter`.
+        Any other argument of `subtract`.
 
     Returns
     -------
     `~astropy.timeseries.TimeSeries`
-        A row for each source and frame, in order of time; :doc:`/conventions` lists the
-        columns. ``flux_err`` is each epoch's own error. That of the reference's flux, which
-        shifts a whole curve, is ``reference_flux_err``.
+        A row for each source and frame, in order of time; :doc:`/series` lists the columns.
+        ``flux_err`` is each epoch's own error. That of the baseline, which shifts a whole
+        curve, is ``reference_flux_err``.
+
+    See Also
+    --------
+    list_sources : A row for each source, with its kind, significance, amplitude and period.
+    write_light_curves, write_aavso : Saving the curves.
+    plot_light_curves, build_reference
+
+    Notes
+    -----
+    Comparison stars are measured along with any list of positions. They show what each frame's
+    fit has left and how large the errors really are; see :doc:`/series_variables`.
+
+    References
+    ----------
+    Tamuz, Mazeh and Zucker 2005, MNRAS 356, 1466, on removing the trends that stars share.
 
     Examples
     --------
@@ -80,139 +157,77 @@ def light_curves(
     >>> len(curves), curves.colnames[:8]
     (8, ['time', 'id', 'x', 'y', 'diff_flux', 'flux', 'flux_err', 'flags'])
     """
-    sources, settings = list_frames(images), Settings.parse(**options)
-    image = None if reference is None else read_image(reference)
-    if positions is not None:
-        _check_early(positions, image)
-    store, sources = Store(folder), with_hot_pixels(sources)
-    with Runner(executor, workers, progress, len(sources)) as runner:
-        image = _built_reference(sources, runner, store) if image is None else image
-        places = None if positions is None else read_positions(positions, image.wcs)
-        with use_threads():
-            known = Reference(image, settings)
-        basis = settings.basis.kernels if settings.basis else None
-        inputs = fingerprint(image_fingerprint(image), settings.as_dict(), basis)
-        room = 32 * image.size * len(sources) if places is None else 0
-        with store.scratch(room) as scratch:
-            if places is None:
-                task = partial(search_frame, known, scratch)
-                found = _successes(store.tables(runner, "search", task, sources, inputs))
-                points = variables.gather(found, 1.2 * known.psf.fwhm)
-            else:
-                points = places.points
-            task = partial(measure_frame, known, points, scratch)
-            outcomes = store.tables(runner, "measure", task, sources, fingerprint(inputs, points))
-    with use_threads():
-        return _assemble(sources, outcomes, known, points, places)
+    store, reading = Store(folder), {"channel": channel, "ignore_flags": ignore_flags}
+    sources = list_frames(images, store.folder, **reading)
+    fit = FitOptions.parse(exclude=exclude, target_noise=target_noise, **options)
+    everything = isinstance(positions, str) and positions == "all"
+    request = {"zero_point": zero_point, "catalog": catalog, "band": band, "color": color}
+    if reference is not None and reference_frames is not None:
+        raise InputError("Give reference or reference_frames, not both.")
+    if site is not None:
+        geocentric(site)
+
+    with Runner(executor, workers, progress, len(sources)) as runner, use_threads(runner.threads):
+        groups = preparing.reduced_lights(sources, bias=bias, dark=dark, flat=flat)
+        given, skipped = preparing.given_references(reference, groups, **reading)
+        groups = {name: own for name, own in groups.items() if own[0].name not in skipped}
+        lights = [source for own in groups.values() for source in own]
+        absent = None if baseline is None else select("baseline", baseline, lights)
+        _check_early(None if everything else positions, request, list(groups), given)
+        outputs = [Path(report).expanduser()] if report else []
+        if store.folder:
+            built = groups.keys() - given.keys()
+            outputs += [preparing.reference_path(store.folder, n, len(groups) > 1) for n in built]
+        preparing.protect_inputs(
+            outputs, sources, reference, positions, catalog, bias, dark, flat, exclude
+        )
+        store.create()
+        if report:
+            check_destination(outputs[0], overwrite=True)
+
+        found, failed = preparing.references(groups, given, reference_frames, store, runner)
+        first = next(iter(found.values()))
+        listed = None if positions is None or everything else read_positions(positions, first.wcs)
+        points = listed.points if listed else None
+        bands, zero_points = [], {}
+        for name, image in found.items():
+            field = Field(image, fit)
+            zero_points[name] = preparing.zero_point_of(field, name, **request)
+            subtracter = Subtracter(field, fit, points)
+            own = name not in given and reference_frames is None
+            bands.append(Band(name, groups[name], field, subtracter, own))
+        choices = Analysing(detrend, refine, target_noise is not None, absent, site)
+        series = process(bands, points, choices, store, runner, zero_points, skipped | failed)
+
+    chosen, names = table.choose_sources(series, everything), listed.names if listed else None
+    if report:
+        from .reporting import write_report
+
+        write_report(series, chosen, names, outputs[0])
+    return table.assemble(series, chosen, names)
 
 
-def _check_early(positions: Any, reference: CCDData | None) -> None:
+def _check_early(
+    positions: Any, request: dict[str, Any], filters: list[str], given: dict[str, CCDData]
+) -> None:
     """Refuse a faulty list before the slow work. Whether there is a WCS may not be known yet."""
-    from astropy.wcs import WCS
-
     stand_in = WCS({"CTYPE1": "RA---CAR", "CTYPE2": "DEC--CAR"})
-    if not len(read_positions(positions, stand_in if reference is None else reference.wcs).x):
+    wcs = next(iter(given.values())).wcs if given else stand_in
+    if positions is not None and not len(read_positions(positions, wcs).x):
         raise InputError("positions is empty. List some, or leave it out to search for variables.")
-
-
-def _built_reference(sources: list[Source], runner: Runner, store: Store) -> CCDData:
-    if not store.folder:
-        return read_image(build(sources, runner)[0])
-    path = store.path("reference", ".fits", *(source.fingerprint for source in sources))
-    try:
-        image = read_image(path)
-    except InputError:
-        with atomic(path, overwrite=True) as scratch:
-            build(sources, runner)[0].write(scratch)
-        image = read_image(path)
-    with atomic(store.folder / "reference.fits", overwrite=True) as scratch:
-        scratch.write_bytes(path.read_bytes())
-    return image
-
-
-def _successes(outcomes: list[Table | Failure]) -> list[Table]:
-    tables = [outcome for outcome in outcomes if not isinstance(outcome, Failure)]
-    if not tables:
-        raise FitError(f"None of the frames could be subtracted. The first: {outcomes[0].reason}")
-    return tables
-
-
-def _assemble(
-    sources: list[Source],
-    outcomes: list[Table | Failure],
-    reference: Reference,
-    points: Array,
-    places: Positions | None,
-) -> TimeSeries:
-    tables = _successes(outcomes)
-    pairs = list(zip(sources, outcomes, strict=True))
-    skipped = {
-        source.name: outcome.reason for source, outcome in pairs if isinstance(outcome, Failure)
-    }
-    names = [source.name for source, outcome in pairs if not isinstance(outcome, Failure)]
-    change, error, flags = (
-        np.array([table[key] for table in tables]) for key in ("diff_flux", "flux_err", "flags")
-    )
-    base, base_error = reference.fluxes(points)
-    order = np.arange(len(points))
-    if places is None:
-        order = variables.most_variable_first(change, error, flags, base + change)
-    ids = np.arange(len(points)) if places is None or places.names is None else places.names
-
-    times, place = _times(tables, names)
-    frame, source = (
-        index.ravel()
-        for index in np.meshgrid(np.argsort(times.mjd, kind="stable"), order, indexing="ij")
-    )
-    unit = reference.template.image.unit
-    columns = {
-        "id": np.tile(ids, len(tables)),
-        "x": points[source, 0],
-        "y": points[source, 1],
-        "diff_flux": change[frame, source] << unit,
-        "flux": (base[source] + change[frame, source]) << unit,
-        "flux_err": error[frame, source] << unit,
-        "flags": flags[frame, source],
-        "reference_flux_err": base_error[source] << unit,
-        "frame": np.array(names)[frame],
-        **{key: np.array([table.meta[key] for table in tables])[frame] for key in QUALITY},
-    }
-    if (wcs := reference.template.image.wcs) is not None and len(points):
-        sky = wcs.pixel_to_world(*points[source].T).icrs
-        columns |= {"ra": sky.ra.deg << sky.ra.unit, "dec": sky.dec.deg << sky.dec.unit}
-    notes = {
-        name: table.meta["warnings"]
-        for name, table in zip(names, tables, strict=True)
-        if table.meta["warnings"]
-    }
-    for name, reason in skipped.items():
-        warn(f"{name} was skipped. {reason}")
-    if notes:
-        name, (first, *_) = next(iter(notes.items()))
-        warn(
-            f"{len(notes)} of {len(tables)} frames gave warnings, listed in meta['warnings']. "
-            f"{name}: {first}"
+    for name in filters:
+        zero_point, band, color = (
+            preparing.for_filter(request[key], name) for key in ("zero_point", "band", "color")
         )
-    meta = {
-        "time_reference": place,
-        "time_scale": times.scale,
-        "skipped": skipped,
-        "warnings": notes,
-    }
-    return TimeSeries(time=times[frame], data=columns, meta=meta)
-
-
-def _times(tables: list[Table], names: list[str]) -> tuple[Time, str]:
-    """Mid-exposure at the best place that all the frames have a time for."""
-    stamps = [table.meta["times"] for table in tables]
-    place = next((place for place in PLACES if all(place in stamp for stamp in stamps)), None)
-    if place is None:
-        name = names[int(np.argmin([len(stamp) for stamp in stamps]))]
+        check_request(zero_point, request["catalog"], band, color)
+        if request["catalog"] is not None and (name or not given):
+            read_standards(request["catalog"], wcs, filter=name, band=band, color=color)
+    if (
+        len(filters) > 1
+        and request["zero_point"] is not None
+        and not isinstance(request["zero_point"], str | Mapping)
+    ):
         warn(
-            f"Not every frame has a time in its header ({name}, for one), so the time column "
-            "counts frames, a day apart from MJD 50000. Set MJD-OBS or DATE-OBS, and EXPTIME."
+            f"One zero point serves the filters {', '.join(map(repr, filters))}. Give zero_point "
+            "as a dict with one for each, or give a catalog."
         )
-        return Time(50_000.0 + np.arange(len(tables)), format="mjd"), "frame number"
-    scale = stamps[0][place][1]
-    times = [Time(stamp[place][0], format="mjd", scale=stamp[place][1]) for stamp in stamps]
-    return Time([getattr(time, scale).mjd for time in times], format="mjd", scale=scale), place

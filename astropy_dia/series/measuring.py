@@ -1,117 +1,188 @@
-"""The work on one frame of a series, given what is known of the reference."""
+"""The work on one frame of a series: subtracting the reference, and measuring what is left."""
 
 import pickle
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from astropy.nddata import CCDData
-from astropy.table import Table
+from scipy.spatial import KDTree
 
-from ..core.arrays import Array
-from ..fitting.settings import Settings
-from ..fitting.subtraction import align_and_run
+from ..core.arrays import Array, cell_centres, cutouts, nearest, thinned
 from ..flags import SourceFlag
-from ..frames.alignment import Template
-from ..io.times import mid_exposure
-from ..measure import difference_psf
+from ..io.capture import captured_warnings
 from ..measure.detection import find_candidates
 from ..measure.forced import forced
-from ..measure.photometry import Photometer
-from ..psf.crowd import deblended_fluxes
-from ..psf.estimation import measure_psf
+from ..measure.photometry import Fluxes, Photometer
+from . import blemishes
+from .differences import Difference, Subtracter
 from .frames import Source, fingerprint
+from .store import Record
 
-#: The figures of a frame that each of its rows carries.
-QUALITY = ("scale", "fwhm", "robust_std", "star_residual", "masked_fraction")
-
-
-class Reference:
-    """The reference with its stars, noise and PSF, which are measured once."""
-
-    def __init__(self, image: CCDData, settings: Settings) -> None:
-        self.template, self.settings = Template(image), settings
-        _ = self.template.frame.stars
-        self.psf = measure_psf(*self._pixels())
-
-    def _pixels(self) -> tuple[Array, Array, Array]:
-        frame = self.template.frame
-        sigma = np.sqrt(np.maximum(frame.noise.variance(frame.data), frame.precision**2))
-        return frame.data, sigma, frame.bad
-
-    def fluxes(self, points: Array) -> tuple[Array, Array]:
-        """The reference's own flux at these positions, and its error."""
-        data, sigma, bad = self._pixels()
-        inside = np.all((points >= -0.5) & (points < np.array(data.shape[::-1]) - 0.5), axis=1)
-        found = np.full((len(points), 2), np.nan)
-        found[inside] = deblended_fluxes(data, sigma, bad, self.psf, *points[inside].T)
-        return found[:, 0] * self.template.frame.unit, found[:, 1] * self.template.frame.unit
+#: Radii in FWHM. A bright star's flux in an aperture does not depend on how well the kernel
+#: matched its shape, which on undersampled frames can matter more than the sky's noise.
+APERTURES = (1.0, 1.6)
+#: A position is refined from fluxes at these offsets from it, in the reference's FWHM.
+PROBES = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]) / 3
+#: Single frames are searched to this significance, for this many sources at most.
+THRESHOLD, MOST_DETECTIONS = 5.0, 500
+#: Two sources within this many FWHM share over a percent of their light.
+OVERLAP = 3.0
+#: Stamps of this radius in FWHM are kept of this many sources, for the report.
+STAMP_RADIUS, STAMPS = 4.0, 30
+#: In choosing them, a change of this fraction of a star's light counts as noise.
+STAMP_FLOOR = 0.003
+#: The map from the reference to the detector is fitted on this many points along each axis.
+PLACEMENT_NODES = 5
 
 
-class _Difference:
-    """One frame less the reference."""
+@dataclass(frozen=True)
+class Targets:
+    """What to measure in each frame, on the reference's grid."""
 
-    def __init__(self, reference: Reference, source: Source) -> None:
-        image = source.read_cleaned()
-        self.times = mid_exposure(image)
-        record, self.registration = align_and_run(image, reference.template, reference.settings)
-        # The covariance is never asked for here, and would hold on to the basis images.
-        self.record = replace(
-            record, solution=replace(record.solution, compute_covariance=partial(np.empty, 0))
+    points: Array
+    light: Array
+    #: The indices of the points that also get apertures, and of those that get probes.
+    apertures: Array
+    probes: Array
+    #: How many of the first points are measured as `DIAResult.photometry` would.
+    singled_out: int
+    search: bool = False
+    #: How many of the first points may have stamps.
+    shown: int | None = None
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint(
+            self.points, self.apertures, self.probes, self.singled_out, self.search, self.shown
         )
-        psf = reference.psf.regridded(self.registration.aligned_to_original, record.shape)
-        self.psf = difference_psf.carried(record, "reference", psf)
-        self.photometer = Photometer(self.record, self.psf.psf)
-
-    def table(self, **columns: Array) -> Table:
-        figures = self.record.quality | {"fwhm": self.record.choices["target_fwhm"]}
-        table = Table(columns)
-        table.meta = {name: float(figures[name]) for name in QUALITY}
-        table.meta["times"] = {place: list(time) for place, time in self.times.items()}
-        table.meta |= {
-            "warnings": list(self.record.warnings),
-            "poor": figures["poor"],
-            "rows": len(table),
-        }
-        return table
 
 
 def measure_frame(
-    reference: Reference, points: Array, scratch: Path | None, source: Source
-) -> Table:
-    """Forced photometry at positions on the reference's grid."""
+    subtracter: Subtracter, targets: Targets, scratch: Path | None, first: bool, source: Source
+) -> Record:
+    """The ``first`` pass leaves the difference in ``scratch``, so the next need not subtract."""
     kept = scratch and scratch / fingerprint(source.name)
-    try:
-        frame = pickle.loads(kept.read_bytes()) if kept else _Difference(reference, source)
-    except (OSError, EOFError, pickle.UnpicklingError):
-        frame = _Difference(reference, source)
-    aligned = frame.registration.original_to_aligned(points)
-    limits = np.array(frame.record.shape[::-1])
-    nearby = np.nan_to_num(aligned).clip(0, limits)
-    x, y = (aligned + frame.psf.to_target(nearby) - nearby).T
-    # Hot pixels are masked here, and one in a star's wings is no reason to lose the epoch.
-    frame.photometer.clearance = 0.7
-    fluxes = forced(frame.photometer, x, y, "optimal")
-    # A frame that went into the reference leaves smaller residuals, but is no less noisy for it.
-    shrunk = min(frame.record.choices["noise_factor"], 1)
-    error = np.hypot(fluxes.target_error / shrunk, fluxes.model_error)
-    return frame.table(diff_flux=fluxes.flux, flux_err=error, flags=fluxes.flags)
+    with captured_warnings() as texts:
+        frame = _loaded(kept) if kept and not first else None
+        frame = frame or subtracter.subtract(source)
+        arrays = _forced(frame, targets, subtracter.fwhm)
+        arrays["placement"] = _placement(frame, subtracter.shape)
+        if first:
+            arrays["residuals"] = _residuals(frame, subtracter.fwhm)
+        if targets.search:
+            arrays["detections"] = _detections(frame)
+    if kept and first:
+        with suppress(OSError), kept.open("wb") as stream:  # a worker may not see the folder
+            pickle.dump(frame, stream, pickle.HIGHEST_PROTOCOL)
+    messages = list(dict.fromkeys([*frame.facts["warnings"], *texts]))
+    return Record(arrays, frame.facts | {"warnings": messages})
 
 
-def search_frame(reference: Reference, scratch: Path | None, source: Source) -> Table:
-    """The clean candidates, on the reference's grid.
+def _loaded(path: Path) -> Difference | None:
+    with suppress(Exception), path.open("rb") as stream:  # what is absent or cut short is redone
+        return pickle.load(stream)
+    return None
 
-    The difference is left in ``scratch``, if this worker sees that folder, to spare
-    `measure_frame` a second subtraction.
+
+def _forced(frame: Difference, targets: Targets, fwhm: float) -> dict[str, Array]:
+    photometer, (x, y) = frame.photometer, frame.to_frame(targets.points).T
+    fluxes = _fluxes(photometer, x, y, targets.singled_out)
+    flux, error = _epoch(frame, fluxes)
+    bright = x[targets.apertures], y[targets.apertures]
+    apertures = [
+        _epoch(frame, photometer.measure(bright[0], bright[1], r * photometer.fwhm))
+        for r in APERTURES
+    ]
+    probes = targets.points[targets.probes, None] + PROBES * fwhm
+    probes = frame.to_frame(probes.reshape(-1, 2))
+    around = photometer.measure(probes[:, 0], probes[:, 1], "optimal")
+    score = np.abs(flux) / np.hypot(error, STAMP_FLOOR * targets.light)
+    score = np.nan_to_num(score, nan=-1)[: targets.shown]
+    shown = np.argsort(-score, kind="stable")[:STAMPS]
+    shown = shown[score[shown] >= 0]
+    return {
+        "flux": flux,
+        "error": error,
+        "flags": fluxes.flags.astype(np.int32),
+        "apertures": np.array(apertures),
+        "probes": _epoch(frame, around)[0].reshape(-1, len(PROBES)),
+        "stamp_sources": shown,
+        # A flagged point is shown only if the source has no other.
+        "stamp_scores": np.where(_is_clean(fluxes.flags[shown]), score[shown], 0),
+        "stamps": _stamps(frame, x[shown], y[shown]),
+    }
+
+
+def _fluxes(photometer: Photometer, x: Array, y: Array, singled_out: int) -> Fluxes:
+    """A constant neighbour leaves nothing in a difference, and fitting it would only add noise.
+
+    So each star is fitted alone, and then those that changed are fitted again together.
     """
-    frame = _Difference(reference, source)
-    x, y, fluxes = find_candidates(frame.photometer, 5.0)
-    if scratch:
-        with suppress(OSError):
-            (scratch / fingerprint(source.name)).write_bytes(pickle.dumps(frame))
-    clean = (fluxes.flags & ~np.int32(SourceFlag.POOR_FRAME)) == 0
-    aligned = frame.psf.to_reference(np.column_stack([x, y])[clean])
-    x, y = frame.registration.aligned_to_original(aligned).T
-    return frame.table(x=x, y=y, snr=(fluxes.flux / fluxes.noise)[clean])
+    fluxes = photometer.measure(x, y, "optimal")
+    changed = np.abs(fluxes.flux) > THRESHOLD * fluxes.error
+    changed[:singled_out] = False
+    close = np.flatnonzero(changed)
+    gap, _ = KDTree(np.c_[x[close], y[close]]).query(np.c_[x[close], y[close]], 2)
+    close = close[gap[:, 1] < OVERLAP * photometer.fwhm]
+    again = [(close, photometer.measure(x[close], y[close], "optimal", together=True))]
+    if singled_out:
+        own = np.arange(singled_out)
+        again.append((own, forced(photometer, x[own], y[own], "optimal")))
+    for rows, better in again:
+        for name, column in vars(better).items():
+            getattr(fluxes, name)[rows] = column
+    return fluxes
+
+
+def _is_clean(flags: Array) -> Array:
+    return (flags & ~np.int32(SourceFlag.POOR_FRAME)) == 0
+
+
+def _epoch(frame: Difference, fluxes: Fluxes) -> Array:
+    """The flux, and the part of its error that changes from frame to frame.
+
+    What the light beneath a source leaves is measured on the whole series, where there are
+    stars enough; one frame can only guess at it.
+    """
+    model = fluxes.model_error**2 - frame.has_ensemble * fluxes.host_error**2
+    error = np.sqrt((frame.to_own_noise * fluxes.target_error) ** 2 + model.clip(0))
+    return (np.array([fluxes.flux, error]) * frame.to_reference_flux).astype(np.float32)
+
+
+def _stamps(frame: Difference, x: Array, y: Array) -> Array:
+    """The reference, the frame and their difference, in units of the frame's noise."""
+    record, radius = frame.record, round(STAMP_RADIUS * frame.photometer.fwhm)
+    images = (record.reference, record.target, record.difference)
+    stamps = np.stack(
+        [cutouts(image, nearest(x), nearest(y), radius, np.nan) for image in images], 1
+    )
+    stamps[:, :2] -= np.array([np.median(thinned(image)) for image in images[:2]])[:, None, None]
+    stamps[:, 0] *= record.quality["scale"]
+    stamps[:, 2][cutouts(frame.photometer.mask, nearest(x), nearest(y), radius, True)] = np.nan
+    largest = np.finfo(np.float16).max
+    return (stamps / np.median(thinned(record.sigma))).clip(-largest, largest).astype(np.float16)
+
+
+def _placement(frame: Difference, shape: tuple[int, ...]) -> Array:
+    points = np.column_stack(cell_centres(shape, PLACEMENT_NODES))
+    terms = blemishes.Placements.terms(points, shape)
+    return np.linalg.lstsq(terms, np.nan_to_num(frame.to_frame(points)), rcond=None)[0]
+
+
+def _residuals(frame: Difference, fwhm: float) -> Array:
+    record = frame.record
+    side = blemishes.cell_size(record.shape, fwhm)
+    frame.facts["cell"] = side
+    return blemishes.residual_map(record.difference / record.sigma, frame.photometer.mask, side)
+
+
+def _detections(frame: Difference) -> Array:
+    """Rows of x and y on the reference's grid, flux, and signal-to-noise ratio."""
+    x, y, fluxes = find_candidates(frame.photometer, THRESHOLD)
+    points = frame.to_reference(np.column_stack([x, y]))
+    rows = np.column_stack(
+        [points, fluxes.flux * frame.to_reference_flux, fluxes.flux / fluxes.error]
+    )
+    rows = rows[_is_clean(fluxes.flags) & np.isfinite(rows).all(1)]
+    return rows[np.argsort(-np.abs(rows[:, 3]), kind="stable")[:MOST_DETECTIONS]]

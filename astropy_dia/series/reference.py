@@ -16,7 +16,8 @@ from ..frames.alignment import aligned
 from ..frames.frame import Fault, prepare
 from ..frames.registration import on_one_grid, register
 from ..validation import whole_number
-from .frames import Source, list_frames, with_hot_pixels
+from .frames import Source
+from .listing import list_frames
 from .running import Failure, Runner
 from .stacking import Layer, stack
 
@@ -67,7 +68,9 @@ def build_reference(
     sources = list_frames(images)
     count = None if count is None else whole_number("count", count, 1, 1000)
     with Runner(executor, workers, None, len(sources)) as runner:
-        reference, skipped = build(with_hot_pixels(sources), runner, grid, count)
+        reference, skipped = build(
+            sources, runner, sources if grid is None else [Source("grid", grid)], count
+        )
     for name, reason in skipped.items():
         warn(f"{name} was left out of the reference. {reason}")
     return reference
@@ -80,7 +83,7 @@ def build(
     skipped: dict[str, str] = {}
     surveys = _outcomes(runner, "survey", _survey, sources, skipped)
     ranked, wanted = _ranked(surveys, count)
-    candidates = [source for source, _ in surveys][:3] if grid is None else [Source("grid", grid)]
+    candidates = [s for s in grid if s.name not in skipped][:3]
     for candidate in candidates:
         image = candidate.read()
         anchor = _first_that_aligns(ranked, image, candidate)
@@ -99,7 +102,7 @@ def build(
     covered = np.any([~layer.image.mask for layer in layers], axis=0)
     # Where the pointing drifts far, only the grid's own frame may cover all of the grid.
     if (
-        grid is None
+        candidate.name != "grid"
         and covered.mean() < 0.95
         and candidate.name not in [layer.name for layer in layers]
     ):

@@ -1,124 +1,155 @@
-"""Doing the same work on each frame, here or on an executor."""
+"""Doing the same work on each frame, so that no one frame can end the run."""
 
-import pickle
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+import os
+from collections import deque
+from collections.abc import Iterator, Sequence
 from concurrent import futures
-from contextlib import ExitStack
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import replace
 from types import TracebackType
 from typing import Any
 
-from ..core.threads import allowed_threads, use_threads
-from ..errors import DIAError, InputError
+from ..core.threads import allowed_threads
+from ..errors import DIAError, InputError, warn
 from ..validation import whole_number
+from .executors import Backend, DaskBackend, ExecutorBackend, OwnProcesses
 from .frames import Source
+from .progress import Progress, reporter
+from .worker import Failure, Job, Request, Task
 
-#: Called with the stage's name, the number of frames done and the number in all.
-Progress = Callable[[str, int, int], None]
-Task = Callable[[Source], Any]
+__all__ = ["Failure", "Runner", "Task"]
 
-_unpacked: dict[bytes, Task] = {}
-
-
-@dataclass(frozen=True)
-class Failure:
-    reason: str
+#: Starting a process takes about as long as this many small frames do.
+FRAMES_PER_PROCESS = 3
+MOST_WORKERS = 1024
 
 
 class Runner:
     """Runs tasks on the caller's executor, on processes of its own, or in this process."""
 
     def __init__(
-        self, executor: Any, workers: int | None, progress: Progress | None, frames: int
+        self, executor: Any, workers: int | None, progress: Progress | bool | None, frames: int
     ) -> None:
-        if hasattr(executor, "get_executor"):  # a Dask client
-            self.width = 2 * max(sum(executor.nthreads().values()), 2)
-            executor = executor.get_executor(pure=False)
-        else:
-            self.width = 2 * getattr(executor, "_max_workers", 16)
-        if executor is not None and not hasattr(executor, "submit"):
-            raise InputError("executor must be a concurrent.futures executor or a Dask client.")
         if workers is None:
-            # Starting a process takes about as long as a few small frames do.
-            workers = min(allowed_threads(), max(frames // 3, 1))
-            self.threads = None
+            self.workers, self.threads = min(allowed_threads(), frames // FRAMES_PER_PROCESS), None
         else:
-            workers, self.threads = whole_number("workers", workers, 1, 1024), 1
-        self.executor, self.workers, self.progress = executor, workers, progress
-        self._stack = ExitStack()
+            self.workers, self.threads = whole_number("workers", workers, 1, MOST_WORKERS), 1
+        self.backend: Backend | None = None
+        if hasattr(executor, "register_plugin"):
+            self.backend = DaskBackend(executor)
+        elif hasattr(executor, "submit"):
+            self.backend = ExecutorBackend(executor)
+        elif executor is not None:
+            raise InputError("executor must be a concurrent.futures executor or a Dask client.")
+        self.report = reporter(progress)
+        self._files_are_shared = True
 
     def __enter__(self) -> "Runner":
-        if self.executor is None and self.workers > 1:
-            # Unlike the standard pool, loky's needs no main guard in the caller's script.
-            from loky import ProcessPoolExecutor
-
-            limits = dict.fromkeys(
-                ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
-            )
-            self.executor = ProcessPoolExecutor(self.workers, timeout=60, env=limits)
-            self.width = 2 * self.workers
-            self._stack.callback(self.executor.shutdown)
+        if self.backend is None and self.workers > 1:
+            self.backend = OwnProcesses(self.workers)
         return self
 
     def __exit__(
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
-        self._stack.close()
+        if self.backend:
+            self.backend.close()
 
     def run(
         self, stage: str, task: Task, sources: Sequence[Source], done: int = 0
     ) -> Iterator[tuple[int, Any]]:
         """Each source's index and outcome, as they finish. A bad frame gives a `Failure`."""
         total = done + len(sources)
-        report = self.progress or (lambda *_: None)
-        report(stage, done, total)
-        for index, outcome in self._outcomes(task, sources):
+        self.report(stage, done, total)
+        if not sources:
+            return
+        job = Job(task, sources[0].reduction)
+        if self.backend is None:
+            outcomes: Any = enumerate(job.attempt(source, self.threads) for source in sources)
+        else:
+            outcomes = self._elsewhere(job, sources)
+        for index, outcome in outcomes:
             yield index, outcome
             done += 1
-            report(stage, done, total)
+            self.report(stage, done, total)
 
-    def _outcomes(self, task: Task, sources: Sequence[Source]) -> Iterator[tuple[int, Any]]:
-        if self.executor is None:
-            yield from enumerate(_attempt(task, source, self.threads) for source in sources)
-            return
-        package, waiting = pickle.dumps(task), iter(enumerate(sources))
-        running: dict[futures.Future[Any], int] = {}
+    def _elsewhere(self, job: Job, sources: Sequence[Source]) -> Iterator[tuple[int, Any]]:
+        """When a worker dies, any frame in flight may be the cause. Each is tried again alone."""
+        assert self.backend
+        waiting = deque((i, replace(source, reduction=None)) for i, source in enumerate(sources))
+        self.backend.share(job)
         try:
-            while True:
+            while waiting:
+                suspects: list[tuple[int, Source]] = []
+                yield from self._until_a_death(job, waiting, suspects)
+                for suspect in suspects:
+                    guilty: list[tuple[int, Source]] = []
+                    yield from self._until_a_death(job, deque([suspect]), guilty)
+                    if guilty:
+                        yield suspect[0], Failure(_KILLED)
+        finally:
+            self.backend.unshare()
+
+    def _until_a_death(
+        self, job: Job, waiting: deque[tuple[int, Source]], suspects: list[tuple[int, Source]]
+    ) -> Iterator[tuple[int, Any]]:
+        assert self.backend
+        running: dict[futures.Future[Any], tuple[int, Source]] = {}
+        try:
+            while running or (waiting and not suspects):
                 # Only a few frames are in flight, so memory does not grow with the series.
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "Sending large graph")
-                    for index, source in islice(waiting, self.width - len(running)):
-                        running[self.executor.submit(_attempt_packed, package, source)] = index
-                if not running:
-                    return
+                while waiting and not suspects and len(running) < self.backend.width:
+                    entry = waiting.popleft()
+                    running[self.backend.submit(entry[1])] = entry
                 for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-                    yield running.pop(future), future.result()
-        except futures.BrokenExecutor as error:
-            raise DIAError(
-                "A worker process died, perhaps for lack of memory. Run again with fewer "
-                "workers; frames already saved in the output folder are kept."
-            ) from error
+                    index, source = entry = running.pop(future)
+                    outcome = _outcome(future)
+                    if outcome is Request.NEW_WORKER:
+                        suspects.append(entry)
+                    elif outcome is Request.JOB:
+                        running[self.backend.submit(source, with_job=True)] = entry
+                    elif outcome is not Request.PIXELS:
+                        yield index, outcome
+                    elif isinstance(loaded := self._with_pixels(source), Failure):
+                        yield index, loaded
+                    else:
+                        waiting.appendleft((index, loaded))
         finally:
             for future in running:
                 future.cancel()
+        if suspects:
+            self.backend = self.backend.repaired()
+            self.backend.share(job)
+
+    def _with_pixels(self, source: Source) -> Source | Failure:
+        """A frame whose file the worker could not see, read here."""
+        if self._files_are_shared and os.path.exists(source.path or ""):
+            self._files_are_shared = False
+            warn(
+                f"The workers cannot see {source.path}, so frames are read here and sent to "
+                "them, which is slower. Put the files on a disk that they share, at one path."
+            )
+        try:
+            return source.in_memory()
+        except DIAError as error:
+            return Failure(str(error))
 
 
-def _attempt_packed(package: bytes, source: Source) -> Any:
-    task = _unpacked.get(package)
-    if task is None:
-        _unpacked.clear()
-        task = _unpacked[package] = pickle.loads(package)
-    return _attempt(task, source, threads=1)
+_KILLED = (
+    "Its worker process died, and died again with no other frame in hand. It may need more "
+    "memory than there is, or be damaged."
+)
 
 
-def _attempt(task: Task, source: Source, threads: int | None) -> Any:
+def _outcome(future: "futures.Future[Any]") -> Any:
     try:
-        with use_threads(threads):
-            return task(source)
-    except DIAError as error:
-        return Failure(str(error))
-    except (ArithmeticError, LookupError, ValueError) as error:  # one frame must not end a long run
-        return Failure(f"{type(error).__name__}: {error}")
+        return future.result()
+    except futures.BrokenExecutor:
+        return Request.NEW_WORKER
+    except futures.CancelledError as error:
+        raise DIAError(
+            "The executor was shut down while frames were running. Run again; frames already "
+            "saved in the output folder are kept."
+        ) from error
+    except Exception as error:
+        killed = type(error).__name__ == "KilledWorker"  # Dask's, which may not be installed
+        return Request.NEW_WORKER if killed else Failure.from_error(error)

@@ -1,0 +1,133 @@
+"""A series from its frames to what is known of each source."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy.coordinates import EarthLocation
+
+from ..core.arrays import Array
+from ..errors import FitError, warn
+from ..io.wcs import sky_columns
+from ..measure.magnitudes import ZeroPoint
+from . import targets
+from .band import Band
+from .barycentre import directions
+from .clock import Clock, pointing, read_clock
+from .running import Runner
+from .store import Store
+from .targets import Places
+from .verdicts import Findings, Verdicts, examine, judge
+
+#: A difference that is kept between the passes takes this many bytes for each of its pixels.
+BYTES_PER_PIXEL = 36
+
+
+@dataclass(frozen=True)
+class Analysing:
+    """The caller's choices for what follows the subtraction."""
+
+    detrend: bool
+    refine: bool
+    keep_noise: bool
+    #: The names of the frames that lack the sources.
+    absent: set[str] | None
+    site: EarthLocation | None
+
+
+@dataclass
+class Series:
+    """``epochs`` holds a row of (band, frame in that band) for each of the clock's times."""
+
+    bands: list[Band]
+    places: Places
+    findings: list[Findings]
+    verdicts: Verdicts
+    clock: Clock
+    epochs: Array
+    sky: dict[str, Any]
+    towards: Array | None
+    skipped: dict[str, str]
+    warnings: dict[str, list[str]]
+    zero_points: dict[str, ZeroPoint | None]
+
+
+def process(
+    bands: list[Band],
+    listed: Array | None,
+    choices: Analysing,
+    store: Store,
+    runner: Runner,
+    zero_points: dict[str, ZeroPoint | None],
+    skipped: dict[str, str],
+) -> Series:
+    """Measure the ``listed`` positions, or else every star and whatever changes."""
+    places = (
+        targets.all_stars(bands) if listed is None else targets.listed_and_comparison(bands, listed)
+    )
+    plans = [places.targets(band, choices.refine) for band in bands]
+    revisit = listed is None or len(plans[0].probes) > 0
+    room = sum(BYTES_PER_PIXEL * band.field.image.size * len(band.sources) for band in bands)
+    image = bands[0].field.image
+    centre = pointing(image.meta)
+    pointed = centre is not None or bool(sky_columns(image.wcs, np.zeros(1), np.zeros(1)))
+    with store.scratch(room * revisit) as scratch:
+        for band, plan in zip(bands, plans, strict=True):
+            band.measure(store, runner, plan, scratch)
+            skipped = skipped | band.skipped
+        if not (bands := [band for band in bands if band.sources]):
+            name, reason = next(iter(skipped.items()))
+            raise FitError(f"None of the frames could be subtracted. The first, {name}: {reason}")
+        clock, epochs = _put_in_order(bands, choices.site, pointed)
+        find = targets.changed_places if listed is None else targets.better_positions
+        points, old = find(places, bands)
+        if len(points):
+            more = [band.measure_more(store, runner, points, scratch) for band in bands]
+            targets.merge(places, bands, more, points, old)
+
+    options = {"detrend": choices.detrend, "keep_noise": choices.keep_noise}
+    findings = [examine(band, places, choices.absent, **options) for band in bands]
+    sky = sky_columns(image.wcs, *places.points.T)
+    if sky:
+        centre = directions(sky["ra"].to_value("deg"), sky["dec"].to_value("deg"))
+    towards = None if centre is None else np.broadcast_to(centre, (len(places.points), 3))
+    verdicts, notes = judge(bands, findings, places), _reported(bands, skipped)
+    return Series(
+        bands, places, findings, verdicts, clock, epochs, sky, towards, skipped, notes, zero_points
+    )
+
+
+def _put_in_order(
+    bands: list[Band], site: EarthLocation | None, pointed: bool
+) -> tuple[Clock, Array]:
+    """Sort each band's frames by time."""
+    facts = [band.found.records[k].facts for band in bands for k in range(len(band.sources))]
+    names = [source.name for band in bands for source in band.sources]
+    clock = read_clock(facts, names, site, pointed)
+    epochs, start = [], 0
+    for number, band in enumerate(bands):
+        mjd = clock.time.mjd[start : start + len(band.sources)]
+        order = np.argsort(mjd, kind="stable")
+        band.keep(order.tolist())
+        band.time, start = mjd[order], start + len(order)
+        epochs += [(number, frame) for frame in np.argsort(order)]
+    return clock, np.array(epochs)
+
+
+def _reported(bands: list[Band], skipped: dict[str, str]) -> dict[str, list[str]]:
+    """Warn of the skipped frames and, once, of the frames' own warnings, which are returned."""
+    notes = {
+        source.name: messages
+        for band in bands
+        for source, messages in zip(band.sources, band.found.facts("warnings"), strict=True)
+        if messages
+    }
+    for name, reason in skipped.items():
+        warn(f"{name} was skipped. {reason}")
+    if notes:
+        name, (first, *_) = next(iter(notes.items()))
+        warn(
+            f"{len(notes)} of {sum(len(band.sources) for band in bands)} frames gave warnings, "
+            f"listed in meta['warnings']. {name}: {first}"
+        )
+    return notes
