@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .series.aavso import write_aavso
     from .series.curves import light_curves
     from .series.reference import build_reference
+    from .series.saved_curves import read_light_curves, write_light_curves
     from .series.source_list import list_sources
 
 __all__ = [
@@ -40,9 +41,11 @@ __all__ = [
     "list_sources",
     "plot_light_curves",
     "read_image",
+    "read_light_curves",
     "subtract",
     "to_regions",
     "write_aavso",
+    "write_light_curves",
     "write_report",
 ]
 
@@ -62,6 +65,7 @@ _HOMES = {
     "series.aavso": ["write_aavso"],
     "series.curves": ["light_curves"],
     "series.reference": ["build_reference"],
+    "series.saved_curves": ["read_light_curves", "write_light_curves"],
     "series.source_list": ["list_sources"],
 }
 

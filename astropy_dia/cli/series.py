@@ -3,62 +3,102 @@
 import argparse
 import sys
 from argparse import Namespace
+from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import astropy_dia as dia
 
-from ..io.saving import atomic
-from .options import MODEL_OPTIONS, given, model_options, save_figure
+from ..io.saving import atomic, check_outputs
+from . import series_flags
+from .options import save_figure
 
 PURPOSE = "turn a series of images into light curves"
+#: ECSV takes about 400 bytes and 60 microseconds a row, so longer tables are saved as FITS.
+MOST_TEXT_ROWS = 1_000_000
+#: This many sources are printed, and a log gets this many lines of progress for each stage.
+MOST_PRINTED, PROGRESS_LINES = 10, 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("images", nargs="+", help="FITS files, or a folder of them")
-    parser.add_argument(
-        "-o",
-        "--output",
-        required=True,
-        metavar="FOLDER",
-        help="for the results; a run that was stopped resumes here",
-    )
-    parser.add_argument(
-        "--positions", metavar="FILE", help="CSV, ECSV or DS9 (default: find the variables)"
-    )
-    parser.add_argument("--reference", metavar="FITS", help="default: stack the best frames")
-    where = parser.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="default: one for each core")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    model_options(parser)
+    series_flags.add(parser)
 
 
 def run(arguments: Namespace) -> int:
-    folder = Path(arguments.output)
+    folder, options = Path(arguments.output).expanduser(), series_flags.as_options(arguments)
+    names = [f"light_curves.{ending}" for ending in (arguments.format or "ecsv", "png")]
+    names += ["sources.ecsv", "others.ecsv", "report.html", *["aavso.txt"] * bool(arguments.aavso)]
+    check_outputs([folder / name for name in names], series_flags.input_files(arguments))
     with ExitStack() as stack:
         curves = dia.light_curves(
             arguments.images,
             arguments.positions,
             executor=arguments.scheduler and stack.enter_context(_client(arguments.scheduler)),
             folder=folder,
-            progress=_show_progress,
-            **given(arguments, *MODEL_OPTIONS, "reference", "workers"),
+            report=folder / "report.html",
+            progress=True if sys.stderr.isatty() else _log_progress,
+            **options,
         )
-    table, picture = folder / "light_curves.ecsv", folder / "light_curves.png"
-    with atomic(table, overwrite=True) as scratch, scratch.open("w", encoding="utf-8") as stream:
-        curves.write(stream, format="ascii.ecsv")
-    save_figure(lambda: dia.plot_light_curves(curves), picture, overwrite=True)
-    sources = list(dict.fromkeys(curves.iterrows("id", "x", "y")))
-    kind = "sources" if arguments.positions else "variables"
+    sources = dia.list_sources(curves)
+    written = ["report.html", *_save(curves, sources, folder, arguments)]
+    _describe(curves, sources, arguments.positions is not None)
+    print(f"Wrote {', '.join(written)} in {folder}.")
+    if arguments.aavso:
+        _save_aavso(curves, sources, folder / "aavso.txt", arguments)
+    return 0
+
+
+def _save(curves: Any, sources: Any, folder: Path, arguments: Namespace) -> list[str]:
+    from astropy.table import Table
+
+    ending = arguments.format or ("fits" if len(curves) > MOST_TEXT_ROWS else "ecsv")
+    path = folder / f"light_curves.{ending}"
+    check_outputs([path], series_flags.input_files(arguments))
+    dia.write_light_curves(curves, path, overwrite=True)
+    tables = {"sources.ecsv": sources}
+    if "others" in curves.meta:
+        tables["others.ecsv"] = Table(curves.meta["others"])
+    for name, table in tables.items():
+        with atomic(folder / name, True) as scratch, scratch.open("w", encoding="utf-8") as stream:
+            table.write(stream, format="ascii.ecsv")
+    # Rows come frame by frame, so the first sources' can be picked without reading the rest.
+    step = max(len(curves) // max(curves.meta["frames"], 1), 1)
+    first = [row + k for row in range(0, len(curves), step) for k in range(min(step, MOST_PRINTED))]
+    shown = curves if len(curves) <= MOST_TEXT_ROWS else curves[first]
+    save_figure(lambda: dia.plot_light_curves(shown), folder / "light_curves.png", overwrite=True)
+    return [path.name, *tables, "light_curves.png"]
+
+
+def _describe(curves: Any, sources: Any, listed: bool) -> None:
+    rows = list({row["id"]: row for row in reversed(sources)}.values())[::-1]
     print(
-        f"{len(sources)} {kind} in {len(set(curves['frame']))} frames; "
+        f"{len(rows)} {'sources' if listed else 'variables'} in {curves.meta['frames']} frames; "
         f"{len(curves.meta['skipped'])} frames skipped."
     )
-    for name, x, y in sources[:10]:
-        print(f"{name!s:>8} at ({x:.1f}, {y:.1f})")
-    print(f"Wrote {table} and {picture}.")
-    return 0
+    for row in rows[:MOST_PRINTED]:
+        where = f"({row['x']:.1f}, {row['y']:.1f})"
+        print(f"{row['id']!s:>8} at {where}: {row['kind']}, {row['significance']:.1f} sigma")
+    if counts := Counter(curves.meta.get("others", {}).get("kind", ())):
+        print("Not variables: " + ", ".join(f"{kind} {n}" for kind, n in sorted(counts.items())))
+
+
+def _save_aavso(curves: Any, sources: Any, path: Path, arguments: Namespace) -> None:
+    """Of every star in the field, only the variables are worth reporting."""
+    ids = {str(key): key for key in sources["id"].tolist()}
+    wanted = sources
+    if arguments.positions == "all":
+        wanted = sources[[kind in ("variable", "transient") for kind in sources["kind"]]]
+    dia.write_aavso(
+        curves,
+        path,
+        arguments.aavso,
+        names={key: str(key) for key in wanted["id"].tolist()},
+        filter=series_flags.by_filter(arguments.aavso_filter),
+        check=ids.get(arguments.aavso_check, arguments.aavso_check),
+        overwrite=True,
+    )
+    print(f"Wrote {path}.")
 
 
 def _client(address: str) -> Any:
@@ -69,15 +109,13 @@ def _client(address: str) -> Any:
             "--scheduler needs Dask. Install it with: pip install distributed"
         ) from error
     try:
-        return Client(address, timeout=10)
+        return Client(address, timeout="10 s")
     except (OSError, ValueError) as error:
         raise dia.InputError(
             f"No Dask scheduler answers at {address}. Check the address."
         ) from error
 
 
-def _show_progress(stage: str, done: int, total: int) -> None:
-    if sys.stderr.isatty():
-        print(f"\r{stage:8}{done}/{total}", end="\n" * (done == total), file=sys.stderr, flush=True)
-    elif done == total or done % max(total // 10, 1) == 0:
+def _log_progress(stage: str, done: int, total: int) -> None:
+    if done == total or done % max(total // PROGRESS_LINES, 1) == 0:
         print(f"{stage:8}{done}/{total}", file=sys.stderr, flush=True)
