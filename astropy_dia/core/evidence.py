@@ -1,6 +1,6 @@
 """Smoothness penalties, and their strengths from the Bayesian evidence."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -73,6 +73,8 @@ class Prior:
     ring_index: Array
     groups: tuple[Array, ...] = ()
     pull: float = 0.0
+    #: For each coefficient in a group, the factor on the group's precision.
+    factors: Array = field(default_factory=lambda: np.empty(0))
 
     def ring_matrix(self, strengths: Array) -> Array:
         return np.tensordot(strengths[: len(self.rings)], self.rings, 1) + self.fixed
@@ -81,7 +83,7 @@ class Prior:
         penalty = np.zeros((size, size))
         penalty[np.ix_(self.ring_index, self.ring_index)] = self.ring_matrix(strengths)
         for group, strength in zip(self.groups, strengths[len(self.rings) :], strict=True):
-            penalty[group, group] = strength
+            penalty[group, group] = strength * self.factors[group]
         return penalty
 
 
@@ -103,8 +105,9 @@ def best_strengths(matrix: Array, vector: Array, prior: Prior, start: Array, ste
         freedom[:count] = strengths[:count] * (rings @ explained.ravel())
         sizes = list(rings @ np.outer(kernel, kernel).ravel())
         for index, group in enumerate(prior.groups, count):
-            freedom[index] = len(group) - strengths[index] * posterior[group, group].sum()
-            sizes.append(solution[group] @ solution[group])
+            factors = prior.factors[group]
+            freedom[index] = len(group) - strengths[index] * factors @ posterior[group, group]
+            sizes.append(factors @ solution[group] ** 2)
         change = np.maximum(freedom, _NEGLIGIBLE) / np.maximum(strengths * sizes, _NEGLIGIBLE)
         strengths *= np.clip(change, *_UPDATE_RANGE)
         strengths[:count] = np.minimum(

@@ -30,7 +30,8 @@ _BLOCKS_TO_FIT, _BLOCKS_TO_ADD = 20, 100
 #: A source is kept out of the background from this many sigma in a block, as one block in a
 #: thousand is by chance. An extended one starts at this many in 3 by 3 blocks, and ends at this.
 _COMPACT, _EXTENDED, _OUTSKIRTS = 3.3, 4.5, 1.5
-#: On a sky with a pattern of its own, whose peaks are not Gaussian, it starts at this many.
+#: On a sky with a pattern of its own, whose peaks are not Gaussian, it starts at this many
+#: and may be half as large.
 _EXTENDED_ON_PATTERN = 8
 #: Compact sources are told from what lies under them by the mean of this many blocks a side.
 _SURROUNDINGS = 5
@@ -95,7 +96,9 @@ class _Grid:
         loud = binned(np.abs(sums), np.maximum, 2) > _COMPACT * scatter * self.errors
         return _widened(loud)
 
-    def extended_sources(self, background: Array, quiet: Array, threshold: float) -> Array:
+    def extended_sources(
+        self, background: Array, quiet: Array, threshold: float, widest: int
+    ) -> Array:
         """Lone patches of light, such as a comet or a light echo, with their outskirts."""
         pulls = (self.means - background) / self.errors * self.valid
         pulls = pulls - median(pulls[quiet]) * self.valid
@@ -106,7 +109,7 @@ class _Grid:
         lone = np.zeros(count + 1, bool)
         lone[labels[smoothed > threshold]] = True
         lone[labels[[0, -1]]] = lone[labels[:, [0, -1]]] = False  # glows come in from the edges
-        lone &= areas <= min(_WIDEST_SOURCE, _WIDEST_SHARE * labels.size)
+        lone &= areas <= min(widest, _WIDEST_SHARE * labels.size)
         return _widened(lone[labels])
 
 
@@ -146,7 +149,7 @@ def leftover_background(
     highest = {"fixed": degree, "polynomial": _HIGHEST_DEGREE}.get(spatial or "", CUBIC)
     flat = np.zeros_like(grid.means)
     quiet = _at_least(grid.valid & ~grid.compact_sources(flat), grid.valid)
-    quiet = _at_least(quiet & ~grid.extended_sources(flat, quiet, _EXTENDED), quiet)
+    quiet = _at_least(quiet & ~grid.extended_sources(flat, quiet, _EXTENDED, _WIDEST_SOURCE), quiet)
     coefficients, surface = _smooth_terms(grid, grid.means, quiet, space, degree, highest)
     if spatial in ("fixed", "polynomial"):
         return coefficients, None
@@ -208,7 +211,9 @@ def _spline(grid: _Grid, known: Array, noise_of_sums: float) -> Array:
     """The knots of a spline through what the ``known`` background leaves."""
     left, typical = grid.means - known, median(grid.errors[grid.valid])
     sky = _at_least(
-        grid.valid & ~grid.extended_sources(known, grid.valid, _EXTENDED_ON_PATTERN), grid.valid
+        grid.valid
+        & ~grid.extended_sources(known, grid.valid, _EXTENDED_ON_PATTERN, _WIDEST_SOURCE // 2),
+        grid.valid,
     )
     fitted = np.zeros_like(left)
     for _ in range(_ROUNDS):

@@ -21,7 +21,7 @@ _WORTH = 0.7
 _LEAST_INFORMATION = 0.02
 #: No model follows a star to better than this share of its core, or this share of its wings.
 _CORE_LIMIT, _WING_LIMIT = 0.005, 0.002
-#: What the blocks one and two away from a star tell, as a share of its own information.
+#: What the blocks within two and four FWHM of a star tell, as a share of its own information.
 _NEAR_WINGS, _FAR_WINGS = 5e-3, 1.2e-3
 #: A block holds light if its mean is this many sigma above the lowest one near it.
 _SIGNIFICANT = 4
@@ -132,8 +132,9 @@ def _information(pair: Pair, signal: Array, ghosts: Array | None) -> Array:
     signal = np.where(saturated, 0, signal)
     slope = source.noise.typical_slope + fixed.noise.typical_slope / ratio
     core = signal**2 / (sky_variance + 2 * slope * signal + (_CORE_LIMIT * signal) ** 2)
-    near = ndimage.maximum_filter(signal**2 / (sky_variance + (_WING_LIMIT * signal) ** 2), 3)
-    far = ndimage.maximum_filter(near, 3)
+    window = 1 + 2 * max(round(2 * pair.seeing.broader / BLOCK), 1)
+    near = ndimage.maximum_filter(signal**2 / (sky_variance + (_WING_LIMIT * signal) ** 2), window)
+    far = ndimage.maximum_filter(near, window)
     if ghosts is not None:
         for step in np.unique(np.rint(ghosts / BLOCK).astype(int), axis=0):
             far = np.maximum(far, _GHOST * ndimage.shift(near, step, order=0))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from ..core.arrays import Array
+from ..core.arrays import Array, cell_centres
 from ..core.design import SampleDesign
 from ..core.evidence import Prior, best_strengths
 from ..core.layout import Layout
@@ -28,7 +28,7 @@ from .weighting import Prediction, Weighting, weigh
 
 #: The fraction of a star's signal that the weights put down to errors of the model: for the
 #: guess from the stars' moments, a constant kernel, the first varying one, and in the end.
-_GUESSED, _CONSTANT, _ROUGH, MODEL_ERROR = 0.05, 0.02, 0.005, 0.002
+_GUESSED, _CONSTANT, _ROUGH, MODEL_ERROR = 0.05, 0.02, 0.01, 0.01
 #: Functions are grouped by rank, and each group has its own strength at each order.
 _TIERS = (1, 6, 21)
 #: Functions with a signal-to-noise ratio squared below this are dropped, if enough are left.
@@ -36,8 +36,12 @@ _USEFUL, _FEWEST_FUNCTIONS = 0.5, 20
 #: The rings start with a Laplacian of this rms, and the splines with terms of this share of the
 #: scale factor. The kernel's sum is free to this many times itself.
 _START_ROUGHNESS, _START_CLOUD, _FREE_SUM = 0.1, 0.02, 100
+#: The strength with which the splines of the shape start: that of a typical cubic term.
+_START_SHAPE = 1e3
 #: The weights have settled when they move by this share, and the objects' scatter by this factor.
-_SETTLED_WEIGHTS, _SETTLED_SCATTER = 0.1, 2.0
+_SETTLED_WEIGHTS, _SETTLED_SCATTER = 0.1, 1.3
+#: A scatter below this fraction has little effect on them.
+_SLIGHT_SCATTER = 0.005
 
 
 @dataclass(frozen=True)
@@ -140,13 +144,22 @@ class _Round:
         )
         groups = _groups(layout)
         cloud = (_START_CLOUD * self.sample.pair.ratio) ** -2
-        strengths = [known.get(key, 1.0 if key[1] else cloud) for key in groups]
+        strengths = [
+            known.get(key, cloud if not key[1] else 1.0 if key[0] <= CUBIC else _START_SHAPE)
+            for key in groups
+        ]
         constant = np.flatnonzero(layout.terms == 0)[:-1]
+        # Powers and splines differ much in size, so past the cubic a term counts by its own.
+        x, y = cell_centres(self.design.blocks.shape, 2 * layout.degree + 1)
+        sizes = np.mean(self.design.space.terms(x, y, layout.degree) ** 2, axis=0)[layout.terms]
+        factors = np.where(layout.orders > CUBIC, sizes, 1)
         return replace(
             self,
             layout=layout,
             coefficients=layout.join(*self.layout.split(self.coefficients)),
-            prior=replace(self.prior, ring_index=constant, groups=tuple(groups.values())),
+            prior=replace(
+                self.prior, ring_index=constant, groups=tuple(groups.values()), factors=factors
+            ),
             strengths=np.r_[self.strengths[: len(self.prior.rings)], strengths],
         )
 
@@ -257,7 +270,9 @@ def _iterate(state: _Round, settings: Settings) -> _Round:
 def _settled(before: Weighting, after: Weighting, model: Prediction) -> bool:
     """Whether the stars' weights have changed little enough for the last matrix to serve."""
     signal, old, new = np.abs(model.light), before.weights.diagonal, after.weights.diagonal
-    shrinkage = before.objects.scatter / after.objects.scatter
+    shrinkage = np.hypot(before.objects.scatter, _SLIGHT_SCATTER) / np.hypot(
+        after.objects.scatter, _SLIGHT_SCATTER
+    )
     steady = np.vdot(np.abs(new - old), signal) < _SETTLED_WEIGHTS * np.vdot(new, signal)
     return bool(steady and abs(np.log(shrinkage)) < np.log(_SETTLED_SCATTER))
 

@@ -141,7 +141,11 @@ def in_image_units(model: Model, difference: Difference, settings: Settings) -> 
         sum_covariance = model.factor.solve(np.eye(fitted.size, count))[:count]
     else:
         posterior = model.factor.inverse()
-        sum_covariance = posterior[:count, :count]
+        sum_covariance, weighting = posterior[:count, :count].copy(), model.weighting
+        unheeded = weighting.objects.mean_variance * (1 - 1 / weighting.stiffness)
+        sum_covariance[0, 0] += (
+            unheeded * pair.ratio**2 / model.prediction.correlation * (not pair.known.scale)
+        )
         influence = Influence(_in_double(model.weights).times(step**-2), units.of_matrix(posterior))
     curved = layout.kernel_degree > CUBIC or degree > CUBIC
     return Solution(

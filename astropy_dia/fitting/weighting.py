@@ -21,6 +21,8 @@ _BLENDED = 0.5
 _BLENDED_PIXELS = 0.25
 #: Blocks' means must scatter by this factor more than noise, in variance, to be given offsets.
 _MOTTLED = 1.5
+#: A chi-squared on the stars above this is a misfit, whose errors go together in so many pixels.
+_CHANCE_CHI2, _MISFIT_PIXELS = 1.2, 10
 #: A block is judged by its four quarters too, so its threshold is higher by this many sigma.
 _BLOCK_MARGIN = 0.5
 #: Beside a block this many times over the threshold, half of it is enough: those are its wings.
@@ -64,6 +66,8 @@ class Weighting:
     kept: Array
     #: The residuals without the blocks' offsets and the objects' changes of flux.
     residual: Array
+    #: The factor by which the weights understate the objects' scatter, in variance.
+    stiffness: float
 
     @property
     def level(self) -> float:
@@ -95,15 +99,19 @@ def weigh(
     allowance = (model_error * size) ** 2
     expected = _expected(sample, previous.scatter, variance, model) if previous else variance
     calm = previous.calm if previous else sample.eligible
-    diagonal = np.where(calm, 1, _TRACE * sample.usable).astype(variance.dtype) / (
-        expected + allowance
-    )
+    share = np.where(calm, 1, _TRACE * sample.usable).astype(variance.dtype)
+    diagonal = share / (expected + allowance)
 
     offsets = sample.glow + _mottling(residual, model, calm, expected)
     ones = np.ones((1, 1), variance.dtype)
     trial = Weights(blocks, diagonal).allowing_in_blocks(ones, offsets)
+    # Under photon noise, a bright object's pixels count alike. Its total is then blind to
+    # errors in the kernel's shape, and tells a change of flux from a misfit.
+    photons = Weights(blocks, share / expected).allowing_in_blocks(ones, offsets)
     carried = model.carried * min(previous.level if previous else 1, 1)
-    objects = object_fluxes(trial, model.light, residual, carried, model.correlation, sample.named)
+    objects = object_fluxes(
+        photons, model.light, residual, carried, model.correlation, sample.named
+    )
     # The weights take the pixels as independent, so the scatter is put on the same footing.
     changes = np.where(sample.named, _FREE, objects.scatter) ** 2 / model.correlation
     blends = np.full(len(blocks), (_BLENDED * objects.scatter) ** 2 / model.correlation)
@@ -133,12 +141,23 @@ def weigh(
     total = expected + allowance
     if previous:
         total = np.minimum(np.maximum(scatter.level * excess * variance, expected), total)
-    weights = Weights(blocks, kept / total).allowing_in_blocks(ones, offsets)
-    changes += objects.bias_variance / model.correlation
-    weights = weights.allowing_in_blocks(model.light, blends).allowing_in_objects(
-        model.light, changes
+    diagonal = kept / total
+    # A misfit would buy a better shape at the price of the objects' fluxes, were those cheap.
+    stiffness = _overdispersion(residual, diagonal, model.light)
+    changes = (
+        changes / np.where(sample.named, 1, stiffness) + objects.bias_variance / model.correlation
     )
-    return Weighting(weights, variance, expected, scatter, objects, calm, kept, residual)
+    weights = Weights(blocks, diagonal).allowing_in_blocks(ones, offsets)
+    weights = weights.allowing_in_blocks(model.light, blends / stiffness)
+    weights = weights.allowing_in_objects(model.light, changes)
+    return Weighting(weights, variance, expected, scatter, objects, calm, kept, residual, stiffness)
+
+
+def _overdispersion(residual: Array, weights: Array, light: Array) -> float:
+    """How much more sums over the stars scatter than the weights expect."""
+    importance = weights * np.abs(light)
+    chi2 = np.vdot(importance, weights * residual**2) / (importance.sum() or 1)
+    return float(1 + _MISFIT_PIXELS * max(chi2 - _CHANCE_CHI2, 0))
 
 
 def _expected(sample: Sample, scatter: Scatter, variance: Array, model: Prediction) -> Array:
