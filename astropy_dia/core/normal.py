@@ -10,7 +10,7 @@ from .design import SampleDesign
 from .layout import Layout
 from .spatial import term_count
 from .threads import parallel_map, pieces
-from .weights import Weights
+from .weights import Weights, row_dots
 
 #: Blocks are taken about this many at a time, so that their rows stay in the cache.
 _BATCH = 32
@@ -59,7 +59,7 @@ def cell_matrix(
     blocks, count = design.blocks, len(layout.degrees) + 1
     starts = np.flatnonzero(np.diff(blocks.cells, prepend=-1))
     cells = [slice(*ends) for ends in pairwise([*starts, len(blocks)])]
-    moments = _cell_moments(design, layout, weights.diagonal, starts).astype(dtype)
+    moments = _cell_moments(design, layout, weights, starts).astype(dtype)
 
     def grams_of(share: list[slice]) -> list[Array]:
         return [_gram(_with_ones(design.images[cell], dtype), weights, cell) for cell in share]
@@ -113,11 +113,17 @@ def _with_ones(images: Array, dtype: DTypeLike) -> Array:
     return columns
 
 
-def _cell_moments(design: SampleDesign, layout: Layout, weights: Array, starts: Array) -> Array:
+def _cell_moments(design: SampleDesign, layout: Layout, weights: Weights, starts: Array) -> Array:
     """Mean products of terms in each cell, weighted by where its information lies."""
-    information = (weights * design.images[..., 0].astype(float) ** 2).sum(1)
-    sky, tiny = weights.sum(1, dtype=float), np.finfo(float).tiny
-    information += _SKY_SHARE * sky * information.sum() / (sky.sum() or 1) + tiny
+    light, blocks, tiny = design.images[..., 0].astype(float), design.blocks, np.finfo(float).tiny
+    on_shape = row_dots(weights.diagonal * light, light) + tiny
+    # Bright stars tell most of the shape, but may have no more say in the scale than faint ones.
+    heeded = blocks.per_object(row_dots(weights(light), light)) / blocks.per_object(on_shape)
+    on_scale = on_shape * heeded.clip(0, 1)[blocks.objects] + tiny
+    cell = np.cumsum(np.diff(blocks.cells, prepend=-1) != 0) - 1
+    information = sum(part / np.add.reduceat(part, starts)[cell] for part in (on_shape, on_scale))
+    sky = weights.diagonal.sum(1, dtype=float)
+    information += _SKY_SHARE * sky * len(starts) / (sky.sum() or 1)
     x, y = design.blocks.centres()
     # Four points give each block the spread of its pixels, which a small image needs.
     spread = BLOCK / np.sqrt(12) * np.array([[1, 1, -1, -1], [1, -1, 1, -1]])

@@ -95,6 +95,12 @@ class SpatialBasis:
         m, n = term_orders(degree).T
         return self.along(x, 1, degree)[..., m] * self.along(y, 0, degree)[..., n]
 
+    def novelty(self, degree: int) -> Array:
+        """The mean square of the part of each term that the earlier terms cannot make."""
+        values = FAMILIES[self.family](_TABLE[::64], degree)
+        alone = np.diag(np.linalg.qr(values, mode="r")) ** 2 / len(values)
+        return np.prod(alone[term_orders(degree)], axis=1)
+
     def evaluate(self, coefficients: Array, x: Array | float, y: Array | float) -> Array:
         return self.terms(x, y, degree_of(len(coefficients))) @ coefficients
 

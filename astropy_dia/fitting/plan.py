@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import BLOCK, Array
+from ..core.arrays import BLOCK, FWHM_PER_SIGMA, Array
 from ..core.blocks import Blocks
 from ..core.convolution import convolve_kernels
 from ..core.design import Design, ImageDesign, SampleDesign
 from ..core.evidence import ring_roughness
 from ..core.layout import Layout
 from ..core.normal import cell_matrix
-from ..core.shapes import nyquist_filter
+from ..core.shapes import gaussian_blur, nyquist_filter
 from ..core.spatial import CUBIC
 from ..core.weights import Weights
 from . import sample as sampling
@@ -38,6 +38,9 @@ _VARYING_STRENGTH = 0.1
 #: So many of the brightest blocks are searched for aliasing, given this many stars. It shows
 #: as this many times the noise's variance, alternating from pixel to pixel.
 _ALIASING_BLOCKS, _ALIASING_STARS, _ALIASING_VARIANCE = 30, 10, 4
+#: Stars wider than this FWHM that leave this fraction of themselves are rings of unlike size.
+#: A blur of this many FWHM removes the frequencies past the first null of a ring's spectrum.
+_RING_FWHM, _RING_MISFIT, _RING_BLUR = 7, 0.015, 0.6
 
 
 @dataclass(frozen=True)
@@ -76,9 +79,9 @@ def fit_model(
     if settings.basis is not None:
         return _fit_given_basis(pair, allowed, settings, settings.basis.kernels)
     pixels, model = _search_automatic_basis(pair, allowed, settings, ghosts)
-    if settings.preblur is None and pair.fixed_blur.size == 1 and _is_aliased(model):
+    if settings.preblur is None and (blur := _blur_for_misfit(model)) is not None:
         del pixels, model
-        pair = pair.blurred(nyquist_filter(1))
+        pair = pair.blurred(convolve_kernels(pair.fixed_blur, blur))
         pixels, model = _search_automatic_basis(pair, allowed, settings, ghosts)
     if not settings.plain and settings.pixels != "all":
         return model
@@ -109,19 +112,29 @@ def _search_automatic_basis(
     return pixels, search(pixels.sample(), design, smoothness, settings, ghosts is not None).model
 
 
-def _is_aliased(model: Model) -> bool:
-    """Whether stars leave strong residuals that alternate from pixel to pixel.
+def _blur_for_misfit(model: Model) -> Array | None:
+    """A blur for a fixed image that holds detail which no kernel can make from the source.
 
-    The fixed image then holds detail that no kernel can make from the source.
+    That is so for aliased stars, whose residuals alternate from pixel to pixel, and for rings of
+    defocus, whose spectra have their nulls at different frequencies.
     """
-    weighting, light = model.weighting, model.prediction.light
-    if weighting.scatter.is_exact or len(model.pair.seeing.stars[0]) < _ALIASING_STARS:
-        return False
-    brightest = np.argsort(-(light * model.sample.usable).max(1))[:_ALIASING_BLOCKS]
-    pulls = weighting.residual[brightest] / np.sqrt(weighting.expected[brightest])
-    pulls = (pulls * model.sample.usable[brightest]).reshape(-1, BLOCK, BLOCK)
+    pair, weighting, usable = model.pair, model.weighting, model.sample.usable
+    if weighting.scatter.is_exact:
+        return None
+    brightest = np.argsort(-(model.prediction.light * usable).max(1))[:_ALIASING_BLOCKS]
+    residual, light, noise = (
+        (image * usable)[brightest]
+        for image in (weighting.residual, model.prediction.light, weighting.expected)
+    )
+    if pair.seeing.sharper > _RING_FWHM:
+        misfit = np.median((residual**2 - noise).sum(1) / (light**2).sum(1).clip(1e-30))
+        width = _RING_BLUR * pair.seeing.broader / FWHM_PER_SIGMA
+        return gaussian_blur(width**2 * np.eye(2)) if misfit > _RING_MISFIT**2 else None
+    if pair.fixed_blur.size > 1 or len(pair.seeing.stars[0]) < _ALIASING_STARS:
+        return None
+    pulls = (residual / np.sqrt(weighting.expected[brightest])).reshape(-1, BLOCK, BLOCK)
     ripples = [np.mean(np.diff(pulls, 2, axis) ** 2, axis=(1, 2)) / 6 for axis in (1, 2)]
-    return bool(np.median(np.maximum(*ripples)) > _ALIASING_VARIANCE)
+    return nyquist_filter(1) if np.median(np.maximum(*ripples)) > _ALIASING_VARIANCE else None
 
 
 def _smoothing(model: Model) -> Array | None:

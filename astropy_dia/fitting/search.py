@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from ..core.arrays import Array, cell_centres
+from ..core.arrays import Array
 from ..core.design import SampleDesign
 from ..core.evidence import Prior, best_strengths
 from ..core.layout import Layout
@@ -149,10 +149,9 @@ class _Round:
             for key in groups
         ]
         constant = np.flatnonzero(layout.terms == 0)[:-1]
-        # Powers and splines differ much in size, so past the cubic a term counts by its own.
-        x, y = cell_centres(self.design.blocks.shape, 2 * layout.degree + 1)
-        sizes = np.mean(self.design.space.terms(x, y, layout.degree) ** 2, axis=0)[layout.terms]
-        factors = np.where(layout.orders > CUBIC, sizes, 1)
+        # Powers and splines differ much in size, so past the cubic a term counts by what it adds.
+        novelty = self.design.space.novelty(layout.degree)[layout.terms]
+        factors = np.where(layout.orders > CUBIC, novelty, 1)
         return replace(
             self,
             layout=layout,

@@ -181,12 +181,11 @@ def antialiasing_blur(seeing: Seeing) -> Array:
 
 def guessed_kernel(seeing: Seeing, blur: Array, radius: int) -> Array:
     """The unit kernel that the stars' moments suggest, for a fixed image with this blur."""
-    widths, axes = np.linalg.eigh(seeing.broadening)
-    steps = np.arange(len(blur)) - len(blur) // 2
-    added = (blur.sum(0) @ steps**2 + blur.sum(1) @ steps**2) / 2
-    # Where the blur makes up for a sharper axis, the kernel has nothing to do along it.
+    steps = (np.indices(blur.shape) - len(blur) // 2)[::-1].reshape(2, -1)
+    added = (steps * blur.ravel()) @ steps.T
+    widths, axes = np.linalg.eigh(seeing.broadening + added)
     kernel = gaussian_blur((axes * widths.clip(0)) @ axes.T)
-    if not (widths[0] < 0 < added):
+    if not added.round(6).any():  # a filter against aliasing has no moments to add
         kernel = convolve_kernels(kernel, blur)
     own = np.arange(len(kernel)) - len(kernel) // 2
     across, down = (
