@@ -7,8 +7,10 @@ from astropy.wcs import WCS
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from astropy_dia import read_image
+from astropy_dia import light_curves, read_image, subtract
 from astropy_dia.io.units import flux_unit, in_one_unit, is_surface_brightness, parse_unit
+
+from .fields import catalogue, gaussians
 
 WORDS = {
     "adu": ["ADU", "ADUs", "counts", "DN", "Data Number"],
@@ -96,3 +98,52 @@ def test_what_a_sum_of_pixels_means(unit, surface, flux):
 def test_a_sum_without_a_wcs():
     assert flux_unit(u.MJy / u.sr, None, {}) == (1, u.MJy / u.sr)
     assert flux_unit(u.MJy / u.sr, None, {"PIXAR_SR": 2e-14}) == (pytest.approx(2e-8), u.Jy)
+
+
+def observed(unit, arcsec, fwhm, new_flux, seed):
+    """One sky of fluxes in mJy, with pixels of any size and in any unit."""
+    side, area = round(120 / arcsec), arcsec**2
+    x, y, flux = np.c_[np.array(catalogue((120, 120), 50)), [60.3, 59.6, new_flux]]
+    light = gaussians(
+        (side, side), (x + 0.5) / arcsec - 0.5, (y + 0.5) / arcsec - 0.5, flux, fwhm / arcsec
+    )
+    per_mjy = {
+        "Jy": 1e-3,
+        "MJy/sr": 1e-9 * 206264.806**2 / area,
+        "mJy/beam": 1.13309 * fwhm**2 / area,
+    }.get(unit, 1 if unit == "mJy" else 7)
+    cards = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "BUNIT": unit, "BMAJ": fwhm / 3600}
+    cards |= {"CDELT1": -arcsec / 3600, "CDELT2": arcsec / 3600, "MJD-OBS": 60000 + seed}
+    cards |= {"CRPIX1": side / 2 + 0.5, "CRPIX2": side / 2 + 0.5, "DATAMIN": 0}
+    data = (light + np.random.default_rng(seed).normal(0, 3, light.shape)) * per_mjy
+    return fits.PrimaryHDU(data, fits.Header(cards))
+
+
+UNIT_PAIRS = [
+    ("Jy", "mJy", "flux"),
+    ("ADU", "mJy", "flux"),
+    ("MJy/sr", "Jy", "flux"),
+    ("electrons", "MJy/sr", "flux_density"),
+    ("mJy/beam", "mJy/beam", "flux_density"),
+]
+
+
+@pytest.mark.parametrize(("target_unit", "reference_unit", "column"), UNIT_PAIRS)
+def test_fluxes_whatever_the_units_and_pixels(target_unit, reference_unit, column):
+    target = observed(target_unit, 1.0, 4.5, 2e4, seed=1)
+    result = subtract(target, observed(reference_unit, 0.8, 3.0, 0, seed=2))
+    (flux,) = result.photometry([(60.3, 59.6)])[column]
+    assert flux.to_value(u.mJy) == pytest.approx(2e4, rel=0.02)
+    assert result.difference.unit == read_image(target).unit
+    assert "DATAMIN" not in result.difference.meta
+
+
+@pytest.mark.parametrize(("frame_unit", "reference_unit", "column"), UNIT_PAIRS)
+def test_curves_whatever_the_units_and_pixels(frame_unit, reference_unit, column):
+    frames = [
+        observed(frame_unit, arcsec, 4.5, 2e4, seed) for seed, arcsec in enumerate([1.0, 1.2])
+    ]
+    reference = observed(reference_unit, 0.8, 3.0, 0, seed=9)
+    place = read_image(frames[0]).wcs.pixel_to_world(60.3, 59.6)
+    curve = light_curves(frames, place, reference=reference, workers=1)
+    np.testing.assert_allclose(curve[column].to_value(u.mJy), 2e4, rtol=0.02)
