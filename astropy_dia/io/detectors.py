@@ -9,7 +9,7 @@ from astropy.nddata import CCDData
 
 from ..core.arrays import Array
 from ..errors import AlignmentError, InputError
-from . import extensions, sources, wcs
+from . import extensions, unpacking, wcs
 
 #: Points along each side of a detector at which its overlap with another is sampled.
 _SAMPLES = 9
@@ -33,7 +33,7 @@ def list_detectors(source: Any, *, unnamed: bool = False) -> list[Detector]:
 
     With ``unnamed``, images like a primary one count too, although they may be its products.
     """
-    with sources.opened(source, None, mapped=True) as (hdus, extension, name):
+    with unpacking.opened(source, None, mapped=True) as (hdus, extension, name):
         chosen = extensions.choose_image(hdus, extension, name)
         images = extensions.science_images(hdus) if extension is None else [chosen]
         if unnamed and extension is None and len(images) == 1 and chosen.is_image:

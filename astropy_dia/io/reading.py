@@ -12,10 +12,10 @@ from astropy.nddata import CCDData, NDData
 from ..core.arrays import Array
 from ..errors import InputError, warn
 from ..validation import check_image_size, one_of
-from . import colour, extensions, headers, masks, sources
+from . import colour, extensions, headers, masks, unpacking
 from .kinds import ImageLike
-from .sources import UNCERTAINTIES, Choice, Parts
 from .units import parse_unit
+from .unpacking import UNCERTAINTIES, Choice, Parts
 
 
 def read_image(
@@ -99,7 +99,7 @@ def read_image(
     if len(given) > 1:
         raise InputError(f"Give only one of {' and '.join(given)}: each sets the uncertainty.")
     choice = Choice(hdu, epoch, channel, ignore_flags)
-    parts = sources.take_apart(source, choice)
+    parts = unpacking.take_apart(source, choice)
     if mask is not None:
         parts.masks.append(_separate(mask, "mask", parts, choice)[1])
     for kind, layer in given.items():
@@ -145,18 +145,18 @@ def _separate(source: Any, kind: str, image: Parts, choice: Choice) -> tuple[str
     """A mask or a noise map that the caller gives, and which kind it turns out to be."""
     if isinstance(source, tuple(UNCERTAINTIES.values())):
         raise InputError(f"Give the {kind} as an array, or set it as the CCDData's uncertainty.")
-    if isinstance(source, str | os.PathLike | fits.HDUList) or sources.is_hdu(source):
-        with sources.opened(source, None) as (found, extension, name):
-            if sources.is_hdu(found):
-                return sources.read_layer(found, kind, image, choice)
+    if isinstance(source, str | os.PathLike | fits.HDUList) or unpacking.is_hdu(source):
+        with unpacking.opened(source, None) as (found, extension, name):
+            if unpacking.is_hdu(found):
+                return unpacking.read_layer(found, kind, image, choice)
             hdu = extensions.choose_layer(found, extension, kind, image.detector, name)
             primary = None if hdu is found[0] else found[0].header
-            return sources.read_layer(hdu, kind, image, choice, primary)
+            return unpacking.read_layer(hdu, kind, image, choice, primary)
     if np.isscalar(source):
         return kind, source
     is_nddata = isinstance(source, NDData)
-    values = sources.plane_of(
-        sources.from_array(source.data if is_nddata else source).data, image.plane
+    values = unpacking.plane_of(
+        unpacking.from_array(source.data if is_nddata else source).data, image.plane
     )
     if kind == "mask" and values.dtype.kind in "iuf":
         # A bare array says nothing of its flags, unless the caller does.

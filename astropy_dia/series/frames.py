@@ -13,7 +13,7 @@ from astropy.nddata import CCDData
 from ..io import files, headers
 from ..io.capture import captured_warnings
 from ..io.reading import read_image
-from ..io.sources import peek
+from ..io.unpacking import peek
 from ..io.wcs import wcs_fingerprint
 from .labels import Labels
 

@@ -16,7 +16,7 @@ from ..errors import DIAError, InputError, warn
 from ..io import files
 from ..io.capture import captured_warnings
 from ..io.kinds import ImageLike, PathLike
-from ..io.sources import epochs
+from ..io.unpacking import epochs
 from .frames import Source
 from .labels import read_labels
 
