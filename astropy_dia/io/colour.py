@@ -86,8 +86,10 @@ def from_mosaic(image: CCDData, channel: str | None, name: str) -> CCDData:
     if image.uncertainty is not None:
         with np.errstate(divide="ignore", invalid="ignore"):
             sigma = image.uncertainty.represent_as(StdDevUncertainty).quantity.to_value(image.unit)
-        variance = _weighted(np.where(good, sigma**2, 0), weights**2)
-        uncertainty = StdDevUncertainty(np.sqrt(variance) / total, copy=False)
+        # Averaged over the cell, as a map that alternates from pixel to pixel is not believed.
+        reduction = np.sum(weights**2) / (cell.mean() * weights.sum() ** 2)
+        variance = reduction * _weighted(np.where(good, sigma**2, 0), weights) / total
+        uncertainty = StdDevUncertainty(np.sqrt(variance), copy=False)
     values = np.where(sites & np.isfinite(image.data), image.data, 0).astype(dtype)
     return CCDData(
         _weighted(values, weights) / total,

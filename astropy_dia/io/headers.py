@@ -99,6 +99,11 @@ def was_resampled(meta: Mapping[str, Any]) -> bool:
     return "resampled" in str(meta.get(ALIGNMENT_KEY, ""))
 
 
+def was_interpolated(meta: Mapping[str, Any]) -> bool:
+    """Whether neighbouring pixels are known to share their noise, as a colour channel's do."""
+    return was_resampled(meta) or meta.get(CHANNEL_KEY, "raw") != "raw"
+
+
 def as_text(value: Any) -> str:
     """Text that FITS can hold: other than printable ASCII becomes backslash escapes."""
     return re.sub(r"[^ -~]", lambda match: match[0].encode("unicode_escape").decode(), str(value))
