@@ -81,7 +81,7 @@ def test_agrees_with_photutils(pair, result):
     scale = result.scale[points["y"].astype(int), points["x"].astype(int)]
     assert (ours["flux"] < 0).any()
     assert u.allclose(ours["flux"] * scale, theirs["flux_fit"], rtol=1e-3)
-    assert u.allclose(ours["flux_err"] * scale, theirs["flux_err"], rtol=0.1)
+    assert u.allclose(ours["flux"] / ours["snr"] * scale, theirs["flux_err"], rtol=0.1)
 
     centre = points["x"][0], points["y"][0]
     aperture, star = (
@@ -123,11 +123,11 @@ def test_spoiled_sources_are_flagged_and_never_silently_low(method):
         SourceFlag.MASKED,
         missing,
         0,
-        SourceFlag.SPIKE,
+        0,  # the hot pixel is found, and left out
         SourceFlag.POOR_FIT,
         missing,
     ]
-    assert table["flux"].value[[0, 2]] == pytest.approx(20_000, rel=0.06)
+    assert table["flux"].value[[0, 2, 3]] == pytest.approx(20_000, rel=0.06)
     assert np.isnan(table["flux"][[1, 5]]).all()
 
 
@@ -148,8 +148,9 @@ def test_own_psf(psf):
 
 def test_a_psf_from_one_source_warns():
     images = [observe(gaussians((80, 80), [40], [40], 2e5, fwhm), fwhm) for fwhm in (4, 3)]
+    result = subtract(*images, scale=1)
     with pytest.warns(DIAWarning, match="rests on 1 source"):
-        subtract(*images).psf_at(40, 40)
+        result.psf_at(40, 40)
 
 
 def test_kinds_of_positions(pair, result):

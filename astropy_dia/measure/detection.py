@@ -18,6 +18,8 @@ PEAK_TOLERANCE = (0.5, 0.8)
 #: A peak is dropped if its neighbours and its background leave less than this part of the
 #: threshold. For a lone source the two significances agree to within that.
 LEAST_LEFT = 0.9
+#: Those that are left are measured again without them, up to this many times in all.
+ROUNDS = 2
 #: A source of this significance is as likely to be noise as not, in a typical search.
 EVEN_SIGMA = 4.5
 
@@ -30,12 +32,13 @@ def find_candidates(photometer: Photometer, threshold: float) -> tuple[Array, Ar
     x, y, _ = fitted_positions(photometer, x, y, limit)
     distinct = first_twins(x, y, fwhm) == np.arange(len(x))
     x, y = x[distinct], y[distinct]
-    fluxes = photometer.measure(x, y, "optimal", together=True)
-    # Among those that go are the rings and side lobes of bright sources.
-    kept = np.abs(fluxes.flux) > LEAST_LEFT * threshold * fluxes.noise
-    x, y, fluxes = x[kept], y[kept], fluxes[kept]
-    if not kept.all():
+    for _ in range(ROUNDS):
         fluxes = photometer.measure(x, y, "optimal", together=True)
+        # Among those that go are the rings and side lobes of bright sources.
+        kept = np.abs(fluxes.flux) > LEAST_LEFT * threshold * fluxes.noise
+        x, y, fluxes = x[kept], y[kept], fluxes[kept]
+        if kept.all():
+            break
 
     flags = fluxes.flags
     reliability = fluxes.reliability * passing(EVEN_SIGMA * fluxes.noise / np.abs(fluxes.flux))

@@ -31,6 +31,10 @@ MOST_HOST = 5.0
 #: or to this fraction.
 AGREEMENT_SIGMA = 2.5
 AGREEMENT = 0.05
+#: So many stars need no second opinion from the sources that changed.
+ENOUGH_STARS = 5
+#: A doubtful PSF that is narrower than this part of the seeing was measured on an artefact.
+SHARPEST = 0.6
 #: A kernel that changes quickly across the image is followed at up to this many points a side.
 MOST_NODES = 6
 #: photutils interpolates linearly between this many PSFs along each axis.
@@ -87,6 +91,8 @@ def input_psf(subtraction: Subtraction, name: str) -> PSF:
 
 def from_stars(subtraction: Subtraction) -> DifferencePSF | None:
     """The deeper input's, unless that is not good and the other's is better."""
+    if "difference" in subtraction.psfs:  # a compact file keeps no stars
+        return None
     noises = {
         name: float(np.median(thinned(getattr(subtraction, f"{name}_sigma"), 4000)))
         * subtraction.choices[f"{name}_fwhm"]
@@ -147,31 +153,41 @@ def checked(psf: PSF, stars: DifferencePSF | None) -> PSF:
 
 def best(subtraction: Subtraction, stars: DifferencePSF | None) -> tuple[PSF, str]:
     """The PSF to measure with, and where it comes from. ``stars`` is what `from_stars` gave."""
+    if "difference" in subtraction.psfs:
+        return subtraction.psfs["difference"], "stored"
     for name in "target", "reference":
         if name in subtraction.psfs:
             given = carried(subtraction, name, subtraction.psfs[name])
             return checked(given.psf, stars), given.origin
+    if stars and stars.psf.confirmed and stars.psf.star_count >= ENOUGH_STARS:
+        return stars.psf, stars.origin
+
+    # A few sources may all be galaxies, and fix the kernel that carries their PSF only roughly.
+    changed, from_changes = _from_changes(subtraction), "sources that changed"
+    if changed and stars:
+        bias = _bias(stars.psf, changed)  # too broad a PSF reads high
+        if abs(bias) < max(AGREEMENT_SIGMA * np.hypot(changed.error, stars.psf.error), AGREEMENT):
+            if stars.psf.error > changed.error:
+                return changed, from_changes
+            error = stars.psf.error if stars.psf.confirmed else np.hypot(stars.psf.error, bias / 2)
+            return replace(stars.psf, confirmed=True, error=float(error)), stars.origin
+        if len(subtraction.sources) or (bias > 0 and not stars.psf.confirmed):
+            return changed, from_changes
     if stars and stars.psf.confirmed:
         return stars.psf, stars.origin
-    changed = _from_changes(subtraction)
-    if changed and stars:
-        # A fit with too broad a PSF reads high.
-        bias = _bias(stars.psf, changed)
-        if abs(bias) < max(AGREEMENT_SIGMA * np.hypot(changed.error, stars.psf.error), AGREEMENT):
-            if stars.psf.error < changed.error:
-                error = float(np.hypot(stars.psf.error, bias / 2))
-                return replace(stars.psf, confirmed=True, error=error), stars.origin
-        elif bias < 0:  # what changed is broader than something else, and so is no point
-            changed = None
-    if changed:
-        return changed, "sources that changed"
-    if stars:
+    if changed and not stars:
+        return changed, from_changes
+
+    fwhm = max(subtraction.choices["target_fwhm"], subtraction.choices["reference_fwhm"])
+    if changed:  # it may be a comet, but an aperture that suits it loses no light
+        cause = "The stars, if they are stars, are sharper than what changed"
+        psf, origin = replace(changed, confirmed=False), from_changes
+    elif stars and stars.psf.fwhm > SHARPEST * fwhm:
         count = stars.psf.star_count
         cause = f"The PSF rests on {count} source{'s' * (count > 1)} that may not be stars"
         psf, origin = stars.psf, stars.origin
     else:
         cause = "There is no star to measure the PSF on"
-        fwhm = max(subtraction.choices["target_fwhm"], subtraction.choices["reference_fwhm"])
         psf, origin = seeing_psf(fwhm, subtraction.shape), "assumed"
     warn(
         f"{cause}, so photometry uses an aperture, and the fluxes of candidates are rough. "

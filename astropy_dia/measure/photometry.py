@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..core.arrays import Array, cutouts, distances, thinned
 from ..core.threads import parallel_map, pieces
@@ -13,32 +14,36 @@ from ..flags import PixelFlag, SourceFlag
 from ..psf.profiles import PSF
 from . import filtering, shapes
 from .correlation import NoiseStructure
-from .stamp_fit import Method, Scene, StampFit, dot
-from .surroundings import LocalScatter, Witnesses
+from .sharpness import Sharpness
+from .stamp_fit import SKY_SIGMA, Method, Scene, StampFit, dot
+from .surroundings import LocalScatter, Witnesses, flatten
 
 #: A flux is restored for what the fit took up, and flagged if that was more than this fraction.
 MOST_ABSORBED = 0.7
-#: Beyond this fraction it is not restored further, as the estimate is only of first order.
+#: It is restored between these fractions. A smaller loss is lost in the kernel's own error, and
+#: the estimate, being of first order, fails for a larger one.
+LEAST_RESTORED = 0.02
 MOST_RESTORED = 0.9
+#: What the fit took up is known to this part of itself.
+RESTORING_ERROR = 0.3
 #: A source is flagged if the caller's masks, saturation or the edge hide a pixel within this
 #: many core radii, or at least so many pixels, or else this part of its light.
 CLEARANCE = 1.4
 LEAST_CLEARANCE = 2.5
 MOST_LIGHT_HIDDEN = 0.05
 #: A defect that was found is only left out, unless that costs this part of the information.
-MOST_INFORMATION_LOST = 0.3
+MOST_INFORMATION_LOST = 0.45
 #: A place subtracted poorly if its scale factor is this uncertain, if the stars around it leave
 #: this part of their profiles, or if its sky scatters this many times more than its noise.
 POOR_SCALE = 0.05
-POOR_LEFTOVER = 0.1
+POOR_LEFTOVER = 0.15
 POOR_SCATTER = 3.0
+#: A background that the fit left, and that the host does not explain, is level only to this part.
+UNEVENNESS = 0.25
 #: No subtraction is trusted to leave less than this part of a star's profile.
 LEAST_LEFTOVER = 0.003
 #: Anything that could bias a flux either makes a source of this significance or lies on one.
 JUDGED_SIGMA = 2.5
-#: The fractional error from a PSF that may be a galaxy's, when it is fitted and when it only
-#: corrects an aperture.
-UNCONFIRMED_ERRORS = (0.25, 0.05)
 #: Sources are measured in batches of about this many pixels, which stay in the cache.
 BATCH_PIXELS = 300_000
 #: A place has no hold on the fit unless its light, old or new, has this significance.
@@ -97,9 +102,11 @@ class Photometer:
         self._sky = float(np.median(thinned(subtraction.model, 4000)))
         #: The significance of a point source at each pixel, given its surroundings' scatter.
         self.score = filtering.significance(self.scene)
+        flatten(self.score, self.mask, psf)
         self.scatter = scatter or LocalScatter(self.score, self.mask, psf)
         self.scatter.divide(self.score)
-        self.witnesses = Witnesses(subtraction, self.mask, psf, self.noise.unit)
+        self._sharpness = Sharpness(self.scene)
+        self.witnesses = Witnesses(self.scene)
 
     @cached_property
     def _leverage(self) -> Leverage | None:
@@ -109,6 +116,13 @@ class Photometer:
     def on_image(self, x: Array, y: Array) -> Array:
         height, width = self.subtraction.shape
         return (x >= -0.5) & (x < width - 0.5) & (y >= -0.5) & (y < height - 0.5)
+
+    def is_named(self, x: Array, y: Array) -> Array:
+        """Whether each position lies in the core of one that the fit was told may have changed."""
+        named = self.subtraction.sources
+        if not len(named):
+            return np.zeros(len(x), bool)
+        return KDTree(named).query(np.c_[x, y])[0] < self.psf.core
 
     def batches(self, y: Array, method: Method, together: bool) -> list[tuple[Array, Array]]:
         """Indices of sources, with their neighbours in other batches, and which are its own."""
@@ -155,6 +169,8 @@ class Photometer:
         area = fit.weights.sum((1, 2))
         flux = fit.flux - fit.unblended(level * area)
         host_error = fraction * np.abs(dot(fit.weights, host) - part * floor * area)
+        unexpected = (np.abs(level) - SKY_SIGMA * fraction * np.abs(floor)).clip(0)
+        host_error = np.hypot(host_error, UNEVENNESS * unexpected * area)
         total = np.maximum(variances.sum(0), np.finfo(float).tiny)
         variances *= 1 + level_variance * area**2 / total
         variances *= fit.blends.inflation if fit.blends else 1
@@ -164,22 +180,24 @@ class Photometer:
         leftover = np.hypot(fraction, np.maximum(nearby.leftover, LEAST_LEFTOVER))[index]
         beneath = (host[index] - (part * floor)[index, None, None]) * leftover[:, None, None]
         spike, misfit, shape_error = np.zeros((3, len(x)))
-        spike[index], misfit[index], shape_error[index] = vars(
-            shapes.judge(
-                fit, index, flux[index], level[index], beneath.astype("f4"), scatter[index]
-            )
-        ).values()
+        misfit[index], shape_error[index] = shapes.judge(
+            fit, index, flux[index], level[index], beneath.astype(np.float32), scatter[index]
+        )
+        spike[index] = self._spikes(fit, index, level)
         if fit.blends:
             misfit[index] = np.where(fit.blends.inseparable[index], np.inf, misfit[index])
 
         lit = np.maximum(np.abs(flux), np.abs(dot(fit.weights, host))) > LEVERAGE_SIGMA * noise
         absorbed, kernel_error = self._fit_effects(fit, leverage, lit)
-        left = 1 - absorbed.clip(0, MOST_RESTORED)
+        # The fit left a named source's flux free, whatever the first order says.
+        restored = (absorbed > LEAST_RESTORED) & ~self.is_named(x, y)
+        left = 1 - restored * np.minimum(absorbed, MOST_RESTORED)
         # In the fit, a source's noise is damped as its flux is. Outside, the model's adds to it.
         kernel_variance = (kernel_error**2 - absorbed * noise**2).clip(0)
+        kernel_variance += (RESTORING_ERROR * absorbed.clip(0, 1) * flux / left) ** 2
         flux = flux / left
         scale_error = np.hypot(solution.scale_error_at(x, y), nearby.offset)
-        proportional = flux * np.hypot(scale_error, self._psf_error(fit.method))
+        proportional = flux * np.hypot(scale_error, self.scene.psf_error(fit.method))
         model_error = np.sqrt(kernel_variance + host_error**2 + shape_error**2 + proportional**2)
 
         scale = solution.scale_at(x, y)
@@ -187,10 +205,10 @@ class Photometer:
         severities = {
             SourceFlag.MASKED: self._masking(fit),
             SourceFlag.NO_DATA: np.where(fit.measurable, 0, np.inf),
-            SourceFlag.SPIKE: spike,
+            SourceFlag.SPIKE: spike**2,  # a star's own ratio is about 0.7
             SourceFlag.POOR_FIT: np.where(spike > 1, np.minimum(misfit, 1), misfit),
             SourceFlag.POOR_FRAME: np.where(scale > 0, np.max(poor, axis=0), np.inf),
-            SourceFlag.ABSORBED: absorbed.clip(0) / MOST_ABSORBED,
+            SourceFlag.ABSORBED: (1 - left) / MOST_ABSORBED,
         }
         unit = np.where(fit.measurable, self.noise.unit / scale, np.nan)
         target, reference = np.sqrt(variances / left) * np.abs(unit)
@@ -205,11 +223,16 @@ class Photometer:
             np.prod([passing(value) for value in severities.values()], axis=0),
         )
 
-    def _psf_error(self, method: Method) -> float:
-        if self.psf.confirmed:
-            return self.psf.error
-        fitted, correcting = UNCONFIRMED_ERRORS
-        return max(fitted, self.psf.error) if isinstance(method, str) else correcting
+    def _spikes(self, fit: StampFit, index: Array, level: Array) -> Array:
+        if not len(index):
+            return np.empty(0)
+        own = fit.stars[index] * fit.flux[index, None, None]
+        # A masked pixel holds the star's own light, and so speaks for neither side.
+        changes = own + (fit.residual[index] - level[index, None, None]) * fit.good[index]
+        changes *= np.median(fit.roots[index], axis=(1, 2), keepdims=True)
+        return self._sharpness.severity(
+            fit.x[index], fit.y[index], np.sign(fit.flux[index]), changes
+        )
 
     def _masking(self, fit: StampFit) -> Array:
         """The severity of what the mask hides of each source."""

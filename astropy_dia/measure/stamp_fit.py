@@ -31,6 +31,9 @@ SKY_SIGMA = 3.0
 MEDIAN_VARIANCE = np.pi / 2
 #: With less than this share of its information left, a source is not measured.
 LEAST_INFORMATION = 0.25
+#: The fractional error from a PSF that may be a galaxy's, when it is fitted and when it only
+#: corrects an aperture.
+UNCONFIRMED_ERRORS = (0.25, 0.05)
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,13 @@ class Scene:
         reach = STAMP_REACH if method == "psf" else QUICK_REACH
         radius = max(int(np.ceil(reach * self.psf.core)), SMALLEST_STAMP)
         return radius if isinstance(method, str) else max(radius, int(method) + SKY_WIDTH + 1)
+
+    def psf_error(self, method: Method) -> float:
+        """What the PSF adds to a flux's error, as a fraction of the flux."""
+        if self.psf.confirmed:
+            return self.psf.error
+        fitted, correcting = UNCONFIRMED_ERRORS
+        return max(fitted, self.psf.error) if isinstance(method, str) else correcting
 
     def stamps(self, image: Array, column: Array, row: Array, radius: int) -> Array:
         unit = self.noise.unit

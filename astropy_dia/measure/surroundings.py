@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ..core.arrays import Array, cutouts, distances, nearest
-from ..fitting.record import Subtraction
+from ..core.arrays import MAD_TO_SIGMA, Array, cutouts, distances, nearest, where
 from ..psf.profiles import PSF
 from ..psf.selection import bright_peaks
+from .stamp_fit import Scene
 
 #: A place's scatter is that of about this many independent points around it: good to 7%.
 INDEPENDENT_POINTS = 100
@@ -25,6 +25,11 @@ MEAN_LOGARITHM = 0.158
 #: An excess scatter is ignored below the first of these significances, and whole from the second.
 EXCESS_SIGMA = (2.0, 4.0)
 
+#: A patch's level is the median between these numbers of core radii. It is ignored below the
+#: first of these significances, twice its own noise, and whole from the second.
+PATCH_RING = (2.2, 3.3)
+PATCH_LEVELS = (0.75, 1.5)
+
 #: So many of the nearest bright sources speak for a place, and it takes at least this many.
 WITNESSES = 7
 FEWEST_WITNESSES = 3
@@ -38,6 +43,37 @@ OFFSET_SIGMA = 2.0
 MEDIAN_ERROR = 1.25
 
 
+def _sampled(significance: Array, mask: Array, psf: PSF) -> tuple[int, Array, Array]:
+    """The step between nearly independent points, their values, and which are unmasked."""
+    step = int(np.clip(np.sqrt(psf.area) / SAMPLES_ACROSS, 1, min(mask.shape)))
+    points = np.s_[step // 2 :: step, step // 2 :: step]
+    return step, significance[points], ~mask[points]
+
+
+def flatten(significance: Array, mask: Array, psf: PSF) -> None:
+    """Take broad patches, such as a host's residual, out of an image of significances, in place.
+
+    A patch is where the median on a ring is clearly not zero, which no point source can cause.
+    """
+    step, values, _ = _sampled(significance, mask, psf)
+    inner, outer = (max(reach * psf.core / step, reach / 2) for reach in PATCH_RING)
+    radius = int(outer)
+    ring = (distances(radius) >= inner) & (distances(radius) <= outer)
+    # The mean is the cheaper, and tells where the median could matter.
+    mean = ndimage.uniform_filter(values.clip(-SOURCE_SIGMA, SOURCE_SIGMA), 2 * radius + 1)
+    rows, columns = where(np.abs(mean) > PATCH_LEVELS[0])
+    medians = np.median(cutouts(values, columns, rows, radius)[:, ring], axis=1)
+    low, high = PATCH_LEVELS
+    level = np.zeros(values.shape, np.float32)
+    level[rows, columns] = medians * np.clip((np.abs(medians) - low) / (high - low), 0, 1)
+    for part in ndimage.find_objects(ndimage.label(ndimage.maximum_filter(level != 0, 3))[0]):
+        pixels = tuple(slice(step * s.start, step * s.stop) for s in part)
+        height, width = significance[pixels].shape
+        patch = ndimage.uniform_filter(level[part].repeat(step, 0).repeat(step, 1), step | 1)
+        significance[pixels] -= patch[:height, :width] * ~mask[pixels]
+        level[part] = 0  # boxes may overlap
+
+
 class LocalScatter:
     """How much more the sky scatters, at the scale of a star, than its pixels' noise says.
 
@@ -45,10 +81,8 @@ class LocalScatter:
     """
 
     def __init__(self, significance: Array, mask: Array, psf: PSF) -> None:
-        self.step = step = max(int(np.sqrt(psf.area) / SAMPLES_ACROSS), 1)
-        first = min(step // 2, min(mask.shape) - 1)
-        values = np.abs(significance[first::step, first::step])
-        good = ~mask[first::step, first::step]
+        step, values, good = _sampled(significance, mask, psf)
+        self.step, values = step, np.abs(values)
         side = int(np.sqrt(INDEPENDENT_POINTS * psf.area) / step) | 1
 
         def total(samples: Array) -> Array:
@@ -102,7 +136,10 @@ class Verdicts:
 class Witnesses:
     """The bright sources of the model, most of which did not change, and what each one left."""
 
-    def __init__(self, subtraction: Subtraction, mask: Array, psf: PSF, unit: float) -> None:
+    def __init__(self, scene: Scene) -> None:
+        subtraction, mask, psf, unit = scene.subtraction, scene.mask, scene.psf, scene.noise.unit
+        # No more pixels move together than a star covers.
+        area = min(scene.noise.correlated_area, psf.area)
         x, y = bright_peaks(subtraction.model, mask)
         radius = int(np.ceil(WITNESS_REACH * psf.core))
         inside = distances(radius) <= radius + 0.5
@@ -117,13 +154,13 @@ class Witnesses:
             for values in (model, difference)
         )
         power = (weights * model**2).sum(1)
-        bright = power > WITNESS_SNR**2 + inside.sum()
+        bright = power > area * WITNESS_SNR**2 + inside.sum()
         self._tree, power = KDTree(np.c_[x, y][bright]), power[bright]
         self._changes = (weights * model * difference).sum(1)[bright] / power
-        self._variances = 1 / power
+        self._variances = area / power
         chi2 = (weights * difference**2 - (weights > 0)).sum(1)[bright]
         # What noise alone could leave is not held against a star.
-        chance = OFFSET_SIGMA * np.sqrt(2 * inside.sum())
+        chance = OFFSET_SIGMA * np.sqrt(2 * area * inside.sum())
         self._leftovers = np.sqrt(np.maximum((chi2 - chance) / power - self._changes**2, 0))
 
     def at(self, x: Array, y: Array, colour_scatter: float) -> Verdicts:
@@ -135,5 +172,7 @@ class Witnesses:
             np.median(values[near], axis=1)
             for values in (self._changes, self._variances, self._leftovers)
         )
-        chance = (OFFSET_SIGMA * MEDIAN_ERROR) ** 2 * (variance + colour_scatter**2) / count
+        spread = MAD_TO_SIGMA * np.median(np.abs(self._changes[near] - offset[:, None]), axis=1)
+        variance = np.maximum(variance + colour_scatter**2, spread**2)
+        chance = (OFFSET_SIGMA * MEDIAN_ERROR) ** 2 * variance / count
         return Verdicts(np.sqrt(np.maximum(offset**2 - chance, 0)), leftover)

@@ -89,7 +89,7 @@ class Tables:
         table["snr"], table["flags"] = fluxes.flux / fluxes.noise, fluxes.flags
         table["local_scatter"] = fluxes.local_scatter
         table.meta = {"psf": origin, "psf_stars": psf.star_count, "psf_error": psf.error}
-        meta = getattr(subtraction, "reference_meta", {})
+        meta = subtraction.reference_meta
         factor, density_unit = flux_unit(unit, subtraction.wcs, meta)
         if is_surface_brightness(unit) and density_unit != unit:
             table["flux_density"] = fluxes.flux * factor << density_unit

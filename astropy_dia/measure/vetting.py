@@ -6,7 +6,7 @@ Each test gives a severity, which sets its flag if it exceeds one.
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import Array, cutouts, disc, nearest
+from ..core.arrays import MAD_TO_SIGMA, Array, cutouts, disc, distances, nearest
 from ..core.threads import parallel_map, pieces
 from ..flags import PixelFlag, SourceFlag
 from .photometry import LEAST_LEFTOVER, Fluxes, Photometer
@@ -36,6 +36,11 @@ SATURATION_SIGMA = 10.0
 #: Within this many core radii, one this many times stronger may leave as much through its PSF.
 OUTSHINING_REACH = 3.0
 OUTSHINING_RATIO = 15.0
+#: Between these numbers of core radii, blank sky's score scatters by less than this. Where it
+#: scatters by more, as in a kernel's ripples, a candidate must be this many times that.
+RIPPLE_RING = (1.5, 3.5)
+QUIET = 1.6
+RIPPLE_SIGMA = 6.0
 #: Candidates are vetted this many at a time, to bound the memory.
 BATCH = 250
 
@@ -81,7 +86,7 @@ def _trail(photometer: Photometer, x: Array, y: Array, fluxes: Fluxes) -> Array:
 
 
 def _star_residual(photometer: Photometer, x: Array, y: Array, fluxes: Fluxes) -> Array:
-    """Small beside the light beneath it, a saturated star near it, or a far stronger change."""
+    """Small beside the light beneath it, a saturated star, a far stronger change or ripples."""
     subtraction, psf, flux = photometer.subtraction, photometer.psf, np.abs(fluxes.flux)
     sky = np.quantile(_around(subtraction.model, x, y, SKY_REACH * psf.core), SKY_QUANTILE, axis=1)
     peak = _around(subtraction.model, x, y, HOST_REACH * psf.core).max(1) - sky
@@ -95,4 +100,11 @@ def _star_residual(photometer: Photometer, x: Array, y: Array, fluxes: Fluxes) -
     flags = _around(subtraction.flags, x, y, SATURATION_REACH * psf.core)
     saturated = (flags & np.uint8(PixelFlag.SATURATED)).any(1) * SATURATION_SIGMA / snr
     strongest = np.abs(_around(photometer.score, x, y, OUTSHINING_REACH * psf.core)).max(1)
-    return np.max([beneath, saturated, strongest / (OUTSHINING_RATIO * snr)], axis=0)
+    outshone = strongest / (OUTSHINING_RATIO * snr)
+
+    inner, outer = (reach * psf.core for reach in RIPPLE_RING)
+    around = _around(photometer.score, x, y, outer)
+    ring = distances(len(disc(outer)) // 2)[disc(outer)] > inner
+    ripples = MAD_TO_SIGMA * np.median(np.abs(around[:, ring]), axis=1)
+    rippled = RIPPLE_SIGMA * np.where(ripples > QUIET, ripples, 0) / snr
+    return np.max([beneath, saturated, outshone, rippled], axis=0)

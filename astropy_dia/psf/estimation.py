@@ -28,6 +28,8 @@ APERTURE_REACH = 2.0
 MEDIAN_ERROR = 1.25
 #: A quadratic follows a lens's change across the field to about this part of that change.
 UNFOLLOWED = 0.4
+#: The light in wings that are too faint to measure differs by this fraction between telescopes.
+FAR_WINGS = 0.005
 #: A table with more negative light than this fraction is noise, or a blend of unlike shapes.
 MOST_NEGATIVE = 0.25
 #: Galaxies seldom agree in size and shape. The sources are stars if this many sure ones agree,
@@ -54,7 +56,8 @@ def measure_psf(image: Array, sigma: Array, bad: Array, change: Change | None = 
 
     psf = profiles.centred(fit.table(fit.table_radius))
     disagreement, misfit = _residuals(fit)
-    error = float(np.linalg.norm([*_model_errors(fit), fit.width_scatter, disagreement]))
+    parts = *_model_errors(fit), fit.width_scatter, disagreement, FAR_WINGS
+    error = float(np.linalg.norm(parts))
     table = psf.tables.central()
     if not (np.isfinite(error) and -table.clip(None, 0).sum() < MOST_NEGATIVE * table.sum()):
         raise FitError(NO_AGREEMENT)

@@ -14,8 +14,8 @@ from ..core.arrays import (
     FWHM_PER_SIGMA,
     Array,
     binned,
-    block_reduce,
     cutouts,
+    distances,
     label_each,
     pad_to_blocks,
 )
@@ -40,8 +40,10 @@ SKY_QUANTILE = 0.4
 LEAST_SNR = 10.0
 #: From this signal-to-noise ratio on, a source's size is as good as known.
 SURE_SNR = 40.0
-#: A block with more bad pixels than this, or one beside it, holds no usable star.
-MOST_BAD_PIXELS = 3
+#: A star may have no bad pixel at its peak, and no more than this part within its outline.
+MOST_BAD = 0.2
+#: Up to this many more peaks than are wanted are looked at, as the brightest may be saturated.
+SPARE_PEAKS = 400
 #: A source that changed by more than this fraction may be a cosmic ray.
 MOST_CHANGE = 0.5
 #: The sizes of stars in one image agree to within this ratio, either way,
@@ -144,10 +146,9 @@ def bright_peaks(image: Array, bad: Array) -> tuple[Array, Array]:
     peaks = binned(lows, np.maximum, BLOCK // 2)
     means = binned(lows, np.add, BLOCK // 2) / (BLOCK // 2) ** 2
     contrast = peaks + means - 2 * ndimage.minimum_filter(means, 3)
-    spoiled = block_reduce(bad.view(np.uint8), np.add) > MOST_BAD_PIXELS
     leading = contrast == ndimage.maximum_filter(contrast, 3)
-    index = np.flatnonzero(leading & ~ndimage.maximum_filter(spoiled, 3) & (contrast > 0))
-    index = index[np.argsort(-contrast.flat[index], kind="stable")[:MOST_SOURCES]]
+    index = np.flatnonzero(leading & (contrast > 0))
+    index = index[np.argsort(-contrast.flat[index], kind="stable")[: MOST_SOURCES + SPARE_PEAKS]]
     rows, columns = np.divmod(index, contrast.shape[1])
     x, y, near = BLOCK * columns + BLOCK // 2, BLOCK * rows + BLOCK // 2, BLOCK // 2 + 1
     stamps = cutouts(image, x, y, near + 1, -np.inf).transpose(1, 2, 0)
@@ -155,7 +156,9 @@ def bright_peaks(image: Array, bad: Array) -> tuple[Array, Array]:
     around = around[:-2] + 2 * around[1:-1] + around[2:]
     around = around[:, :-2] + 2 * around[:, 1:-1] + around[:, 2:]
     down, across = np.divmod(around.reshape((2 * near + 1) ** 2, len(x)).argmax(0), 2 * near + 1)
-    return x + across - near, y + down - near
+    x, y = x + across - near, y + down - near
+    whole = ~cutouts(bad, x, y, 1, True)[:, distances(1) <= 1].any(1)
+    return x[whole][:MOST_SOURCES], y[whole][:MOST_SOURCES]
 
 
 def _smoothed(image: Array, x: Array, y: Array, radius: int) -> Array:
@@ -196,7 +199,9 @@ def _outlined(
     sources = Outlines(x + dx, y + dy, sums[:, 0] * peak.ravel(), sky, moments, reach + 0.5, snr)
 
     usable = snr > LEAST_SNR
-    usable &= ~(cutouts(bad, x, y, radius, True) & inside).any((1, 2))
+    usable &= (cutouts(bad, x, y, radius, True) & inside).sum((1, 2)) <= MOST_BAD * inside.sum(
+        (1, 2)
+    )
     if change is not None:
         changed = (cutouts(change[0], x, y, radius) * inside).sum((1, 2)) * change[1]
         usable &= np.abs(changed) < MOST_CHANGE * flux
@@ -206,5 +211,5 @@ def _outlined(
     # Hot pixels, bad lines and thin tracks all but vanish when lowered to their neighbours.
     raw = cutouts(image, x, y, 2).transpose(1, 2, 0) - sky
     spills = despiked(raw)[1:-1, 1:-1].max((0, 1)) > LEAST_SPILL * raw[1:-1, 1:-1].max((0, 1))
-    good = usable & ~is_open & summit & spills
+    good = usable & ~is_open & summit & spills & (sources.sizes > 0)
     return sources[good], int((usable & is_open).sum())

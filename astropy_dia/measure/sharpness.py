@@ -1,0 +1,116 @@
+"""Whether a source is a star or a cosmic ray that spans several pixels.
+
+The fit has masked the pixels that no star could make. What is left takes the PSF to judge: one
+likelihood ratio, of a few bright pixels against a star, in the input that holds the light. That
+input has less noise than the difference, and no kernel has yet made the hit look like a star.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.arrays import FWHM_PER_SIGMA, Array, crop_kernel, cutouts, distances, nearest
+from ..psf.profiles import PSF
+from .stamp_fit import Scene
+
+#: A source is judged out to this many core radii, and at least so many pixels.
+REACH = (1.6, 3)
+#: A star is tried at this many places along each axis, within so many FWHM or so many pixels.
+PLACES = 9
+OFFSET = (0.3, 1.2)
+#: A hit may have as many pixels as hold this share of a star's chi-squared, but no more than so
+#: many, all within this distance of the source.
+PIXEL_SHARE = 0.7
+MOST_PIXELS = 12
+HIT_REACH = 2.5
+#: Each free pixel costs this much chi-squared, as does a star's position.
+PENALTY = 3.0
+#: Where stars span many pixels, a hit is also tried as a Gaussian of this part of their FWHM,
+#: which fits better than the PSF whatever is under two thirds of its width.
+HIT_WIDTH = 0.45
+#: The other input is blank at a place if its chi-squared there is within this many sigma of noise.
+BLANK_SIGMA = 4.0
+#: An input that shows a star with less than this part of the difference's chi-squared is spoiled.
+LEAST_POWER = 0.6
+
+
+class Sharpness:
+    """Judges each source in the input that holds its light, if nothing else lies there."""
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
+
+    @cached_property
+    def _tests(self) -> dict[str, "_Test"]:
+        subtraction, psf = self._scene.subtraction, self._scene.psf
+        # An input's stars are those of the difference, narrowed by what the matching added.
+        widths = {name: subtraction.choices[f"{name}_fwhm"] for name in ("target", "reference")}
+        blur = subtraction.solution.filter_of(subtraction.solution.unconvolved).central()
+        added = FWHM_PER_SIGMA**2 * np.sum(blur * distances(len(blur) // 2) ** 2) / 2
+        matched = np.sqrt(max(widths.values()) ** 2 + added)
+        tests = {"difference": _Test(subtraction.difference, subtraction.sigma, psf, 1.0)}
+        for name, width in widths.items():
+            image, sigma = getattr(subtraction, name), getattr(subtraction, f"{name}_sigma")
+            tests[name] = _Test(image, sigma, psf, width / matched)
+        return tests
+
+    def severity(self, x: Array, y: Array, signs: Array, changes: Array) -> Array:
+        """``changes`` are stamps of the difference that hold these sources alone, in its noise."""
+        test = self._tests["difference"]
+        as_hit, as_star = test.powers(crop_kernel(changes, test.radius) * signs[:, None, None])
+        for name, other, sign in ("target", "reference", 1), ("reference", "target", -1):
+            if len(index := np.flatnonzero(signs == sign)):
+                own, beneath = (
+                    self._tests[key].stamps(x[index], y[index]) for key in (name, other)
+                )
+                count = beneath[0].size
+                blank = (beneath**2).sum((1, 2)) < count + BLANK_SIGMA * np.sqrt(2 * count)
+                powers = self._tests[name].powers(own)
+                better = blank & (powers[1] > LEAST_POWER * as_star[index])
+                as_hit[index[better]], as_star[index[better]] = powers[:, better]
+        # Where there is next to nothing, neither explains anything.
+        return as_hit / np.maximum(as_star, PENALTY**2)
+
+
+class _Test:
+    """For one image, whose stars are ``zoom`` times as wide as the PSF."""
+
+    def __init__(self, image: Array, sigma: Array, psf: PSF, zoom: float) -> None:
+        self._image, self._sigma = image, sigma
+        self.radius = radius = max(int(np.ceil(REACH[0] * psf.core * zoom)), REACH[1])
+        offsets = np.linspace(-1, 1, PLACES) * max(OFFSET[0] * psf.fwhm * zoom, OFFSET[1])
+        steps = np.arange(-radius, radius + 1) - offsets[:, None]
+        steps = psf.tables.radius + steps * psf.oversampling / zoom
+        places = np.broadcast_arrays(steps[:, None, :, None], steps[None, :, None, :])
+        stars = ndimage.map_coordinates(psf.tables.central(), places, order=1)
+        self._rim = distances(radius) >= radius
+        stars = stars - np.median(stars[..., self._rim], axis=-1)[..., None, None]
+        stars = stars.reshape(PLACES**2, -1)
+        self._stars = stars / np.linalg.norm(stars, axis=1, keepdims=True)
+        shares = np.cumsum(-np.sort(-(self._stars**2), axis=1), axis=1).mean(0)
+        # A PSF that may be a galaxy's would make a hit of every star.
+        self._pixels = int(np.clip(np.sum(shares < PIXEL_SHARE) * psf.confirmed, 1, MOST_PIXELS))
+        self._width = HIT_WIDTH * psf.fwhm * zoom / FWHM_PER_SIGMA * psf.confirmed
+
+    def stamps(self, x: Array, y: Array) -> Array:
+        """Less their skies, and in units of those skies' noise."""
+        place = nearest(x), nearest(y), self.radius
+        stamps = cutouts(self._image, *place, np.nan).astype(float)
+        sky = np.nanmedian(stamps[:, self._rim], axis=1)
+        noise = np.median(cutouts(self._sigma, *place, np.inf)[:, self._rim], axis=1)
+        return np.nan_to_num((stamps - sky[:, None, None]) / noise[:, None, None])
+
+    def powers(self, stamps: Array) -> Array:
+        """The chi-squared that a hit accounts for, and that which a star does."""
+        as_star = (stamps.reshape(len(stamps), self._rim.size) @ self._stars.T).max(1).clip(0) ** 2
+
+        near = distances(self.radius) <= HIT_REACH
+        brightest = np.sort(stamps[:, near], axis=1)[:, -self._pixels :].clip(0)
+        as_hit = PENALTY + (brightest**2 - PENALTY).clip(0).sum(1)
+        if self._width and len(stamps):
+            point = (distances(self.radius) == 0).astype(float)
+            norm = np.linalg.norm(ndimage.gaussian_filter(point, self._width))
+            smooth = ndimage.gaussian_filter(stamps, (0, self._width, self._width))
+            as_hit = np.maximum(as_hit, (smooth[:, near].max(1).clip(0) / norm) ** 2 - PENALTY)
+        return np.array([as_hit, as_star])
