@@ -38,6 +38,8 @@ _USEFUL, _FEWEST_FUNCTIONS = 0.5, 20
 _START_ROUGHNESS, _START_CLOUD, _FREE_SUM = 0.1, 0.02, 100
 #: The strength with which the splines of the shape start: that of a typical cubic term.
 _START_SHAPE = 1e3
+#: The scatter is expected to fall by this factor, in variance, once a spline follows the cloud.
+_CLOUD_STIFFNESS = 50
 #: The weights have settled when they move by this share, and the objects' scatter by this factor.
 _SETTLED_WEIGHTS, _SETTLED_SCATTER = 0.1, 1.3
 #: A scatter below this fraction has little effect on them.
@@ -71,9 +73,9 @@ class _Round:
     factor: Cholesky | None = None
     count: int = 0
 
-    def reweighted(self, model_error: float) -> "_Round":
+    def reweighted(self, model_error: float, stiffness: float = 1.0) -> "_Round":
         weighting = weigh(
-            self.sample, self.prediction, self.weighting, self.sigma_clip, model_error
+            self.sample, self.prediction, self.weighting, self.sigma_clip, model_error, stiffness
         )
         return replace(self, weighting=weighting)
 
@@ -184,6 +186,8 @@ def search(
     degrees = Degrees.afforded(sample, state.weighting, settings)
     state = _iterate(_in_new_basis(state, mix).relaid(degrees.layout(merits)), settings)
     finer = degrees.with_splines(sample, state.design, state.prediction, state.weighting)
+    if finer.scale != degrees.scale:  # most of the objects' scatter is about to be explained
+        state = state.reweighted(MODEL_ERROR, _CLOUD_STIFFNESS)
     if finer != degrees:
         state, degrees = _iterate(state.relaid(finer.layout(merits)), settings), finer
     return Search(_finished(state, degrees), mix, roughness)

@@ -85,11 +85,13 @@ def weigh(
     previous: Weighting | None,
     sigma_clip: float | None,
     model_error: float,
+    stiffness: float = 1.0,
 ) -> Weighting:
     """Evaluate the noise on the model, measure the residuals, and reject anew.
 
     The scatter on stars counts in the weights up to ``model_error``, a fraction of their
-    signal. Any more would let the noise of the sky outvote them.
+    signal. Any more would let the noise of the sky outvote them. The objects' scatter counts for
+    less, in variance, by the factor ``stiffness``.
     """
     blocks, residual = sample.blocks, sample.data - model.values
     variance = stated_variance(sample, model.values, model.carried)
@@ -143,7 +145,7 @@ def weigh(
         total = np.minimum(np.maximum(scatter.level * excess * variance, expected), total)
     diagonal = kept / total
     # A misfit would buy a better shape at the price of the objects' fluxes, were those cheap.
-    stiffness = _overdispersion(residual, diagonal, model.light)
+    stiffness *= _overdispersion(residual, diagonal, model.light)
     changes = (
         changes / np.where(sample.named, 1, stiffness) + objects.bias_variance / model.correlation
     )
