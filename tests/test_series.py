@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from astropy.nddata import CCDData
 from astropy.timeseries import TimeSeries
+from astropy.wcs import WCS
 from ccdproc import ImageFileCollection
 
 from astropy_dia import (
@@ -26,7 +27,10 @@ from .fields import catalogue, gaussians, observe, robust_std
 
 @pytest.fixture(scope="module")
 def series():
-    return datasets.simulate_series(frames=6, shape=(128, 128), stars=100, variables=2, seed=2)
+    series = datasets.simulate_series(frames=6, shape=(128, 128), stars=100, variables=2, seed=2)
+    for image in *series.images, series.reference:  # as a file rounds it, so that bits can agree
+        image.wcs = WCS(image.wcs.to_header())
+    return series
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from astropy.time import Time
 
 from astropy_dia import DIAWarning, InputError
 from astropy_dia.series.listing import list_frames
-from astropy_dia.series.preparing import reduced_lights
+from astropy_dia.series.masters import reduced_lights
 from astropy_dia.series.selection import select
 
 SHAPE = (40, 50)

@@ -48,8 +48,9 @@ class Band:
     def measure_more(
         self, store: Store, runner: Runner, points: Array, scratch: Path | None
     ) -> Pass:
-        none = np.empty(0, int)
-        targets = Targets(points, self.field.light(points), none, none, len(points))
+        none, every = np.empty(0, int), np.arange(len(points))
+        probes = none if self.targets.search else every
+        targets = Targets(points, self.field.light(points), none, probes, len(points))
         return run_pass(store, runner, self.subtracter, targets, self.sources, scratch, False)
 
     def take(self, more: Pass, columns: Array, places: Array) -> None:

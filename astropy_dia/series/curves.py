@@ -22,7 +22,7 @@ from .clock import geocentric
 from .differences import Subtracter
 from .field import Field
 from .listing import FramesLike, list_frames
-from .masters import CalibrationLike
+from .masters import CalibrationLike, reduced_lights
 from .options import FitOptions
 from .pipeline import Analysing, process
 from .progress import Progress
@@ -168,7 +168,7 @@ def light_curves(
         geocentric(site)
 
     with Runner(executor, workers, progress, len(sources)) as runner, use_threads(runner.threads):
-        groups = preparing.reduced_lights(sources, bias=bias, dark=dark, flat=flat)
+        groups = reduced_lights(sources, bias=bias, dark=dark, flat=flat)
         given, skipped = preparing.given_references(reference, groups, **reading)
         groups = {name: own for name, own in groups.items() if own[0].name not in skipped}
         lights = [source for own in groups.values() for source in own]
@@ -185,7 +185,9 @@ def light_curves(
         if report:
             check_destination(outputs[0], overwrite=True)
 
-        found, failed = preparing.references(groups, given, reference_frames, store, runner)
+        found, failed = preparing.references(
+            groups, given, reference_frames, fit.aligned, store, runner
+        )
         first = next(iter(found.values()))
         listed = None if positions is None or everything else read_positions(positions, first.wcs)
         points = listed.points if listed else None

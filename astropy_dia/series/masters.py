@@ -14,7 +14,7 @@ from ..errors import DIAError, InputError, warn
 from ..io import headers
 from ..io.capture import captured_warnings
 from .frames import Source
-from .listing import FramesLike, filter_key, list_calibration_frames
+from .listing import FramesLike, by_filter, filter_key, list_calibration_frames
 from .reduction import SAME_EXPOSURE, Dark, Reduction
 
 #: Frames, None for those among the images, or False for none at all.
@@ -29,6 +29,21 @@ PIXELS_AT_ONCE = 4_000_000
 STILL_HAS_BIAS = 0.9
 #: A pixel that gets less than this fraction of the light is masked: it is dead or shadowed.
 LEAST_RESPONSE = 0.1
+
+
+def reduced_lights(sources: list[Source], **given: CalibrationLike) -> dict[str, list[Source]]:
+    """The light frames of each filter, each knowing how it is to be reduced."""
+    groups = by_filter([source for source in sources if source.labels.kind == "light"])
+    if not groups:
+        raise InputError(
+            f"All {len(sources)} images are bias, dark or flat frames, by their headers. Add the "
+            "light frames."
+        )
+    masters = Masters(sources, **given)
+    for name, lights in groups.items():
+        reduction = masters.for_filter(name, len(groups) == 1)
+        groups[name] = [replace(source, reduction=reduction) for source in lights]
+    return groups
 
 
 class Masters:

@@ -94,6 +94,8 @@ def _forced(frame: Difference, targets: Targets, fwhm: float) -> dict[str, Array
         _epoch(frame, photometer.measure(bright[0], bright[1], r * photometer.fwhm))
         for r in APERTURES
     ]
+    # Their mean has a soft edge, which loses less to the pixels than either.
+    apertures[-1] = np.mean(apertures, axis=0)
     probes = targets.points[targets.probes, None] + PROBES * fwhm
     probes = frame.to_frame(probes.reshape(-1, 2))
     around = photometer.measure(probes[:, 0], probes[:, 1], "optimal")

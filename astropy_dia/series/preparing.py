@@ -20,27 +20,11 @@ from ..measure import magnitudes
 from ..measure.standards import filter_name, standard_band
 from .field import Field
 from .frames import Source, image_fingerprint
-from .listing import by_filter, filter_key
-from .masters import CalibrationLike, Masters
+from .listing import filter_key
 from .reference import build
 from .running import Runner
 from .selection import Selection, is_range, select
 from .store import Store
-
-
-def reduced_lights(sources: list[Source], **given: CalibrationLike) -> dict[str, list[Source]]:
-    """The light frames of each filter, each knowing how it is to be reduced."""
-    groups = by_filter([source for source in sources if source.labels.kind == "light"])
-    if not groups:
-        raise InputError(
-            f"All {len(sources)} images are bias, dark or flat frames, by their headers. Add the "
-            "light frames."
-        )
-    masters = Masters(sources, **given)
-    for name, lights in groups.items():
-        reduction = masters.for_filter(name, len(groups) == 1)
-        groups[name] = [replace(source, reduction=reduction) for source in lights]
-    return groups
 
 
 def for_filter(option: Any, name: str) -> Any:
@@ -103,6 +87,7 @@ def references(
     groups: dict[str, list[Source]],
     given: dict[str, CCDData],
     chosen: Selection | None,
+    aligned: bool,
     store: Store,
     runner: Runner,
 ) -> tuple[dict[str, CCDData], dict[str, str]]:
@@ -119,7 +104,7 @@ def references(
                 image = given[name] if first is None else _on_grid(given[name], first)
             else:
                 whole = chosen is not None and not is_range(chosen)
-                image = _built(groups[name], allowed, whole, first, store, runner)
+                image = _built(groups[name], allowed, whole, aligned, first, store, runner)
         except DIAError as error:
             if len(groups) == 1:
                 raise
@@ -146,6 +131,7 @@ def _built(
     sources: list[Source],
     allowed: set[str] | None,
     whole: bool,
+    aligned: bool,
     grid: CCDData | None,
     store: Store,
     runner: Runner,
@@ -156,13 +142,13 @@ def _built(
 
     def stacked() -> CCDData:
         grids = sources if grid is None else [Source("grid", grid)]
-        return build(chosen, runner, grids, len(chosen) if whole else None)[0]
+        return build(chosen, runner, grids, len(chosen) if whole else None, aligned)[0]
 
     if not store.folder:
         return read_image(stacked())
     inputs = [source.fingerprint for source in (*sources[:3], *chosen)]
     path = store.path(
-        "reference", ".fits", *inputs, whole, grid is not None and image_fingerprint(grid)
+        "reference", ".fits", *inputs, whole, aligned, grid is not None and image_fingerprint(grid)
     )
     if not store.is_whole(path):
         write_image(stacked(), path, overwrite=True)

@@ -1,37 +1,62 @@
 """Choosing the best frames of a series and stacking them into a reference."""
 
-from dataclasses import replace
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.nddata import CCDData
 
 from ..core.arrays import Array
 from ..core.threads import use_threads
-from ..errors import DIAError, FitError, warn
-from ..fitting.settings import Settings
-from ..fitting.subtraction import subtract_frames
-from ..frames.alignment import aligned
-from ..frames.frame import Fault, prepare
-from ..frames.registration import on_one_grid, register
+from ..errors import FitError, InputError, warn
+from ..frames.frame import Frame, prepare
+from ..io.capture import captured_warnings
+from ..io.kinds import ImageLike
+from ..io.units import in_one_unit
 from ..validation import whole_number
 from .frames import Source
-from .listing import list_frames
-from .running import Failure, Runner
-from .stacking import Layer, stack
+from .layers import Layer, matched, on_grid
+from .listing import FramesLike, list_frames
+from .masters import CalibrationLike, reduced_lights
+from .progress import Progress
+from .running import Failure, Runner, Task
+from .stacking import stack
 
-#: Without a count, up to this many frames are stacked.
-MOST_FRAMES = 12
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    from distributed import Client
+
+#: Without a count, up to this many frames are stacked: the reference then adds 4% to the noise.
+MOST_FRAMES, MOST_ASKED = 12, 1000
+#: The best of this many frames are hardly worse than the best of all.
+MOST_SURVEYED = 100
+#: Frames within the first factor of the best seeing are stacked. If they are few, those within
+#: the second make up the number.
+SHARP, FAIR, FEW = 1.2, 1.5, 5
+#: A frame's depth is the signal-to-noise ratio of a star that is too faint to saturate: the one
+#: this far down the list of its brightest few.
+BRIGHTEST, DEPTH_RANK = 30, 0.6
+#: A frame is clear if its depth is this share of the upper quartile's.
+CLEAR = 0.55
+#: So many frames are tried as the grid, and so many as the first layer on each.
+GRID_TRIES, ANCHOR_TRIES = 3, 6
+#: The grid's own frame is added if the others cover less of the grid than this.
+LEAST_COVERED = 0.95
 
 
 def build_reference(
-    images: Any,
+    images: FramesLike,
     *,
-    grid: Any = None,
+    grid: ImageLike | None = None,
     count: int | None = None,
-    executor: Any = None,
+    bias: CalibrationLike = None,
+    dark: CalibrationLike = None,
+    flat: CalibrationLike = None,
+    executor: "Executor | Client | None" = None,
     workers: int | None = None,
+    progress: Progress | bool | None = None,
 ) -> CCDData:
     """Stack the sharpest clear frames of a series into a deep reference.
 
@@ -41,14 +66,14 @@ def build_reference(
     Parameters
     ----------
     images : iterable, path-like or `ccdproc.ImageFileCollection`
-        Paths or images, or a folder of FITS files.
+        Paths or images, a folder of FITS files, or a cube. They must be of one filter.
     grid : optional
         An image of the field, of any kind that `read_image` reads, whose pixel grid the
         reference takes. By default, the first usable frame.
     count : int, optional
         How many frames to stack. By default, up to 12 clear ones within 1.2 times the best
         seeing; if those are few, up to 5 within 1.5 times.
-    executor, workers : optional
+    bias, dark, flat, executor, workers, progress : optional
         As in `light_curves`.
 
     Returns
@@ -58,6 +83,15 @@ def build_reference(
         ``NCOMBINE`` counts the frames, and its history names them. If frames had to be resampled,
         or blurred to one PSF, the uncertainty is as in `align`.
 
+    See Also
+    --------
+    light_curves : Builds a reference for each filter by itself.
+
+    Notes
+    -----
+    The variance is that of equation 25 of Bramich et al. (2013). Of more than 100 frames, an
+    even sample is searched for the best ones.
+
     Examples
     --------
     >>> from astropy_dia import build_reference, datasets
@@ -65,63 +99,55 @@ def build_reference(
     >>> build_reference(series.images, count=3).meta["NCOMBINE"]
     3
     """
-    sources = list_frames(images)
-    count = None if count is None else whole_number("count", count, 1, 1000)
-    with Runner(executor, workers, None, len(sources)) as runner:
-        reference, skipped = build(
-            sources, runner, sources if grid is None else [Source("grid", grid)], count
+    count = None if count is None else whole_number("count", count, 1, MOST_ASKED)
+    groups = reduced_lights(list_frames(images), bias=bias, dark=dark, flat=flat)
+    name = max(groups, key=lambda name: len(groups[name]))
+    if len(groups) > 1:
+        warn(
+            f"The frames are in the filters {', '.join(map(repr, groups))}, and only those in "
+            f"{name!r} were stacked. Build a reference from each filter's frames."
         )
-    for name, reason in skipped.items():
-        warn(f"{name} was left out of the reference. {reason}")
+    grids = groups[name] if grid is None else [Source("grid", grid)]
+    with Runner(executor, workers, progress, len(groups[name])) as runner:
+        reference, skipped = build(groups[name], runner, grids, count)
+    for frame, reason in skipped.items():
+        warn(f"{frame} was left out of the reference. {reason}")
     return reference
 
 
 def build(
-    sources: list[Source], runner: Runner, grid: Any = None, count: int | None = None
+    sources: list[Source],
+    runner: Runner,
+    grids: list[Source],
+    count: int | None = None,
+    aligned: bool = False,
 ) -> tuple[CCDData, dict[str, str]]:
-    """The reference, and why any frame could not be used."""
+    """The reference on the first usable one of ``grids``, and why any frame could not be used."""
     skipped: dict[str, str] = {}
-    surveys = _outcomes(runner, "survey", _survey, sources, skipped)
+    surveyed = min(len(sources), max(MOST_SURVEYED, 2 * (count or 0)))
+    sample = [sources[k] for k in np.linspace(0, len(sources) - 1, surveyed).round().astype(int)]
+    surveys = _outcomes(runner, "survey", _survey, sample, skipped)
+    if not surveys:
+        name, reason = next(iter(skipped.items()))
+        raise FitError(f"None of the frames can be used. The first, {name}: {reason}")
     ranked, wanted = _ranked(surveys, count)
-    candidates = [s for s in grid if s.name not in skipped][:3]
-    for candidate in candidates:
-        image = candidate.read()
-        anchor = _first_that_aligns(ranked, image, candidate)
-        if anchor:
-            break
-    else:
-        raise FitError("No two frames could be aligned. Check that they show one field.")
-    others = [source for source in ranked if source.name != anchor.name]
-    layers = [anchor]
+    with use_threads(runner.threads):
+        own, grid, anchor = _anchor([s for s in grids if s.name not in skipped], ranked, aligned)
+    task = partial(_layer, grid=grid, anchor=anchor, aligned=aligned)
+    others, layers = [source for source in ranked if source.name != anchor.name], [anchor]
     while others and len(layers) < wanted:
         batch, others = others[: wanted - len(layers)], others[wanted - len(layers) :]
-        task = partial(_matched_layer, grid=image, anchor=anchor)
-        layers += [
-            layer for _, layer in _outcomes(runner, "stack", task, batch, skipped, required=False)
-        ]
-    covered = np.any([~layer.image.mask for layer in layers], axis=0)
+        layers += [layer for _, layer in _outcomes(runner, "stack", task, batch, skipped)]
     # Where the pointing drifts far, only the grid's own frame may cover all of the grid.
-    if (
-        candidate.name != "grid"
-        and covered.mean() < 0.95
-        and candidate.name not in [layer.name for layer in layers]
-    ):
-        task = partial(_matched_layer, grid=image, anchor=anchor)
-        layers += [
-            layer
-            for _, layer in _outcomes(runner, "stack", task, [candidate], skipped, required=False)
-        ]
-    with use_threads():
-        return stack(layers, image.wcs), skipped
+    covered = np.any([layer.good for layer in layers], axis=0).mean() >= LEAST_COVERED
+    if not covered and any(source is own for source in others):
+        layers += [layer for _, layer in _outcomes(runner, "stack", task, [own], skipped)]
+    with use_threads(runner.threads):
+        return stack(layers, grid), skipped
 
 
 def _outcomes(
-    runner: Runner,
-    stage: str,
-    task: Any,
-    sources: list[Source],
-    skipped: dict[str, str],
-    required: bool = True,
+    runner: Runner, stage: str, task: Task, sources: list[Source], skipped: dict[str, str]
 ) -> list[tuple[Source, Any]]:
     found = []
     for index, outcome in sorted(runner.run(stage, task, sources), key=lambda pair: pair[0]):
@@ -129,97 +155,62 @@ def _outcomes(
             skipped[sources[index].name] = outcome.reason
         else:
             found.append((sources[index], outcome))
-    if required and not found:
-        raise FitError(f"None of the frames can be used. The first: {next(iter(skipped.values()))}")
     return found
 
 
+def _prepared(source: Source, like: Frame | None = None) -> Frame:
+    with captured_warnings():  # they are given when the frame is subtracted
+        image = source.read()
+    if like is not None:
+        image = in_one_unit(CCDData([[0]], unit=like.unit, meta=like.meta), image)
+    return prepare(image, "frame")
+
+
 def _survey(source: Source) -> tuple[float, Array]:
-    """The frame's seeing, and its stars' signal-to-noise ratios in falling order."""
-    stars = prepare(source.read(), "frame").stars
+    """The frame's seeing, and its brightest stars' signal-to-noise ratios in falling order."""
+    stars = _prepared(source).stars
     if not stars.clean.any():
         raise FitError("It shows no stars. Check that it is a sky exposure.")
-    return stars.fwhm, np.sort(stars.snr)[::-1][:30]
+    return stars.fwhm, np.sort(stars.snr)[::-1][:BRIGHTEST]
 
 
 def _ranked(surveys: list[tuple[Source, Any]], count: int | None) -> tuple[list[Source], int]:
     """Clear frames by seeing, then the rest; and how many of them to take."""
     seeing = np.array([survey[0] for _, survey in surveys])
-    rank = int(np.median([len(survey[1]) for _, survey in surveys]) * 0.6)
+    rank = int(np.median([len(survey[1]) for _, survey in surveys]) * DEPTH_RANK)
     depth = np.array([snr[min(rank, len(snr) - 1)] for _, (_, snr) in surveys]) * seeing
-    clear = depth >= 0.55 * np.quantile(depth, 0.75)
+    clear = depth >= CLEAR * np.quantile(depth, 3 / 4)
     order = np.lexsort((seeing, ~clear))
     best = seeing[order[0]]
-    sharp, fair = (int(np.sum(clear & (seeing <= factor * best))) for factor in (1.2, 1.5))
-    wanted = count or min(max(sharp, min(fair, 5)), MOST_FRAMES)
+    sharp, fair = (int(np.sum(clear & (seeing <= factor * best))) for factor in (SHARP, FAIR))
+    wanted = count or min(max(sharp, min(fair, FEW)), MOST_FRAMES)
     return [surveys[index][0] for index in order], wanted
 
 
-def _first_that_aligns(ranked: list[Source], grid: CCDData, own: Source) -> Layer | None:
-    """The best frame that shows the grid's field.
+def _anchor(
+    grids: list[Source], ranked: list[Source], aligned: bool
+) -> tuple[Source, Frame, Layer]:
+    """The grid's source and frame, and the best frame that shows its field.
 
-    The grid's ``own`` frame always does, so it counts only once another frame agrees.
+    The grid's own frame always does, so it counts only once another frame agrees.
     """
-    best = None
-    for source in ranked[:6]:
+    for own in grids[:GRID_TRIES]:
         try:
-            with use_threads():
-                layer = _aligned_layer(source, grid)
-        except DIAError:
+            grid = _prepared(own)
+        except InputError:
+            if len(grids) == 1:
+                raise
             continue
-        best = best or layer
-        if source is not own or len(ranked) == 1:
-            return best
-    return None
+        best = None
+        for source in ranked[:ANCHOR_TRIES]:
+            with suppress(Exception):  # whatever is wrong is reported when its turn comes
+                frame = grid if source is own else _prepared(source, grid)
+                layer = on_grid(source.name, frame, grid, aligned)
+                best = best or layer
+                if source is not own or len(ranked) == 1:
+                    return own, grid, best
+    raise FitError("No two frames could be aligned. Check that they show one field.")
 
 
-def _aligned_layer(source: Source, grid: CCDData) -> Layer:
-    own, onto = prepare(source.read(), "frame"), prepare(grid, "grid")
-    registration = register(own, onto)
-    frame = aligned(own, onto, registration)
-    image = CCDData(frame.data * frame.step + frame.sky, unit=frame.unit, meta=frame.meta)
-    centre = np.array([grid.shape[::-1]]) / 2
-    offset = (registration.to_reference(centre) - registration.aligned_to_original(centre))[0]
-    image.mask = frame.bad
-    sigma = np.sqrt(frame.noise.variance(frame.data)) * (
-        frame.step * float(frame.noise.kernel.sum())
-    )
-    correlated = registration.shift is None or frame.noise.kernel.size > 1
-    seeing = frame.stars.fwhm, int(np.sum(frame.stars.snr > 15))
-    return Layer(
-        source.name,
-        image,
-        image.data,
-        sigma,
-        frame.having(Fault.SATURATED),
-        offset,
-        *seeing,
-        correlated,
-        frame,
-    )
-
-
-def _matched_layer(source: Source, grid: CCDData, anchor: Layer) -> Layer:
-    """A frame on the grid, with the anchor's flux scale and sky."""
-    layer = _aligned_layer(source, grid)
-    # Polynomials must not be carried far beyond the part that the two frames share.
-    shared = np.count_nonzero(~layer.image.mask & ~anchor.image.mask) > 0.85 * np.count_nonzero(
-        ~layer.image.mask
-    )
-    tilt = int(layer.stars >= 30)
-    degrees = {} if shared else {"scale_degree": tilt, "background_degree": 1}
-    record = subtract_frames(
-        layer.frame,
-        anchor.frame,
-        replace(Settings.parse(preblur=0, **degrees), rough=True),
-        None,
-        on_one_grid(anchor.frame, layer.frame),
-    )
-    if record.quality["star_scatter"] > 0.1 or not record.quality["scale_min"] > 0:
-        raise FitError(f"Its stars do not match those of {anchor.name}. Check its filter.")
-    scale, background = record.solution.scale_map(), record.solution.background_map()
-    layer.data = ((layer.data - background) / scale).astype(layer.sigma.dtype)
-    layer.sigma = (layer.sigma / scale).astype(layer.sigma.dtype)
-    layer.scale = record.quality["scale"]
-    layer.pattern = (scale / layer.scale).astype(np.float32)
-    return layer
+def _layer(source: Source, grid: Frame, anchor: Layer, aligned: bool) -> Layer:
+    return matched(on_grid(source.name, _prepared(source, grid), grid, aligned), anchor)

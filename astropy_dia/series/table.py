@@ -8,6 +8,7 @@ from astropy import units as u
 from astropy.timeseries import TimeSeries
 
 from ..core.arrays import Array
+from ..flags import SourceFlag
 from ..io.units import flux_unit, is_surface_brightness
 from .columns import ColumnWriter
 from .pipeline import Series
@@ -132,7 +133,7 @@ def others(series: Series) -> list[Sighting]:
         band, own = series.bands[np.argmax(peaks)], series.findings[np.argmax(peaks)]
         curve = own.curves[np.array([index])]
         pulls = np.nan_to_num(np.abs(curve.change - curve.level()) / curve.error)[:, 0]
-        pulls = pulls if verdicts.kind[index] == "detector" else pulls * curve.good[:, 0]
+        pulls *= curve.good[:, 0] | ((band.found.flags[:, index] & SourceFlag.BLEMISH) != 0)
         frame, count = (
             band.sources[int(np.argmax(pulls))].name,
             int(np.sum(pulls > pulls.max() / 2)),

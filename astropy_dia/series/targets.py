@@ -12,6 +12,7 @@ from .analysis import position_offsets
 from .band import Band
 from .candidates import SAME_PLACE, Detections, position_error
 from .collecting import Pass
+from .ensemble import ratio
 from .measuring import PROBES, Targets
 
 #: With a list of positions, this many of the brightest stars are measured too, and as many
@@ -96,18 +97,24 @@ def _distances(known: Array, points: Array) -> tuple[Array, Array]:
     return KDTree(known).query(points)
 
 
+def _offsets(bands: list[Band], passes: list[Pass], columns: Array) -> tuple[Array, Array]:
+    """How far the probed sources lie from their positions, and their significance squared."""
+    total, weights = np.zeros((len(columns), 2)), np.zeros(len(columns))
+    for band, found in zip(bands, passes, strict=True) if len(columns) else ():
+        curves = band.curves(np.zeros(found.flux.shape[1]), found)[columns]
+        # A bright source that is off its position is flagged for that very reason.
+        curves.good[:] |= found.flags[:, columns] == SourceFlag.POOR_FIT
+        offsets, snr = position_offsets(curves, found.probes, PROBES * band.field.psf.fwhm)
+        total, weights = total + offsets * snr[:, None] ** 2, weights + snr**2
+    return ratio(total, weights[:, None]), weights
+
+
 def better_positions(places: Places, bands: list[Band]) -> tuple[Array, Array]:
     """Where listed sources really lie, by all their epochs; and the index of each."""
     chosen, fwhm = bands[0].targets.probes, bands[0].fwhm
-    total, weights = np.zeros((len(chosen), 2)), np.zeros(len(chosen))
-    for band in bands if len(chosen) else ():
-        curves = band.curves(band.targets.light)[chosen]
-        # A bright source that is off its position is flagged for that very reason.
-        curves.good[:] |= band.found.flags[:, chosen] == SourceFlag.POOR_FIT
-        offsets, snr = position_offsets(curves, band.found.probes, PROBES * band.field.psf.fwhm)
-        total, weights = total + offsets * snr[:, None] ** 2, weights + snr**2
-    chosen, total, weights = chosen[weights > 0], total[weights > 0], weights[weights > 0]
-    old, offsets = places.points[chosen], total / weights[:, None]
+    offsets, weights = _offsets(bands, [band.found for band in bands], chosen)
+    chosen, offsets, weights = chosen[weights > 0], offsets[weights > 0], weights[weights > 0]
+    old = places.points[chosen]
     new, moved = old + offsets, np.hypot(*offsets.T)
     least = np.maximum(OFF_SIGMA * position_error(fwhm, np.sqrt(weights)), LEAST_MOVE * fwhm)
     wanted = (moved > least) & (moved < MOST_MOVE * fwhm)
@@ -204,6 +211,9 @@ def merge(places: Places, bands: list[Band], more: list[Pass], points: Array, ol
                 2 * before.good.sum(0) < after.good.sum(0), np.inf, squares.sum(0)
             )
         better = (old < 0) | (gain > OFF_SIGMA**2)
+    else:  # from this near the centre, the probes' Gaussian is exact for any PSF
+        step = _offsets(bands, more, np.arange(len(points)))[0]
+        points = points + step.clip(-2 * LEAST_MOVE * bands[0].fwhm, 2 * LEAST_MOVE * bands[0].fwhm)
     columns = np.flatnonzero(better)
     added = int(np.sum(old[columns] < 0))
     index = old[columns].copy()

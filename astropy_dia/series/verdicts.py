@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from ..core.arrays import MAD_TO_SIGMA, Array
 from ..flags import SourceFlag
-from .analysis import Analysis
+from .analysis import MAY_VARY, Analysis
 from .band import Band
 from .baselines import PRESENT, Baseline, choose_baseline, from_epochs
 from .ensemble import Curves, among_peers, good_median, ratio
@@ -29,6 +29,9 @@ LEAST_STEADY_CHANGE = 0.3
 #: is no larger than that one's light could make it: whole within this many FWHM, then falling
 #: as the cube of the distance, as a PSF's wings do, out to this many.
 BLEND_CORRELATION, BLEND_CORE, BLEND_REACH = 0.7, 1.5, 8.0
+#: A curve is put down to a bleed if this many others, within this many FWHM of its row or column,
+#: are correlated this well with it. With this many frames chance does so for one pair in 50.
+BLEED_SOURCES, BLEED_WIDTH, BLEED_CORRELATION, BLEED_FRAMES = 2, 1.0, 0.6, 20
 #: Periods are sought for this many of the most significant variables, at some 20 ms each.
 MOST_PERIODS = 1000
 
@@ -128,8 +131,10 @@ def judge(bands: list[Band], findings: list[Findings], places: Places) -> Verdic
             found.origin[index] != "star"
             or not found.offset[index] > PRESENT * found.offset_error[index]
         )
-        kind[index] = "blend" if index in blends else "transient" if lone else "variable"
-        if rank < MOST_PERIODS and index not in blends:
+        kind[index] = "transient" if lone else "variable"
+        if index in blends or _on_a_bleed(index, found, places, bands[best[index]].fwhm):
+            kind[index] = "blend" if index in blends else "detector"
+        elif rank < MOST_PERIODS:
             good = found.curves.good[:, index]
             points = (array[good, index] for array in (found.curves.change, found.curves.error))
             fit = best_period(bands[best[index]].time[good], *points)
@@ -148,6 +153,20 @@ def _crossed_a_blemish(band: Band, curves: Curves) -> Array:
     on_blemish = (flags[:, hit] & SourceFlag.BLEMISH) != 0
     crossed[hit] = (np.abs(pulls) * on_blemish > VARIABLE_SIGMA).any(0) & own.good.any(0)
     return crossed
+
+
+def _on_a_bleed(index: int, found: Findings, places: Places, fwhm: float) -> bool:
+    """Whether sources far along its row or column jump with it, as on a saturated star's bleed."""
+    offsets = np.abs(places.points - places.points[index]) / fwhm
+    in_line = (offsets.min(1) < BLEED_WIDTH) & (offsets.max(1) > BLEND_REACH)
+    others = np.flatnonzero(in_line & (found.significance > MAY_VARY))
+    if len(others) < BLEED_SOURCES or found.curves.frames < BLEED_FRAMES:
+        return False
+    pulls = found.curves[np.r_[index, others]].pulls()
+    # One frame must not decide, nor a slow change that two real variables may share.
+    steps = np.diff(np.arcsinh(pulls / MAY_VARY), axis=0)
+    steps = ratio(steps, np.linalg.norm(steps, axis=0))
+    return bool(np.sum(np.abs(steps[:, 0] @ steps[:, 1:]) > BLEED_CORRELATION) >= BLEED_SOURCES)
 
 
 def _blends(
