@@ -109,7 +109,7 @@ def infer_noise(
     image: CCDData, data: Array, bad: Array, variance: Array | None, sky: float, step: float
 ) -> Noise:
     """The first credible account of the noise. ``data`` is ``(image - sky) / step``."""
-    seen = measure_noise(data, bad)
+    seen = measure_noise(data, bad, headers.was_interpolated(image.meta))
     noiseless = seen.lowest < _NOISELESS * float(data.max())
     noise = _from_header(image, seen, sky, step, noiseless)
     if variance is not None:

@@ -44,7 +44,7 @@ class SkyNoise:
         return self.lowest / CREDIBLE <= np.sqrt(max(variance, 0)) <= self.highest * CREDIBLE
 
 
-def measure_noise(data: Array, bad: Array) -> SkyNoise:
+def measure_noise(data: Array, bad: Array, interpolated: bool = False) -> SkyNoise:
     """Measure second differences, which smooth signal hardly reaches, over several lags."""
     step = max(1, round(np.sqrt(data.size / _SAMPLES))) | 1
     height, width = data.shape
@@ -68,7 +68,7 @@ def measure_noise(data: Array, bad: Array) -> SkyNoise:
         kernels, responses = _kernels()
         index = np.argmin(np.abs(np.log(responses[:, 0] / responses[:, 1] * middle / near)))
         sigma = middle / responses[index, 1]
-        if far < _LEVELLING * sigma * responses[index, 2]:
+        if interpolated or far < _LEVELLING * sigma * responses[index, 2]:
             return SkyNoise(min(middle, far), sigma, max(sigma, far), signal, kernels[index])
     # The steeper the rise, the more of even the nearest difference is stars.
     lowest = min(*sigmas, near * np.sqrt(near / middle) if middle else 0)
