@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from astropy_dia import DIAWarning, InputError, read_image, subtract
+from astropy_dia import DIAWarning, InputError, datasets, read_image, subtract
 
 from .fields import catalogue, gaussians
 
@@ -90,3 +90,10 @@ def test_a_colour_pair_gives_the_right_flux():
     result = subtract(*pair)
     assert result.quality["scale"] == pytest.approx(1, abs=0.02)
     assert result.photometry([(80.4, 70.7)])["flux"].value == pytest.approx(300 * 300, rel=0.04)
+
+
+def test_the_noise_of_a_crowded_channel():
+    series = datasets.simulate_series(frames=1, shape=(128, 128), stars=120)
+    raw = mosaic("RGGB", series.images[0].data / LEVELS["G"], (128, 128))
+    result = subtract(hdu(raw, BAYERPAT="RGGB"), series.reference)
+    assert result.quality["robust_std"] == pytest.approx(1, abs=0.15)
