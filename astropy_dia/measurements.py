@@ -290,6 +290,7 @@ class Measurements:
         >>> round(found["x"][0]), round(found["y"][0])
         (120, 81)
         """
+        self._record.require_whole("inject")
         record, places, fluxes = (
             self._record,
             read_positions(positions, self._record.wcs),
@@ -385,6 +386,7 @@ class Measurements:
         >>> bool(np.nanmedian(abs(table["scale"] / table["model_scale"] - 1)) < 0.02)
         True
         """
+        self._record.require_whole("check_stamps")
         if positions is None:
             return stamp_check.check_stamps(self._record, *stamp_check.spread_stars(self._record))
         places = read_positions(positions, self._record.wcs)

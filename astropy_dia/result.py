@@ -3,17 +3,23 @@
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from astropy.nddata import CCDData
+from astropy.table import Table
 
 from . import storage
 from .core.arrays import Array
 from .core.basis import BasisSet
+from .core.threads import use_threads
+from .io.saving import check_destination
 from .measurements import Measurements
 from .report import plots
 from .report.summary import summarize
 from .validation import whole_number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class DIAResult(Measurements):
@@ -42,6 +48,7 @@ class DIAResult(Measurements):
 
         If the target was convolved, this is ``scale * reference + background``.
         """
+        self._record.require_whole("the model")
         return self._record.model
 
     @cached_property
@@ -78,8 +85,9 @@ class DIAResult(Measurements):
     def coefficients(self) -> Array:
         """The polynomial of each basis function in turn, and last the background's.
 
-        Terms run 1, eta, xi, eta**2, eta*xi, xi**2 and so on. The model takes the convolved
-        image to the other one.
+        Terms run 1, eta, xi, eta**2, eta*xi, xi**2 and so on. If ``choices["spatial"]`` is
+        ``"spline"``, those past the cubic are splines. The model takes the convolved image to
+        the other one.
         """
         return self._record.solution.coefficients
 
@@ -149,7 +157,7 @@ class DIAResult(Measurements):
         """
         return summarize(self._record)
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Show at a glance whether the subtraction worked.
 
         Returns
@@ -166,7 +174,7 @@ class DIAResult(Measurements):
         """
         return plots.overview(self._record)
 
-    def plot_candidates(self, candidates: Any = None, *, count: int = 8) -> Any:
+    def plot_candidates(self, candidates: Table | None = None, *, count: int = 8) -> "Figure":
         """Show sources as cut-outs of the reference, the target and the difference.
 
         Parameters
@@ -189,7 +197,9 @@ class DIAResult(Measurements):
         candidates = self.detect() if candidates is None else candidates
         return plots.candidates(self._record, candidates[: whole_number("count", count, 1, 100)])
 
-    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def write(
+        self, path: str | os.PathLike[str], *, overwrite: bool = False, compact: bool = False
+    ) -> None:
         """Save everything in one FITS file, which `~astropy.nddata.CCDData.read` also opens.
 
         The file appears only once it is complete.
@@ -200,6 +210,9 @@ class DIAResult(Measurements):
             Compressed if it ends in ``.gz``.
         overwrite : bool
             Whether to replace an existing file.
+        compact : bool
+            Keep only what measuring needs, compressed to less than one input's size. That adds
+            0.3% to the noise. See :doc:`/format`.
 
         Examples
         --------
@@ -207,7 +220,14 @@ class DIAResult(Measurements):
         >>> pair = datasets.simulate_pair()
         >>> subtract(pair.target, pair.reference).write("difference.fits")
         """
-        storage.write(self._record, Path(path).expanduser(), overwrite)
+        record, destination = self._record, Path(path).expanduser()
+        check_destination(destination, overwrite)
+        if compact:
+            with use_threads():
+                record = storage.cut_down(record, self._tables.photometer)
+        else:
+            record.require_whole("a whole file")
+        storage.write(record, destination, overwrite)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "DIAResult":

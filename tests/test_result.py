@@ -167,3 +167,9 @@ def test_public_names_are_documented():
     assert {*astropy_dia.__all__} < {*dir(astropy_dia)}
     with pytest.raises(AttributeError):
         _ = astropy_dia.absent
+
+
+def test_the_stored_compact_file_opens():
+    result = DIAResult.read(STORED / "result-format-2-compact.fits.gz")
+    assert result.kernel_at(20, 20).sum() == pytest.approx(0.8, rel=0.02)
+    assert result.photometry([(30.3, 20.6)])["flux"].value[0] == pytest.approx(8000, rel=0.1)

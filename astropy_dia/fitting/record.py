@@ -8,6 +8,7 @@ import numpy as np
 from astropy import units as u
 
 from ..core.arrays import Array, Shape
+from ..errors import InputError
 from ..flags import PixelFlag
 from ..frames.registration import Registration
 from ..psf.profiles import PSF
@@ -18,6 +19,13 @@ class Images(Protocol):
     """Gives the "model", the "target" and the "reference", or the "target_sigma" and so on."""
 
     def __getitem__(self, name: str, /) -> Array: ...
+
+
+def left_out(purpose: str) -> InputError:
+    return InputError(
+        f"This result was saved with compact=True, which leaves out what {purpose} needs. "
+        "Subtract the images again, or save the result whole."
+    )
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,13 @@ class Subtraction:
     psfs: dict[str, PSF] = field(default_factory=dict)
     #: From this grid to the reference's own. It is not stored.
     registration: Registration | None = None
+    #: Only a compact result has these rows of (x, y, share that the fit took up, kernel's error).
+    #: Its ``images`` are rough, and its PSF is ``psfs["difference"]``.
+    leverages: Array | None = None
+
+    def require_whole(self, purpose: str) -> None:
+        if self.leverages is not None:
+            raise left_out(purpose)
 
     @property
     def shape(self) -> Shape:

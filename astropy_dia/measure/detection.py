@@ -6,9 +6,10 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..psf.blends import first_twins
+from ..psf.selection import bright_peaks
 from ..psf.stamps import peaks
 from .forced import fitted_positions
-from .photometry import Fluxes, Photometer, passing
+from .photometry import LEVERAGE_SIGMA, Fluxes, Photometer, passing
 from .vetting import severities
 
 #: A peak leads all pixels within this many FWHM; two stars any closer make only one.
@@ -48,3 +49,10 @@ def find_candidates(photometer: Photometer, threshold: float) -> tuple[Array, Ar
             reliability * passing(severity),
         )
     return x, y, replace(fluxes, flags=flags, reliability=reliability)
+
+
+def bright_leverages(photometer: Photometer) -> Array:
+    """`Photometer.leverages` of whatever is bright, in the difference or in the reference."""
+    changed = peaks(photometer.score, LEVERAGE_SIGMA / 2, PEAK_SEPARATION * photometer.fwhm)
+    stars = bright_peaks(photometer.subtraction.model, photometer.mask)
+    return photometer.leverages(*np.hstack([changed, stars]).astype(float))

@@ -250,6 +250,17 @@ class Photometer:
         severity[index] = np.maximum(severity[index], touched * 1.1)
         return severity
 
+    def leverages(self, x: Array, y: Array) -> Array:
+        """Rows of (x, y, share taken up, kernel's error) for those places that sway the fit."""
+        if self._leverage is None:
+            return np.empty((0, 4))
+        near = self._leverage.matters(x, y)
+        if not near.any():
+            return np.empty((0, 4))
+        fit = StampFit(self.scene, x[near], y[near], "psf", False)
+        absorbed, error = self._fit_effects(fit, self._leverage, fit.measurable)
+        return np.c_[fit.x, fit.y, absorbed, error * self.noise.unit]
+
     def _fit_effects(self, fit: StampFit, leverage: Leverage | None, lit: Array) -> Array:
         """The fraction of each flux that the fit took up, and the kernel's error in noise steps."""
         effects = np.zeros((2, len(fit.x)))
@@ -258,4 +269,7 @@ class Photometer:
             for part in pieces(len(chosen), LEVERAGE_BATCH):
                 i = chosen[part]
                 effects[:, i] = leverage.of(fit.x[i], fit.y[i], fit.weights[i], fit.stars[i])
+        elif (stored := self.subtraction.leverages) is not None and len(stored):
+            distance, nearest = KDTree(stored[:, :2]).query(np.c_[fit.x, fit.y])
+            effects = stored[nearest, 2:].T * (lit & (distance < self.psf.core))
         return effects / [[1], [self.noise.unit]]

@@ -1,0 +1,76 @@
+"""The header of a difference image."""
+
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from .. import __version__
+from ..fitting.quality import CHECKS
+from ..fitting.record import Subtraction
+from ..io import headers
+from ..io.capture import captured_warnings
+
+FORMAT_VERSION = 2
+
+_CARDS = {
+    "DIACONV": ("convolve", "image that was convolved"),
+    **{check.card: (check.name, check.meaning) for check in CHECKS if check.card},
+    "DIATFWHM": ("target_fwhm", "[pix] seeing of the target"),
+    "DIARFWHM": ("reference_fwhm", "[pix] seeing of the reference"),
+    "DIAPOOR": ("poor", "the subtraction was judged poor"),
+}
+
+
+def annotated_meta(subtraction: Subtraction) -> Any:
+    """The target's header, with the figures that a pipeline would cut on."""
+    meta, figures = subtraction.meta.copy(), subtraction.choices | subtraction.quality
+    if not isinstance(meta, fits.Header) and all(map(headers.is_plain, meta.values())):
+        meta = headers.writable_header(meta)  # CCDData.write cannot take long keys in a dict
+    for key, (name, comment) in _CARDS.items():
+        value = figures.get(name)
+        if isinstance(value, float):
+            value = float(f"{value:.6g}") if np.isfinite(value) else None
+        meta[key] = (value, comment) if isinstance(meta, fits.Header) else value
+    return meta
+
+
+def image_header(subtraction: Subtraction) -> fits.Header:
+    header = headers.writable_header(annotated_meta(subtraction))
+    if isinstance(subtraction.wcs, WCS):
+        header = headers.without_wcs(header)
+        with captured_warnings():
+            cards = subtraction.wcs.to_header(relax=True).cards
+        header.update(
+            [card for card in cards if card.keyword not in header or headers.is_wcs(card.keyword)]
+        )
+    # CCDData.read refuses an empty BUNIT, and this is a unit of one.
+    header["BUNIT"] = subtraction.unit.to_string() or "1"
+    header.update(version_cards())
+    return header
+
+
+def version_cards() -> fits.Header:
+    return fits.Header(
+        [
+            ("DIAFORMT", FORMAT_VERSION, "version of the astropy_dia file format"),
+            ("DIAVERS", __version__, "version of astropy_dia"),
+        ]
+    )
+
+
+def altered_text(meta: Any) -> dict[str, str]:
+    """The caller's text that FITS cannot hold as it is."""
+    if isinstance(meta, fits.Header):
+        return {}
+    texts = {str(key): value for key, value in meta.items() if isinstance(value, str)}
+    return {key: text for key, text in texts.items() if not headers.is_plain(text)}
+
+
+def with_text(meta: fits.Header, texts: dict[str, str]) -> Any:
+    """Put back what `altered_text` set aside."""
+    if not texts:
+        return meta
+    restored = {key.upper() for key in texts}
+    return {key: meta[key] for key in meta if key.upper() not in restored} | texts
