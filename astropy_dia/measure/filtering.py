@@ -86,7 +86,7 @@ class _Zone:
         self.spectrum = centred_spectrum(kernel, tuple(self.size))
         self.square_spectra = centred_spectrum(squares, tuple(self.coarse_size))
 
-    def _window(self, image: Array, corner: tuple[int, int], fill: float | None) -> Array:
+    def _window(self, image: Array, corner: tuple[int, ...], fill: float | None) -> Array:
         """A tile and its margin. Beyond the image it holds ``fill``, or else the nearest pixel."""
         starts = [start - self.margin for start in corner]
         inner = tuple(slice(max(s, 0), s + n) for s, n in zip(starts, self.size, strict=True))

@@ -42,6 +42,7 @@ def fitted_positions(
             vector = rows @ (fit.residual * fit.roots).reshape(len(index), -1, 1)
             step = np.linalg.solve(matrix + np.finfo(np.float32).eps * np.eye(3), vector)[..., 0]
             move = step[:, 1:].T / np.where(fit.flux == 0, np.inf, fit.flux)
+            move *= ~fit.blends.inseparable if fit.blends else 1
             move = move.clip(-LARGEST_MOVE * psf.fwhm, LARGEST_MOVE * psf.fwhm)
             points = (start + (points + move - start).clip(-limit, limit)).clip(0, edges)
         offset = (points - start) * fit.flux

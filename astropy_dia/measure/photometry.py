@@ -99,6 +99,8 @@ class Photometer:
         self.clearance = CLEARANCE
         quality = subtraction.quality
         self.colour_scatter = float(quality.get("colour_scatter", quality["star_scatter"]))
+        # Where the fit raised the noise to cover a poor subtraction, the sky only seems quiet.
+        self._absorbed_scatter = np.fmax(quality["robust_std"], 1) if quality["poor"] else 1.0
         self._sky = float(np.median(thinned(subtraction.model, 4000)))
         #: The significance of a point source at each pixel, given its surroundings' scatter.
         self.score = filtering.significance(self.scene)
@@ -116,13 +118,6 @@ class Photometer:
     def on_image(self, x: Array, y: Array) -> Array:
         height, width = self.subtraction.shape
         return (x >= -0.5) & (x < width - 0.5) & (y >= -0.5) & (y < height - 0.5)
-
-    def is_named(self, x: Array, y: Array) -> Array:
-        """Whether each position lies in the core of one that the fit was told may have changed."""
-        named = self.subtraction.sources
-        if not len(named):
-            return np.zeros(len(x), bool)
-        return KDTree(named).query(np.c_[x, y])[0] < self.psf.core
 
     def batches(self, y: Array, method: Method, together: bool) -> list[tuple[Array, Array]]:
         """Indices of sources, with their neighbours in other batches, and which are its own."""
@@ -164,7 +159,7 @@ class Photometer:
         host = cutouts(self.subtraction.model, fit.column, fit.row, fit.radius, self._sky)
         host = ((host - self._sky) / self.noise.unit).astype(np.float32, copy=False)
         fraction = np.hypot(self.colour_scatter, nearby.offset)
-        floor = host[:, fit.ring].mean(1)
+        floor = fit.ring_median(host, np.arange(len(x)))
         level, level_variance, part = fit.background(fraction * floor)
         area = fit.weights.sum((1, 2))
         flux = fit.flux - fit.unblended(level * area)
@@ -189,8 +184,7 @@ class Photometer:
 
         lit = np.maximum(np.abs(flux), np.abs(dot(fit.weights, host))) > LEVERAGE_SIGMA * noise
         absorbed, kernel_error = self._fit_effects(fit, leverage, lit)
-        # The fit left a named source's flux free, whatever the first order says.
-        restored = (absorbed > LEAST_RESTORED) & ~self.is_named(x, y)
+        restored = self._stayed_in_fit(fit, absorbed > LEAST_RESTORED)
         left = 1 - restored * np.minimum(absorbed, MOST_RESTORED)
         # In the fit, a source's noise is damped as its flux is. Outside, the model's adds to it.
         kernel_variance = (kernel_error**2 - absorbed * noise**2).clip(0)
@@ -201,14 +195,18 @@ class Photometer:
         model_error = np.sqrt(kernel_variance + host_error**2 + shape_error**2 + proportional**2)
 
         scale = solution.scale_at(x, y)
-        poor = [scale_error / POOR_SCALE, nearby.leftover / POOR_LEFTOVER, scatter / POOR_SCATTER]
+        poor = [
+            scale_error / POOR_SCALE,
+            nearby.leftover / POOR_LEFTOVER,
+            scatter * self._absorbed_scatter / POOR_SCATTER,
+        ]
         severities = {
             SourceFlag.MASKED: self._masking(fit),
             SourceFlag.NO_DATA: np.where(fit.measurable, 0, np.inf),
             SourceFlag.SPIKE: spike**2,  # a star's own ratio is about 0.7
             SourceFlag.POOR_FIT: np.where(spike > 1, np.minimum(misfit, 1), misfit),
             SourceFlag.POOR_FRAME: np.where(scale > 0, np.max(poor, axis=0), np.inf),
-            SourceFlag.ABSORBED: (1 - left) / MOST_ABSORBED,
+            SourceFlag.ABSORBED: absorbed.clip(0) / MOST_ABSORBED,
         }
         unit = np.where(fit.measurable, self.noise.unit / scale, np.nan)
         target, reference = np.sqrt(variances / left) * np.abs(unit)
@@ -260,6 +258,18 @@ class Photometer:
         fit = StampFit(self.scene, x[near], y[near], "psf", False)
         absorbed, error = self._fit_effects(fit, self._leverage, fit.measurable)
         return np.c_[fit.x, fit.y, absorbed, error * self.noise.unit]
+
+    def _stayed_in_fit(self, fit: StampFit, chosen: Array) -> Array:
+        """Which of these were neither named nor rejected, and so could bend the fit."""
+        index, named = np.flatnonzero(chosen), self.subtraction.sources
+        flags = cutouts(self.subtraction.flags, fit.column[index], fit.row[index], fit.radius)
+        importance = fit.importance[index]
+        rejected = dot(importance, flags & np.uint8(PixelFlag.REJECTED) != 0)
+        stayed = chosen.copy()
+        stayed[index] = rejected < importance.sum((1, 2)) / 2
+        if len(named):
+            stayed[index] &= KDTree(named).query(np.c_[fit.x, fit.y][index])[0] > self.psf.core
+        return stayed
 
     def _fit_effects(self, fit: StampFit, leverage: Leverage | None, lit: Array) -> Array:
         """The fraction of each flux that the fit took up, and the kernel's error in noise steps."""

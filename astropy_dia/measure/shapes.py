@@ -4,6 +4,7 @@ import numpy as np
 
 from ..core.arrays import Array, distances
 from ..psf.crowd import PIXEL_ERROR
+from ..psf.star_fit import MEDIAN_CHI2
 from .stamp_fit import StampFit, dot
 
 #: A source's shape is judged out to this many core radii, which is also the checking aperture.
@@ -11,8 +12,6 @@ SHAPE_REACH = 1.5
 #: An excess of chi-squared, or of an aperture's flux over the PSF's, counts beyond so many sigma.
 CHI2_SIGMA = 4.5
 APERTURE_SIGMA = 3.5
-#: The noise around a source is measured with pixels clipped at this many sigma.
-CLIP_SIGMA = 3.0
 #: A good fit leaves less than this fraction of a source, beyond what the PSF is known to leave.
 MOST_MISFIT = 0.12
 #: Allowances for the PSF's faults and for the light beneath a source are so many of their sigma.
@@ -38,8 +37,9 @@ def judge(
     left, source, beneath = whitened * good
 
     # Fine noise that the model lacks is all around a source too, and is not held against it.
-    around = dot(np.minimum(whitened[0] ** 2, CLIP_SIGMA**2), outside)
-    around = np.maximum(around / np.maximum(outside.sum((1, 2)), 1), 1)
+    ranked = np.sort(np.where(outside, whitened[0] ** 2, np.inf).reshape(len(index), inside.size))
+    around = ranked[np.arange(len(index)), outside.sum((1, 2)) // 2] / MEDIAN_CHI2
+    around = np.where(np.isfinite(around), np.maximum(around, 1), 1)
     count, signal = good.sum((1, 2)), dot(source, source).astype(float)
     excess = dot(left, left) - count * around
     chance = CHI2_SIGMA * around * np.sqrt(2 * count * noise.whitened_area)

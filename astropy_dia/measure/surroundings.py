@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from ..core.arrays import MAD_TO_SIGMA, Array, cutouts, distances, nearest, where
 from ..psf.profiles import PSF
+from ..psf.remainder import MEDIAN_ERROR
 from ..psf.selection import bright_peaks
 from .stamp_fit import Scene
 
@@ -39,8 +40,6 @@ WITNESS_SNR = 20.0
 WITNESS_REACH = 1.5
 #: The witnesses' median change counts beyond this many of its standard errors.
 OFFSET_SIGMA = 2.0
-#: The standard error of a median over that of a mean.
-MEDIAN_ERROR = 1.25
 
 
 def _sampled(significance: Array, mask: Array, psf: PSF) -> tuple[int, Array, Array]:

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Array, cell_centres
+from ..core.arrays import Array, cell_centres, distances
 from ..errors import FitError
 from . import profiles
 from .profiles import PSF
+from .remainder import MEDIAN_ERROR
 from .selection import Change, psf_stars
-from .star_fit import NO_AGREEMENT, StarFit
+from .star_fit import FREE_PART, NO_AGREEMENT, StarFit
 
 #: In each round, a neighbour must stand out by this fraction of the light already there. A low
 #: one would take a coma's tail for a neighbour, so only crowded fields, where hidden neighbours
@@ -18,18 +19,19 @@ TOLERANCES = (0.3, 0.15, 0.06, 0.03, 0.02, 0.02, 0.02, 0.02)
 #: Beyond the first, there is one more round for each step of this size in the share of the sky
 #: that neighbours cover.
 COVER_PER_ROUND = 0.12
+#: What the harmonics leave is stacked up to this many times, each finding most of the rest.
+STACKS = 3
 #: A last step of the fit is repeated, at most so many times, until the stars' profiles change
 #: by less than this fraction.
 LAST_STEPS = 3
 SETTLED = 0.01
 #: The PSF's fluxes are checked against those in an aperture of this many FWHM.
 APERTURE_REACH = 2.0
-#: The standard error of a median over that of a mean.
-MEDIAN_ERROR = 1.25
 #: A quadratic follows a lens's change across the field to about this part of that change.
 UNFOLLOWED = 0.4
-#: The light in wings that are too faint to measure differs by this fraction between telescopes.
-FAR_WINGS = 0.005
+#: Wings beyond the stars' stamps are extrapolated. They are uncertain by this part of themselves,
+#: and by this fraction of the star.
+FAR_WINGS = (0.5, 0.003)
 #: A table with more negative light than this fraction is noise, or a blend of unlike shapes.
 MOST_NEGATIVE = 0.25
 #: Galaxies seldom agree in size and shape. The sources are stars if this many sure ones agree,
@@ -45,6 +47,12 @@ def measure_psf(image: Array, sigma: Array, bad: Array, change: Change | None = 
     if not len(stars):
         raise FitError("There is no unmasked star to measure the PSF on. Give one with psf=.")
     fit = StarFit(image, sigma, bad, stars)
+    # First comes all that the stars share, or it would be taken for neighbours.
+    fit.refine()
+    for _ in range(STACKS):
+        if not fit.stack_remainder():
+            break
+        fit.refine()
     for done, tolerance in enumerate(TOLERANCES, 1):
         cover = fit.subtract_neighbours(tolerance)
         fit.refine()
@@ -56,7 +64,7 @@ def measure_psf(image: Array, sigma: Array, bad: Array, change: Change | None = 
 
     psf = profiles.centred(fit.table(fit.table_radius))
     disagreement, misfit = _residuals(fit)
-    parts = *_model_errors(fit), fit.width_scatter, disagreement, FAR_WINGS
+    parts = *_model_errors(fit), fit.width_scatter, disagreement, FAR_WINGS[1]
     error = float(np.linalg.norm(parts))
     table = psf.tables.central()
     if not (np.isfinite(error) and -table.clip(None, 0).sum() < MOST_NEGATIVE * table.sum()):
@@ -66,8 +74,8 @@ def measure_psf(image: Array, sigma: Array, bad: Array, change: Change | None = 
     return replace(psf, error=error, misfit=misfit, star_count=count, confirmed=confirmed)
 
 
-def _model_errors(fit: StarFit) -> tuple[float, float]:
-    """The fractional errors of a flux, from the coefficients and from their change with place."""
+def _model_errors(fit: StarFit) -> tuple[float, float, float]:
+    """A flux's fractional errors, from the coefficients, their change with place, and the wings."""
     steps = np.arange(-fit.table_radius, fit.table_radius + 1, dtype=np.float32)
     functions = fit.basis.evaluate(steps, steps[:, None]).reshape(fit.basis.size, -1)
     nodes = cell_centres(fit.shape, 3)
@@ -77,7 +85,9 @@ def _model_errors(fit: StarFit) -> tuple[float, float]:
     response = functions.sum(1) / totals - stars @ functions.T / powers
     formal = np.sqrt(np.mean(fit.regression.variance_of(response, *nodes)))
     mean = (stars / totals).mean(0)
-    return float(formal), UNFOLLOWED * float(np.std(stars / totals @ mean) / (mean @ mean))
+    unfollowed = UNFOLLOWED * np.std(stars / totals @ mean) / (mean @ mean)
+    far = mean[distances(fit.table_radius).ravel() > FREE_PART * fit.radius].sum()
+    return float(formal), float(unfollowed), FAR_WINGS[0] * float(far)
 
 
 def _residuals(fit: StarFit) -> tuple[float, float]:

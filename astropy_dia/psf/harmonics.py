@@ -18,9 +18,9 @@ from .profiles import PSF, oversampling_for
 SEEING = ((7.0, 0.84), (11 / 6, 0.16))
 #: A guessed PSF is drawn out to this many FWHM.
 GUESS_REACH = 6.0
-#: Knots are evenly spaced in asinh(radius / FWHM): a seventh of the FWHM apart in the core,
-#: which follows a ring's edges and Airy's rings, and 15% apart in the wings.
-RADIAL_SPACING = 0.14
+#: Knots are evenly spaced in asinh(radius / FWHM): a ninth of the FWHM apart in the core,
+#: which follows a ring's edges and Airy's rings, and 12% apart in the wings.
+RADIAL_SPACING = 0.11
 #: The harmonics have coarser knots, which reach about 2.5 FWHM.
 ANGULAR_SPACING = 0.28
 ANGULAR_KNOTS = 5
@@ -31,8 +31,7 @@ VARYING_ORDERS = (1, 2)
 #: Functions of the radius are looked up in this many steps, which is exact to about 0.1%.
 LOOKUP_STEPS = 2048
 #: From knot to knot, real profiles drift against plain seeing by about this fraction.
-DRIFT = 0.15
-WING_DRIFT = 0.15
+DRIFT = 0.13
 #: Within this many FWHM it may also have steep edges.
 EDGE_REACH = 2.0
 #: Where a profile is fainter than this part of plain seeing, it may still drift as if it were not.
@@ -117,7 +116,7 @@ class Harmonics:
         own = self.levels(coefficients)[: self.round]
         own, inner = np.maximum(own[1:], own[:-1]), self.knot_radii[1:] < EDGE_REACH
         edges = np.diff(coefficients[: self.round]) ** 2 / 2
-        variance = np.where(inner, (DRIFT * own) ** 2 + edges, (WING_DRIFT * own.clip(0, 1)) ** 2)
+        variance = np.where(inner, (DRIFT * own) ** 2 + edges, (DRIFT * own.clip(0, 1)) ** 2)
         steps = np.diff(np.eye(self.round), axis=0)
         return steps.T / variance @ steps
 

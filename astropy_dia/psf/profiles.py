@@ -236,7 +236,10 @@ def centroids(tables: Array) -> Array:
             (down[:, None] @ tables)[:, 0] * across,
             (tables @ across[..., None])[..., 0] * down,
         )
-        centres = np.column_stack([p @ steps / p.sum(1) for p in profiles])
+        # A table that is mostly noise may leave the window no light to follow.
+        light = profiles[0].sum(1, keepdims=True)
+        moments = np.column_stack([profile @ steps for profile in profiles])
+        centres = np.divide(moments, light, centres, where=light > 0).clip(steps[0], steps[-1])
     return centres
 
 

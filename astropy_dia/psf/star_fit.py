@@ -6,9 +6,10 @@ the PSF's core, and only one on a clean sky tells of the wings.
 """
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ..core.arrays import Array, cell_centres, crop_kernel, cutouts, distances, nearest
+from ..core.arrays import Array, cell_centres, crop_kernel, cutouts, distances, nearest, pad_kernel
 from ..core.spatial import SpatialBasis, term_orders
 from ..errors import FitError
 from . import profiles
@@ -16,6 +17,7 @@ from .crowd import LARGEST_MOVE, NEIGHBOUR_SIGMA, PIXEL_ERROR, Crowd, in_noise_u
 from .harmonics import LEAST_LEVEL, RADIAL_SPACING, Harmonics, seeing
 from .profiles import PSF
 from .regression import Regression
+from .remainder import shared_remainder
 from .selection import Outlines
 
 #: The stamps' radius, and the table's, which defines a star's whole flux: a number of FWHM, at
@@ -91,6 +93,10 @@ class StarFit:
         self.basis = Harmonics(ellipse, FREE_PART * self.radius / self.fwhm, corner)
         self.core = self.basis.radii(self.u, self.v) < CORE_REACH
         self.modes, self.spectrum = self._background_modes()
+        rings = (self.u**2 + self.v**2)[:, None] ** np.arange(1, BACKGROUND_DEGREE // 2 + 1)
+        self._round = np.linalg.qr(self.modes[-len(self.spectrum) :] @ rings)[0]
+        #: What the functions leave of the PSF, on the table's steps and out to the stamps' radius.
+        self.remainder: Array | None = None
         light = self.basis.evaluate(self.u[self.core], self.v[self.core]).sum(1)
         start, self.flux = self._first_guess(stars.light / unit, light)
         self.regression = Regression(self.basis, start, light, self.shape, len(stars))
@@ -133,24 +139,48 @@ class StarFit:
         nodes = cell_centres(self.shape, 3 if self.regression.varies else 1)
         coefficients = self.regression.at(*nodes).astype(np.float32)
         tables = np.tensordot(coefficients, self.basis.evaluate(offsets, offsets[:, None]), 1)
+        if self.remainder is not None:
+            tables += pad_kernel(self.remainder, radius * step)
         if not (tables.sum((1, 2)) > 0).all():
             raise FitError(NO_AGREEMENT)
         # A flux of one here is this much light in the normalised table.
         self._total = float(tables.sum((1, 2)).mean()) / step**2
         return PSF.from_nodes(tables, step, self.shape)
 
+    def _drawn_remainder(self, table: Array) -> Array:
+        dx, dy = self._offsets()
+        places = self.oversampling * (np.array([dy, dx]) + self.radius)
+        return ndimage.map_coordinates(table, places, np.float32, order=1)
+
+    def stack_remainder(self) -> bool:
+        """Add to the PSF what the stars' residuals share. Says whether there was any."""
+        chosen = np.flatnonzero(self.trust >= self.trust.max() / 2)
+        residual = np.where(np.isfinite(self.variance), self.isolated - self.model, np.nan)
+        inner = crop_kernel(self.disc, self.radius)
+        stamps = np.full((len(chosen), *inner.shape), np.nan, np.float32)
+        stamps[:, inner] = (residual / self.flux[:, None])[chosen]
+        offsets = (self.x - self.column)[chosen], (self.y - self.row)[chosen]
+        found = shared_remainder(stamps, *offsets, np.median(self.model.max(1) / self.flux))
+        if found is None:
+            return False
+        steps = np.arange(2 * self.radius * self.oversampling + 1) / self.oversampling
+        table = ndimage.map_coordinates(found, np.meshgrid(steps, steps, indexing="ij"))
+        self.remainder = table if self.remainder is None else self.remainder + table
+        self.model += self.flux[:, None].astype(np.float32) * self._drawn_remainder(table)
+        self.background *= 0  # it held part of this
+        return True
+
     def subtract_neighbours(self, tolerance: float) -> float:
         """Find and fit the other stars in the stamps. Gives the share of sky that they cover."""
         crowd, own = self.crowd, slice(self.crowd.listed)
-        crowd.psf = self.table(self.radius) if self.model.any() else crowd.psf
+        crowd.psf = self.table(self.radius)
         crowd.x[own], crowd.y[own] = (np.column_stack([self.x, self.y]) - crowd.origins).T
         crowd.flux[own] = self.flux * self._total
         crowd.model = crowd.light()
-        if self.model.any():
-            # The crowd draws only the inner part of each star, so it is given only that part.
-            crowd.data = crowd.light(own).copy()
-            crowd.stamps_of(crowd.data)[:] += self._stamps
-            crowd.stamps_of(crowd.data)[:, self.disc] -= self.model
+        # The crowd draws only the inner part of each star, so it is given only that part.
+        crowd.data = crowd.light(own).copy()
+        crowd.stamps_of(crowd.data)[:] += self._stamps
+        crowd.stamps_of(crowd.data)[:, self.disc] -= self.model
         crowd.settle(NEIGHBOUR_SIGMA, (tolerance,))
         neighbours = crowd.light(slice(crowd.listed, None)).copy()
         self.isolated = self.data - crowd.stamps_of(neighbours)[:, self.disc]
@@ -171,6 +201,8 @@ class StarFit:
         functions = self.basis.evaluate(*self._offsets(), out=rows[:size]).swapaxes(0, 1)
         before, flux = self.regression.at(self.x, self.y), self.flux[:, None].astype(np.float32)
         rows[size] = (before.astype(np.float32)[:, None] @ functions)[:, 0]
+        if self.remainder is not None:
+            rows[size] += self._drawn_remainder(self.remainder)
         place = self.x, self.y, self.x - self.column, self.y - self.row
         slopes = self.crowd.psf.draw(*place, self.radius, slopes=True)[1:]
         rows[size + 1 : size + 3] = slopes[..., crop_kernel(self.disc, self.radius)] * self._total
@@ -223,7 +255,10 @@ class StarFit:
         noise = np.sort(variance, axis=1)[np.arange(len(chi2)), outer.sum(1) // 2]
         noise = np.where(np.isfinite(noise), noise, 1).astype(float)[:, None]
         expected = noise[..., None] * (1 + ROUGHNESS[:, None] * self.spectrum)
-        cost = (terms[:, None, -len(self.spectrum) :] ** 2 / expected + np.log(expected)).sum(2)
+        # What is round about the star may be the PSF's own wings, and is not called background.
+        curved = terms[:, -len(self.spectrum) :]
+        curved = curved - curved @ self._round @ self._round.T
+        cost = (curved[:, None] ** 2 / expected + np.log(expected)).sum(2)
         prior = 1 / (noise * ROUGHNESS[cost.argmin(1), None] * self.spectrum)
         return 1 / (variance + (left / OUTLIER_SIGMA) ** 2), prior
 
