@@ -3,7 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from . import provenance as _provenance
+
+__version__ = _provenance.version()
 
 if TYPE_CHECKING:
     from .core.basis import BasisSet

@@ -15,11 +15,14 @@ jobs:
       fail-fast: false
       matrix:
         include:
-          - { python: "3.11", environments: "py311,oldest" }
-          - { python: "3.12", environments: "py312" }
+          - { python: "3.11", environments: "py,oldest" }
+          - { python: "3.12", environments: "py" }
+          - { python: "3.13", environments: "py" }
           - { python: "3.12", environments: "lint,docs,wheel" }
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # the version is counted from the last tag
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}

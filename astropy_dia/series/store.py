@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from ..core.arrays import Array
 from ..errors import InputError
 from ..io.kinds import PathLike
 from ..io.saving import atomic
+from ..provenance import source_digest
 from .frames import Source, fingerprint
 from .listing import CACHE
 from .running import Failure, Runner, Task
@@ -28,6 +28,8 @@ SCRATCH_BYTES = 2e9
 SCRATCH_SHARE = 0.25
 #: Letters of a frame's name in that of its result, well within any file system's 255 bytes.
 LABEL_LENGTH = 80
+#: Taken on import, so that it describes the code that runs even if the files are edited later.
+_CODE = source_digest()
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class Store:
     def path(self, name: str, suffix: str, *inputs: Any) -> Path:
         assert self.folder
         label = re.sub(r"[^\w.-]", "_", name, flags=re.ASCII)[-LABEL_LENGTH:]
-        return self.folder / CACHE / f"{label}.{fingerprint(__version__, *inputs)}{suffix}"
+        return self.folder / CACHE / f"{label}.{fingerprint(_CODE, *inputs)}{suffix}"
 
     def seal(self, path: Path) -> None:
         """Note a file's checksum, by which `is_whole` knows it again."""
