@@ -98,7 +98,10 @@ def iterate(problem: Problem, start: Array | None, settings: Settings) -> Model:
             sample, design, layout, coefficients, overlaps, model, weighting, matrix
         )
         step_taken = factor.solve(
-            noise.push + against_shrinkage(sample.pair, layout, coefficients, matrix, penalty)
+            noise.push
+            + against_shrinkage(
+                layout, coefficients, matrix, penalty, np.ravel(push)[0] / sample.pair.ratio
+            )
         )
         coefficients = coefficients + step_taken + noise.remainder(factor, step_taken, 3)
     return Model(

@@ -78,17 +78,21 @@ def predicted(
 
 
 def against_shrinkage(
-    pair: Pair, layout: Layout, coefficients: Array, matrix: Array, penalty: Array | None
+    layout: Layout, coefficients: Array, matrix: Array, penalty: Array | None, precision: float
 ) -> Array:
     """What to add to the right-hand side, so that the penalty smooths but does not shrink.
 
     A fainter kernel is less rough, which would lower a scale factor that rests on few objects.
+    ``precision`` is that of `known_sum`.
     """
     kernel = coefficients * (layout.functions < len(layout.degrees))
-    brighter = matrix @ kernel
-    if penalty is None or pair.known.scale or not kernel @ brighter > 0:
+    # A known scale factor is in the penalty, but it is evidence and not smoothness.
+    known = np.eye(1, len(kernel))[0] * kernel[0] * precision
+    brighter = matrix @ kernel + known
+    if penalty is None or not kernel @ brighter > 0:
         return 0 * kernel
-    return brighter * min(kernel @ penalty @ kernel / (kernel @ brighter), _MOST_SHRINKAGE)
+    shrinkage = kernel @ (penalty @ kernel - known) / (kernel @ brighter)
+    return brighter * np.clip(shrinkage, 0, _MOST_SHRINKAGE)
 
 
 def known_sum(pair: Pair, correlation: float) -> tuple[float, float]:

@@ -78,7 +78,7 @@ class Outcome:
         pair, given = self.model.pair, self.settings
         if pair.seeing.distortion > _DISTORTED:
             return "The images seem rotated or scaled against each other; use align() first."
-        if pair.seeing.fwhm[0] > _BLURRIER * pair.seeing.fwhm[1]:
+        if given.convolve and pair.seeing.fwhm[0] > _BLURRIER * pair.seeing.fwhm[1]:
             return f"The {pair.direction.convolved} is the blurrier image; use convolve='auto'."
         if given.basis is not None and given.basis.radius < _SMALL_KERNEL * pair.seeing.broader:
             return "The kernel is probably too small for the seeing; use a wider basis, or 'auto'."

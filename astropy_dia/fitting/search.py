@@ -110,7 +110,9 @@ class _Round:
         penalty = self.prior.matrix(strengths, layout.size)
         factor = Cholesky(matrix + penalty)
         likely = factor.solve(vector)
-        push += against_shrinkage(self.sample.pair, layout, likely, matrix, penalty)
+        push += against_shrinkage(
+            layout, likely, matrix, penalty, self.prior.pull / self.sample.pair.ratio
+        )
         coefficients, values = solve(
             design,
             layout,

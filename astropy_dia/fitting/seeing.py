@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import FWHM_PER_SIGMA, Array, cell_centres, median
+from ..core.arrays import BLOCK, FWHM_PER_SIGMA, Array, cell_centres, median
 from ..core.convolution import convolve_kernels
 from ..core.shapes import gaussian_blur, nyquist_filter
 from ..errors import FitError
@@ -29,9 +29,14 @@ _SPOILED_FWHM = 2.5
 #: The reference is convolved while the target's FWHM is at least this share of its own. A
 #: reference of under half the noise affords more sharpening.
 _SHARPENING, _DEEP_SHARPENING = 0.97, 0.93
+#: With fewer good stars than this, a shallow target's noise would shape a kernel that is applied
+#: to it. It is blurred instead, and a deep reference convolved.
+_ENOUGH_STARS = 4
 #: An axis is blurred if the fixed image's variance there falls short by the first share of the
 #: stars' own, and until it does so by the second.
 _CROSSED = 0.25, 0.1
+#: Shared light of less significance than this in all tells less of the kernel than its moments do.
+_TELLING_SNR = 30
 #: Without stars, the images' blocks must correlate this well to share anything.
 _SHARED_LIGHT = 0.5
 
@@ -101,8 +106,8 @@ def compare(reference: Frame, target: Frame, registration: Registration, known: 
         offset = np.median(twins.points[good] - stars.points[good], axis=0)
         steady &= good
     else:
-        shown = [frame.stars.fwhm for frame in (reference, target) if frame.stars.clean.any()]
-        widths = [min(shown, default=USUAL_FWHM)] * 2
+        seen = [frame.stars.fwhm for frame in (reference, target) if frame.stars.clean.any()]
+        widths = [min(seen, default=USUAL_FWHM)] * 2
     if len(known.psfs) == 2:
         first, second = (_as_star(known.psfs[name]) for name in ("reference", "target"))
         widths = [float(first.widths[0]), float(second.widths[0])]
@@ -110,7 +115,9 @@ def compare(reference: Frame, target: Frame, registration: Registration, known: 
 
     ratio = median(twins.flux[steady] / stars.flux[steady]) if steady.any() else None
     ratio = ratio or _ratio_of_light(reference, target)
-    informative = ratio is not None or bool(shaped.any())
+    shown = np.linalg.norm(np.minimum(stars.snr, twins.snr)[shaped]) > _TELLING_SNR
+    extended = _ratio_of_light(reference, target) and all(map(_has_structure, (reference, target)))
+    informative = bool(shown or extended)
     if known.scale:
         ratio = known.scale[0] * reference.step / target.step
     if ratio is None:
@@ -156,9 +163,16 @@ def _ratio_of_light(reference: Frame, target: Frame) -> float | None:
     return None
 
 
+def _has_structure(frame: Frame) -> bool:
+    noise = frame.sigma * frame.noise.kernel.sum() / BLOCK
+    return bool(np.linalg.norm(frame.block_means - frame.block_means.mean()) / noise > _TELLING_SNR)
+
+
 def sharper_image(seeing: Seeing, reference: Frame, target: Frame) -> str:
     """The image to convolve; in near ties the reference, which leaves the target as it is."""
     deep = 2 * reference.sigma * seeing.ratio < target.sigma
+    if deep and np.count_nonzero(seeing.stars[1].snr > GOOD_SNR) < _ENOUGH_STARS:
+        return "reference"
     allowed = _DEEP_SHARPENING if deep else _SHARPENING
     return "reference" if seeing.fwhm[1] >= allowed * seeing.fwhm[0] else "target"
 

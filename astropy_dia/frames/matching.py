@@ -17,6 +17,9 @@ _FEWEST_TO_SPARE = 24
 #: A match must have a chance below 1e-9 in all, as a million transforms may have been tried,
 #: and below 1e-2 among the held-out stars, which see only one.
 _CONVINCING, _CONFIRMED = 9, 2
+#: Pairs are also counted within these shares of the tolerance. A close fit then outranks a
+#: flexible one that gathers more pairs by bending between two populations.
+_CLOSENESS = 1, 0.3, 0.1
 #: With this share of the possible pairs, no other transform need be tried.
 _DECISIVE = 0.45
 #: The brightest so many stars vote for a shift.
@@ -150,7 +153,13 @@ class Matcher:
             transform, pairs = self._converge(transform, self.points, (1,))
         possible, chance = self._chance(transform, self.points)
         # The transform was fitted to the pairs, so the first of them prove nothing.
-        proof = _significance(pairs - (1 if transform.is_shift else 3), chance)
+        spent = 1 if transform.is_shift else len(transform.coefficients)
+        points, images = self._pairs(transform, self.points, self.tolerance)
+        misses = np.hypot(*(transform(points) - images).T) / self.tolerance
+        proof = max(
+            _significance(np.count_nonzero(misses <= share) - spent, chance * share**2)
+            for share in _CLOSENESS
+        )
         return Match(transform, pairs, possible, proof, confirmed)
 
     def _converge(
