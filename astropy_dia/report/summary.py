@@ -6,6 +6,10 @@ from ..fitting.quality import CHECKS
 from ..fitting.record import Subtraction
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def summarize(subtraction: Subtraction) -> str:
     made, found = subtraction.choices, subtraction.quality
     height, width = subtraction.shape
@@ -18,25 +22,30 @@ def summarize(subtraction: Subtraction) -> str:
         noise += f"; rescaled by {low:.2f}" + f" to {high:.2f}" * (high != low)
     noise += "; photon noise from the residuals" * made["gain_corrected"]
     splines = made.get("splines") and f"; splines for the {' and '.join(made['splines'])}"
+    steps = made.get("background_steps") and f"; {_counted(made['background_steps'], 'step')}"
     rows = {
         "image": f"{width} x {height} pixels, {subtraction.unit}",
         "alignment": made["alignment"],
-        "seeing": f"target {made['target_fwhm']:.2f}, reference {made['reference_fwhm']:.2f} px",
-        "convolved": made["convolve"] + ", after a blur of both images" * made["preblur"],
-        "kernel": f"{made['basis_size']} functions, radius {made['kernel_radius']}, "
-        f"{made['parameters']} parameters" + ", regularised" * made["regularized"],
+        "seeing": f"FWHM {made['target_fwhm']:.2f} pixels in the target, "
+        f"{made['reference_fwhm']:.2f} in the reference",
+        "convolved": made["convolve"] + ", with an extra blur" * made["preblur"],
+        "kernel": f"radius {made['kernel_radius']} pixels, "
+        f"{_counted(made['basis_size'], 'function')}, {made['parameters']} parameters"
+        + ", smoothed"
+        * made["regularized"],
         "degrees": ", ".join(
             f"{part} {made[f'{part}_degree']}" for part in ("scale", "shape", "background")
         )
-        + (splines or ""),
+        + (splines or "")
+        + (steps or ""),
         "scale": scale,
         "noise": noise,
         "fit": f"{found['pixels_fitted']} pixels, {found['rejected_fraction']:.1%} rejected, "
-        f"{made['iterations']} iterations",
+        f"{_counted(made['iterations'], 'iteration')}",
         "residuals": ", ".join(
             c.summary.format(found[c.name]) for c in CHECKS if c.summary and c.name in found
         ),
-        "masked": f"{found['masked_fraction']:.1%}",
+        "masked": f"{found['masked_fraction']:.1%} of the pixels",
         "verdict": "POOR" if found["poor"] else "good",
     }
     lines = [*rows.items(), *(("warning", message) for message in subtraction.warnings)]
