@@ -2,11 +2,14 @@ import os
 import signal
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.nddata import CCDData
+from astropy.table import Table
 from astropy.timeseries import TimeSeries
 from astropy.wcs import WCS
 from ccdproc import ImageFileCollection
@@ -18,9 +21,13 @@ from astropy_dia import (
     build_reference,
     datasets,
     light_curves,
+    list_sources,
     plot_light_curves,
+    read_light_curves,
     subtract,
+    write_light_curves,
 )
+from astropy_dia.cli import main
 
 from .fields import catalogue, gaussians, observe, robust_std
 
@@ -143,6 +150,7 @@ def test_results_are_reused_only_for_the_same_inputs(series, serial, tmp_path):
             reference=reference,
             folder="out",
             workers=1,
+            refine=False,
             progress=lambda *s: steps.append(s),
             **options,
         )
@@ -192,10 +200,9 @@ def test_a_killed_run_resumes(folder, serial, tmp_path):
     assert_same(TimeSeries.read("out/light_curves.ecsv"), serial)
 
 
+@pytest.mark.long
 def test_dask_cluster_survives_a_killed_worker(folder, serial):
     from distributed import Client, LocalCluster
-
-    from astropy_dia.cli import main
 
     options = {
         "n_workers": 2,
@@ -305,3 +312,65 @@ def test_transit_from_a_small_drifting_telescope():
     curve = curves["flux"].value / np.mean(curves["flux"].value[~transit])
     assert 1 - curve[transit].mean() == pytest.approx(0.02, abs=0.003)
     assert np.std(curve[~transit]) < 0.005
+
+
+def test_files_of_release_1(tmp_path):
+    """Its command made them from these three frames."""
+    stored = Path(__file__).parent / "data"
+    series = datasets.simulate_series(frames=3, shape=(72, 72), stars=30, variables=1, seed=4)
+    old = read_light_curves(stored / "curves-release-1.ecsv")
+    assert list_sources(old)["points"].tolist() == [3]
+    assert len(plot_light_curves(old).axes) == 1
+    write_light_curves(old, "old.fits")
+    np.testing.assert_array_equal(read_light_curves("old.fits")["flux"], old["flux"])
+
+    reference = stored / "reference-release-1.fits.gz"
+    with pytest.warns(DIAWarning, match="not taken for frames"):
+        new = light_curves([*series.images, reference], series.variables, reference=reference)
+    assert new.colnames[: len(old.colnames) - 2] == old.colnames[:-2]
+    assert set(old.colnames) < set(new.colnames)
+    assert set(old.meta) < set(new.meta)
+    assert np.abs((new["diff_flux"] - old["diff_flux"]) / old["flux_err"]).max() < 3
+    # A star of 3,000 adu lies within one FWHM, and each release takes in a part of it.
+    np.testing.assert_allclose(new["flux"].value, old["flux"].value, atol=3000)
+
+
+def test_no_output_replaces_an_input(series, tmp_path):
+    series.images[0].write("reference.fits")
+    series.images[1].write("other.fits")
+    series.variables.write("sources.ecsv")
+    (tmp_path / "link").symlink_to(tmp_path)
+    before = (tmp_path / "reference.fits").read_bytes()
+    with pytest.raises(InputError, match="name of an input"):
+        light_curves(".", folder="link")
+    with pytest.raises(InputError, match="name of an input"):
+        light_curves(["other.fits"], report="link/other.fits")
+    assert main(["series", "other.fits", "--positions", "sources.ecsv", "-o", "link"]) == 1
+    assert (tmp_path / "reference.fits").read_bytes() == before
+    assert len(Table.read("sources.ecsv")) == 2
+
+
+def test_exclude_follows_the_sky_in_each_frame(series):
+    """Half of the field is 30% brighter, which only excluding it keeps out of the scale factor."""
+    frame = series.reference[:, 20:].copy()
+    frame.data = observe(frame.data * np.where(np.arange(108) < 60, 1.3, 1), 0, sky=0).data
+    frame.meta = series.images[0].meta
+    exclude = np.broadcast_to(np.arange(128) < 84, (128, 128))
+    options = {"reference": series.reference, "scale_degree": 0, "background_degree": 0}
+    with warnings.catch_warnings(action="ignore", category=DIAWarning):
+        curves = light_curves([frame], [(100, 60)], exclude=exclude, **options)
+    assert curves["scale"][0] == pytest.approx(1, abs=0.01)
+
+
+def test_the_baselines_error_holds_the_blending():
+    series = datasets.simulate_series(frames=1, shape=(160, 160), stars=600, variables=0)
+    stars = series.stars[series.stars["flux"].value < 2e5]
+    curves = light_curves(series.images, stars, reference=series.reference)
+    error = np.hypot(curves["flux_err"], curves["reference_flux_err"])
+    good = curves["flags"] == 0
+    pulls = (
+        np.abs(curves["flux"] - stars["flux"])[good] / np.hypot(error, 0.02 * stars["flux"])[good]
+    )
+    assert good.mean() > 0.7
+    assert np.mean(pulls > 4) < 0.06
+    assert np.median(pulls) > 0.3

@@ -165,7 +165,7 @@ def _apertures(dx: Array, dy: Array, aperture_radius: float, radius: int) -> Arr
     x, y = (edges - dx[:, None])[:, None], (edges - dy[:, None])[..., None]
     a, b = np.abs(x).clip(0, r), np.abs(y).clip(0, r)
     # The circle's area between its centre and each corner of a pixel, from that of two strips.
-    first, second = ((t * np.sqrt(r**2 - t**2) + r**2 * np.arcsin(t / r)) / 2 for t in (a, b))
+    first, second = ((t * np.sqrt((r - t) * (r + t)) + r**2 * np.arcsin(t / r)) / 2 for t in (a, b))
     areas = np.where(a**2 + b**2 < r**2, a * b, first + (second - np.pi * r**2 / 4))
     areas *= np.sign(x)
     areas *= np.sign(y)

@@ -198,7 +198,7 @@ def light_curves(
             subtracter = Subtracter(field, fit, points)
             own = name not in given and reference_frames is None
             bands.append(Band(name, groups[name], field, subtracter, own))
-        choices = Analysing(detrend, refine, target_noise is not None, absent, site)
+        choices = Analysing(everything, detrend, refine, target_noise is not None, absent, site)
         series = process(bands, points, choices, store, runner, zero_points, skipped | failed)
 
     chosen, names = table.choose_sources(series, everything), listed.names if listed else None

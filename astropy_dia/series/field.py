@@ -13,7 +13,7 @@ from ..psf.estimation import measure_psf
 from ..psf.given import as_psf
 from ..psf.harmonics import seeing_psf
 from ..psf.profiles import PSF
-from .baselines import Place
+from .baselines import PRESENT, Place
 from .hosts import Hosts
 from .options import FitOptions
 
@@ -21,6 +21,10 @@ from .options import FitOptions
 LIGHT_REACH = 1.5
 #: In a crowded field, this quantile of the smoothed image lies near the sky between the stars.
 SKY_QUANTILE = 0.2
+#: A fit with the neighbours takes out about this share of what they would add to a plain sum.
+CONFUSION_SHARE = 0.5
+#: Two backgrounds may disagree by this fraction of a lone star's flux, from the PSF's own error.
+PSF_MISFIT = 0.02
 
 
 class Field:
@@ -80,14 +84,27 @@ class Field:
         column, row = nearest(np.where(self.covers(points), points.T, 0))
         hidden = self.frame.having(Fault.MISSING | Fault.SATURATED)
         spoiled = cutouts(hidden, column, row, round(self.psf.fwhm / 2), True).any((1, 2))
-        flux, error = self.fluxes(np.where(np.reshape(spoiled, (-1, 1)), np.nan, points))
-        return flux, error
+        points[spoiled] = np.nan
+        flux, error = self.fluxes(points)
+        return flux, np.hypot(error, self.blending_errors(self.places(points, flux, error)))
 
     def places(self, points: Array, flux: Array, error: Array) -> list[Place]:
         """With the light of any host, given the fluxes that `fluxes` found."""
         inside, found = self.covers(points), np.full((len(points), 3), np.nan)
         found[inside] = self._hosts.at(points[inside])
         return [Place(*row) for row in np.column_stack([flux, error, found * self.unit]).tolist()]
+
+    def blending_errors(self, places: list[Place]) -> Array:
+        """What neighbours that could not be told from a star may add to its flux.
+
+        Part is the field's own confusion, and part is how far two backgrounds disagree there.
+        """
+        flux, sharp, noise = np.reshape(
+            [(p.flux, p.sharp_flux, p.sharp_error) for p in places], (-1, 3)
+        ).T
+        disagreement = (sharp - flux) ** 2 - (PRESENT * noise) ** 2 - (PSF_MISFIT * flux) ** 2
+        confusion = CONFUSION_SHARE * self._hosts.confusion * self.unit
+        return np.sqrt(np.nan_to_num(disagreement).clip(0) + confusion**2)
 
     def light(self, points: Array) -> Array:
         """The flux at each position together with a share of its close neighbours'."""

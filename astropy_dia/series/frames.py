@@ -56,10 +56,14 @@ class Source:
         )
 
     def read(self) -> CCDData:
-        """With its bias, dark and flat taken out."""
-        if self.reduction is None:
-            return self._read(self.channel)
-        return read_image(self.reduction.apply(self.read_raw(), self.labels), channel=self.channel)
+        """With its bias, dark, flat and hot pixels taken out."""
+        if self.reduction is None or not self.reduction.describe():
+            image = self._read(self.channel)
+        else:
+            reduced = self.reduction.apply(self.read_raw(), self.labels)
+            image = read_image(reduced, channel=self.channel)
+        hot = self.reduction and self.reduction.hot
+        return hot.removed_from(image, self.labels.seconds) if hot else image
 
     def in_memory(self) -> "Source":
         return replace(self, item=self.read_raw(), hdu=None, epoch=None)

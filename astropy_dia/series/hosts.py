@@ -31,8 +31,12 @@ class Hosts:
         self.stars = stars
         self.points = stars[stars[:, 2] > POINT_LIKE * self.scene.fit(stars[:, :2])[:, 2]]
         self.scene.remove(self.points)
-        field = self.scene.fit(np.column_stack(cell_centres(image.shape, RANDOM_PLACES)))[:, 2]
-        self.least = ABOVE_FIELD * robust_std(field[np.isfinite(field)])
+        _, noise, field = self.scene.fit(
+            np.column_stack(cell_centres(image.shape, RANDOM_PLACES))
+        ).T
+        self.least = ABOVE_FIELD * robust_std(field)
+        #: How far the light of unresolved stars varies from place to place, as a flux.
+        self.confusion = np.sqrt(max(robust_std(field) ** 2 - np.median(noise) ** 2, 0))
 
     def at(self, points: Array) -> Array:
         """Rows of a point source's flux on a curved background, its error, and the host's flux.

@@ -14,6 +14,7 @@ from ..errors import DIAError, InputError, warn
 from ..io import headers
 from ..io.capture import captured_warnings
 from .frames import Source
+from .hot_pixels import find_hot_pixels
 from .listing import FramesLike, by_filter, filter_key, list_calibration_frames
 from .reduction import SAME_EXPOSURE, Dark, Reduction
 
@@ -42,6 +43,9 @@ def reduced_lights(sources: list[Source], **given: CalibrationLike) -> dict[str,
     masters = Masters(sources, **given)
     for name, lights in groups.items():
         reduction = masters.for_filter(name, len(groups) == 1)
+        lights = [replace(source, reduction=reduction) for source in lights]
+        if hot := find_hot_pixels(lights):
+            reduction = replace(reduction or Reduction(), hot=hot)
         groups[name] = [replace(source, reduction=reduction) for source in lights]
     return groups
 

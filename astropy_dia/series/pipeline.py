@@ -27,6 +27,7 @@ BYTES_PER_PIXEL = 36
 class Analysing:
     """The caller's choices for what follows the subtraction."""
 
+    everything: bool
     detrend: bool
     refine: bool
     keep_noise: bool
@@ -63,7 +64,9 @@ def process(
 ) -> Series:
     """Measure the ``listed`` positions, or else every star and whatever changes."""
     places = (
-        targets.all_stars(bands) if listed is None else targets.listed_and_comparison(bands, listed)
+        targets.field_stars(bands, choices.everything)
+        if listed is None
+        else targets.listed_and_comparison(bands, listed)
     )
     plans = [places.targets(band, choices.refine) for band in bands]
     revisit = listed is None or len(plans[0].probes) > 0

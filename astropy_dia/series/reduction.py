@@ -11,6 +11,7 @@ from ..core.arrays import Array
 from ..errors import InputError, warn
 from ..io import headers
 from .frames import fingerprint
+from .hot_pixels import HotPixels
 from .labels import Labels
 
 #: A dark whose exposure is within this fraction of the frame's serves without being scaled.
@@ -39,13 +40,16 @@ class Reduction:
     #: The steps whose frames were found among the images, not asked for. They give way to a
     #: header which says that the step was done, and to a frame of another shape.
     optional: frozenset[str] = frozenset()
+    #: What the master frames leave, or all of them if there is no dark.
+    hot: HotPixels | None = None
 
     @cached_property
     def fingerprint(self) -> str:
         images = [self.bias, self.flat, *(dark.image for dark in self.darks)]
         arrays = [part for i in images for part in ((None,) if i is None else (i.data, i.mask))]
         exposures = [(dark.seconds, dark.has_bias) for dark in self.darks]
-        return fingerprint(*arrays, exposures, sorted(self.optional))
+        hot = vars(self.hot).values() if self.hot else ()
+        return fingerprint(*arrays, *hot, exposures, sorted(self.optional))
 
     def describe(self) -> list[str]:
         used = {"bias": self.bias, "dark": self.darks or None, "flat": self.flat}

@@ -10,7 +10,6 @@ from ..measure.magnitudes import MAG_PER_FRACTION
 from ..report import series_page
 from ..report.series_page import Contents, Entry
 from ..report.series_plots import Precision, Trace
-from .baselines import PRESENT
 from .ensemble import Curves, good_median, ratio
 from .pipeline import Series
 from .table import frame_columns, others
@@ -58,7 +57,7 @@ def _lead(series: Series, sources: int, variables: int) -> str:
     text += f"Light curves: {sources}, of which variable: {variables}."
     for band in series.bands:
         where = f" in {band.name}" if len(series.bands) > 1 else ""
-        if reduction := band.sources[0].reduction:
+        if (reduction := band.sources[0].reduction) and reduction.describe():
             text += f" The frames{where} were corrected for {' and '.join(reduction.describe())}."
         if found := series.zero_points[band.name]:
             text += (
@@ -74,9 +73,7 @@ def _entry(series: Series, index: int, name: str, drawn: bool) -> Entry:
     if np.isfinite(size):
         curve = found.curves[np.array([index])]
         level = found.offset[index] + curve.level()[0]
-        relative = (
-            verdicts.kind[index] == "variable" and level > PRESENT * found.offset_error[index]
-        )
+        relative = found.is_star[index] and level > 0
         amplitude = f"{size / level:.1%}" if relative else f"{size:.3g} {band.field.image.unit}"
     position = f"({x:.1f}, {y:.1f})"
     if series.sky:

@@ -18,7 +18,10 @@ from .measuring import PROBES, Targets
 #: With a list of positions, this many of the brightest stars are measured too, and as many
 #: again from the rest, to show the frames' trends and errors.
 COMPARISON_STARS = 100
-#: They keep this many FWHM from the listed positions, whose fluxes they must not blend with.
+#: A search follows this many of the brightest stars through every frame, which takes about a
+#: tenth of a fit's time. A fainter one is followed once single frames have shown it to change.
+SEARCHED_STARS = 1000
+#: Comparison stars keep this many FWHM from the listed positions, whose fluxes they must not blend with.
 CLEARANCE = 3.0
 #: This many of the brightest stars are measured in apertures too.
 APERTURE_STARS = 100
@@ -72,19 +75,24 @@ class Places:
         )
 
 
-def all_stars(bands: list[Band]) -> Places:
-    """The stars of every filter's reference, each once."""
-    points = bands[0].field.stars[:, :2]
-    for band in bands[1:]:
-        more = band.field.stars[:, :2]
+def _sample(stars: Array, brightest: int) -> Array:
+    """The brightest stars, and an even sample of the rest."""
+    step = max((len(stars) - brightest) // COMPARISON_STARS, 1)
+    return np.vstack([stars[:brightest], stars[brightest::step]])
+
+
+def field_stars(bands: list[Band], everything: bool) -> Places:
+    """The stars of every filter's reference, each once: all, or those that a search follows."""
+    lists = [band.field.stars[:, :2] for band in bands]
+    points, *others = lists if everything else [_sample(stars, SEARCHED_STARS) for stars in lists]
+    for band, more in zip(bands[1:], others, strict=True):
         points = np.vstack([points, more[_distances(points, more)[0] > band.field.psf.fwhm]])
     return Places(points, np.ones(len(points), bool), None)
 
 
 def listed_and_comparison(bands: list[Band], listed: Array) -> Places:
     stars, fwhm = bands[0].field.stars[:, :2], bands[0].field.psf.fwhm
-    step = max(len(stars) // COMPARISON_STARS - 1, 1)
-    stars = np.vstack([stars[:COMPARISON_STARS], stars[COMPARISON_STARS::step]])
+    stars = _sample(stars, COMPARISON_STARS)
     distance, index = _distances(np.nan_to_num(listed, nan=FAR_AWAY), stars)
     # A long list leaves few stars clear of it, so its own serve where they are among those chosen.
     known = np.isin(np.arange(len(listed)), index[distance < SAME_PLACE * fwhm])

@@ -9,7 +9,7 @@ from ..core.arrays import MAD_TO_SIGMA, Array
 from ..flags import SourceFlag
 from .analysis import MAY_VARY, Analysis
 from .band import Band
-from .baselines import PRESENT, Baseline, choose_baseline, from_epochs
+from .baselines import OUTBURST, PRESENT, Baseline, choose_baseline, from_epochs
 from .ensemble import Curves, among_peers, good_median, ratio
 from .periods import amplitude, best_period
 from .targets import Places
@@ -23,8 +23,8 @@ VARIABLE_SIGMA = 5.0
 #: A single point makes an event from here. Ten million points hold 0.02 such by chance.
 EVENT_SIGMA = 6.0
 #: A steady change against an older reference must be this fraction of the source's light.
-#: Another filter or detector moves a star of unusual colour by less.
-LEAST_STEADY_CHANGE = 0.3
+#: The flat field and the kernel leave less, and colour shows in the spread of its peers.
+LEAST_STEADY_CHANGE = 0.05
 #: A neighbour's curve is a blend if it is correlated this well with a stronger variable's, and
 #: is no larger than that one's light could make it: whole within this many FWHM, then falling
 #: as the cube of the distance, as a PSF's wings do, out to this many.
@@ -44,6 +44,8 @@ class Findings:
     offset: Array
     offset_error: Array
     origin: Array
+    #: Whether the reference shows a star there that the curve stands on.
+    is_star: Array
     significance: Array
     amplitude: Array
 
@@ -73,11 +75,16 @@ def examine(band: Band, places: Places, absent: set[str] | None, **options: bool
         significance = np.maximum(significance, _steady_change(curves, error, places))
     origin, sizes = np.full(len(points), "star", "U9"), np.full(len(points), np.nan)
     varies = significance >= VARIABLE_SIGMA
-    chosen = np.flatnonzero(varies) if places.listed is None else np.arange(places.listed)
+    chosen = np.arange(len(points) if places.listed is None else places.listed)
     empty = np.array([source.name in (absent or ()) for source in band.sources])
     found = band.field.places(points[chosen], flux[chosen], error[chosen])
     colour = float(np.median(band.found.facts("colour_scatter")))
+    # Most of a long list are constant stars on blank sky, whose flux is the reference's as it is.
+    plain = ~varies & (np.abs(analysis.variability.peak) < OUTBURST) & (absent is None)
+    plain |= ~varies & (places.listed is None)
     for index, place in zip(chosen, found, strict=True):
+        if plain[index] and not (places.listed and place.host > 0):
+            continue
         good = curves.good[:, index]
         change, noise = (
             array[good, index].astype(float) for array in (curves.change, curves.error)
@@ -93,8 +100,11 @@ def examine(band: Band, places: Places, absent: set[str] | None, **options: bool
                 analysis.variability.significance[index] < VARIABLE_SIGMA
             )
             sizes[index] = max(amplitude(change, noise), steady)
+    is_star = (origin == "star") & (flux > PRESENT * error)
+    blending = band.field.blending_errors(found) * (origin[chosen] == "star")
+    error[chosen] = np.hypot(error[chosen], blending)
     band.found.flags[:, origin == "unknown"] |= SourceFlag.NO_BASELINE
-    return Findings(analysis, flux, error, origin, significance, sizes)
+    return Findings(analysis, flux, error, origin, is_star, significance, sizes)
 
 
 def _told(change: Array, error: Array, otherwise: Baseline) -> Baseline:
@@ -127,11 +137,7 @@ def judge(bands: list[Band], findings: list[Findings], places: Places) -> Verdic
     blends = _blends(varying, best, bands, findings, places)
     for rank, index in enumerate(varying):
         found = findings[best[index]]
-        lone = (
-            found.origin[index] != "star"
-            or not found.offset[index] > PRESENT * found.offset_error[index]
-        )
-        kind[index] = "transient" if lone else "variable"
+        kind[index] = "variable" if found.is_star[index] else "transient"
         if index in blends or _on_a_bleed(index, found, places, bands[best[index]].fwhm):
             kind[index] = "blend" if index in blends else "detector"
         elif rank < MOST_PERIODS:
