@@ -104,6 +104,16 @@ class NoiseStructure:
     def _typical_power(self) -> Array:
         return self._stamp_power(2 * self.radius + 16)
 
+    @cached_property
+    def reference_share(self) -> float:
+        """The part of a pixel's variance, on the sky, that comes from the reference."""
+        height, width = self._solution.shape
+        target, reference = (
+            np.sum((part.level * part.filter.at(width / 2, height / 2)) ** 2)
+            for part in self.components
+        )
+        return float(reference / (target + reference))
+
     @property
     def correlated_area(self) -> float:
         """The variance of a wide sum over that of as many independent pixels."""

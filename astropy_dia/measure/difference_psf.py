@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 DEEPER = 2.0
 #: A PSF with a smaller error than this is taken without looking for a better one.
 GOOD_ERROR = 0.025
+#: Nor do so many stars need a second opinion from the sources that changed.
+ENOUGH_STARS = 5
 #: A changed source gives the PSF only if it does so this well, and if the light beneath it is at
 #: most this many times its own, as a star's residual is not shaped like a star.
 USABLE_ERROR = 0.1
@@ -31,8 +33,6 @@ MOST_HOST = 5.0
 #: or to this fraction.
 AGREEMENT_SIGMA = 2.5
 AGREEMENT = 0.05
-#: So many stars need no second opinion from the sources that changed.
-ENOUGH_STARS = 5
 #: A doubtful PSF that is narrower than this part of the seeing was measured on an artefact.
 SHARPEST = 0.6
 #: A kernel that changes quickly across the image is followed at up to this many points a side.
@@ -159,7 +159,11 @@ def best(subtraction: Subtraction, stars: DifferencePSF | None) -> tuple[PSF, st
         if name in subtraction.psfs:
             given = carried(subtraction, name, subtraction.psfs[name])
             return checked(given.psf, stars), given.origin
-    if stars and stars.psf.confirmed and stars.psf.star_count >= ENOUGH_STARS:
+    if (
+        stars
+        and stars.psf.confirmed
+        and (_is_good(stars.psf) or stars.psf.star_count >= ENOUGH_STARS)
+    ):
         return stars.psf, stars.origin
 
     # A few sources may all be galaxies, and fix the kernel that carries their PSF only roughly.

@@ -105,10 +105,10 @@ class Photometer:
         #: The significance of a point source at each pixel, given its surroundings' scatter.
         self.score = filtering.significance(self.scene)
         flatten(self.score, self.mask, psf)
-        self.scatter = scatter or LocalScatter(self.score, self.mask, psf)
+        self.scatter = scatter or LocalScatter(self.score, self.scene, self.colour_scatter)
         self.scatter.divide(self.score)
         self._sharpness = Sharpness(self.scene)
-        self.witnesses = Witnesses(self.scene)
+        self.witnesses = Witnesses(self.scene, self.score)
 
     @cached_property
     def _leverage(self) -> Leverage | None:
@@ -163,7 +163,9 @@ class Photometer:
         level, level_variance, part = fit.background(fraction * floor)
         area = fit.weights.sum((1, 2))
         flux = fit.flux - fit.unblended(level * area)
-        host_error = fraction * np.abs(dot(fit.weights, host) - part * floor * area)
+        # Light that faded is on the reference's own scale; only what both images hold can differ.
+        steady = dot(fit.weights, host) - part * floor * area
+        host_error = fraction * np.abs(steady + np.clip(flux, -steady.clip(0), 0))
         unexpected = (np.abs(level) - SKY_SIGMA * fraction * np.abs(floor)).clip(0)
         host_error = np.hypot(host_error, UNEVENNESS * unexpected * area)
         total = np.maximum(variances.sum(0), np.finfo(float).tiny)
@@ -200,12 +202,15 @@ class Photometer:
             nearby.leftover / POOR_LEFTOVER,
             scatter * self._absorbed_scatter / POOR_SCATTER,
         ]
+        # With no star to speak for a place, the frame's verdict holds for what lies on its light.
+        unvouched = (absorbed > LEAST_RESTORED) & self.witnesses.are_too_few
+        unvouched &= self.subtraction.quality["poor"]
         severities = {
             SourceFlag.MASKED: self._masking(fit),
             SourceFlag.NO_DATA: np.where(fit.measurable, 0, np.inf),
             SourceFlag.SPIKE: spike**2,  # a star's own ratio is about 0.7
             SourceFlag.POOR_FIT: np.where(spike > 1, np.minimum(misfit, 1), misfit),
-            SourceFlag.POOR_FRAME: np.where(scale > 0, np.max(poor, axis=0), np.inf),
+            SourceFlag.POOR_FRAME: np.where((scale > 0) & ~unvouched, np.max(poor, axis=0), np.inf),
             SourceFlag.ABSORBED: absorbed.clip(0) / MOST_ABSORBED,
         }
         unit = np.where(fit.measurable, self.noise.unit / scale, np.nan)

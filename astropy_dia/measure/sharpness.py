@@ -29,14 +29,14 @@ PENALTY = 3.0
 #: Where stars span many pixels, a hit is also tried as a Gaussian of this part of their FWHM,
 #: which fits better than the PSF whatever is under two thirds of its width.
 HIT_WIDTH = 0.45
-#: The other input is blank at a place if its chi-squared there is within this many sigma of noise.
-BLANK_SIGMA = 4.0
+#: The other input is blank where it is within this many sigma of its sky.
+BLANK_SIGMA = 3.5
 #: An input that shows a star with less than this part of the difference's chi-squared is spoiled.
 LEAST_POWER = 0.6
 
 
 class Sharpness:
-    """Judges each source in the input that holds its light, if nothing else lies there."""
+    """Judges each source in the input that holds its light, or else in the difference."""
 
     def __init__(self, scene: Scene) -> None:
         self._scene = scene
@@ -58,16 +58,19 @@ class Sharpness:
     def severity(self, x: Array, y: Array, signs: Array, changes: Array) -> Array:
         """``changes`` are stamps of the difference that hold these sources alone, in its noise."""
         test = self._tests["difference"]
-        as_hit, as_star = test.powers(crop_kernel(changes, test.radius) * signs[:, None, None])
+        changes = crop_kernel(changes, test.radius) * signs[:, None, None]
+        as_hit, as_star = test.powers(changes, np.ones(changes.shape, bool))
         for name, other, sign in ("target", "reference", 1), ("reference", "target", -1):
             if len(index := np.flatnonzero(signs == sign)):
+                radius = self._tests[name].radius
                 own, beneath = (
-                    self._tests[key].stamps(x[index], y[index]) for key in (name, other)
+                    self._tests[key].stamps(x[index], y[index], radius) for key in (name, other)
                 )
-                count = beneath[0].size
-                blank = (beneath**2).sum((1, 2)) < count + BLANK_SIGMA * np.sqrt(2 * count)
-                powers = self._tests[name].powers(own)
-                better = blank & (powers[1] > LEAST_POWER * as_star[index])
+                # Pixels that the other input shows light in belong to something else.
+                blank = ~ndimage.maximum_filter(np.abs(beneath) > BLANK_SIGMA, (1, 3, 3))
+                powers = self._tests[name].powers(own, blank)
+                better = powers[1] > LEAST_POWER * as_star[index]
+                better &= crop_kernel(blank, 1).mean((1, 2)) > 1 / 2
                 as_hit[index[better]], as_star[index[better]] = powers[:, better]
         # Where there is next to nothing, neither explains anything.
         return as_hit / np.maximum(as_star, PENALTY**2)
@@ -93,17 +96,19 @@ class _Test:
         self._pixels = int(np.clip(np.sum(shares < PIXEL_SHARE) * psf.confirmed, 1, MOST_PIXELS))
         self._width = HIT_WIDTH * psf.fwhm * zoom / FWHM_PER_SIGMA * psf.confirmed
 
-    def stamps(self, x: Array, y: Array) -> Array:
+    def stamps(self, x: Array, y: Array, radius: int) -> Array:
         """Less their skies, and in units of those skies' noise."""
-        place = nearest(x), nearest(y), self.radius
+        place, rim = (nearest(x), nearest(y), radius), distances(radius) >= radius
         stamps = cutouts(self._image, *place, np.nan).astype(float)
-        sky = np.nanmedian(stamps[:, self._rim], axis=1)
-        noise = np.median(cutouts(self._sigma, *place, np.inf)[:, self._rim], axis=1)
+        sky = np.nanmedian(stamps[:, rim], axis=1)
+        noise = np.median(cutouts(self._sigma, *place, np.inf)[:, rim], axis=1)
         return np.nan_to_num((stamps - sky[:, None, None]) / noise[:, None, None])
 
-    def powers(self, stamps: Array) -> Array:
+    def powers(self, stamps: Array, good: Array) -> Array:
         """The chi-squared that a hit accounts for, and that which a star does."""
-        as_star = (stamps.reshape(len(stamps), self._rim.size) @ self._stars.T).max(1).clip(0) ** 2
+        stamps, flat = stamps * good, (len(stamps), self._rim.size)
+        shares = np.maximum(good.reshape(flat) @ self._stars.T**2, np.finfo(float).eps)
+        as_star = ((stamps.reshape(flat) @ self._stars.T).clip(0) ** 2 / shares).max(1)
 
         near = distances(self.radius) <= HIT_REACH
         brightest = np.sort(stamps[:, near], axis=1)[:, -self._pixels :].clip(0)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ..core.arrays import MAD_TO_SIGMA, Array, cutouts, distances, nearest, where
+from ..core.arrays import MAD_TO_SIGMA, Array, cutouts, distances, nearest, thinned, where
 from ..psf.profiles import PSF
 from ..psf.remainder import MEDIAN_ERROR
 from ..psf.selection import bright_peaks
@@ -38,8 +38,8 @@ FEWEST_WITNESSES = 3
 WITNESS_SNR = 20.0
 #: It is judged out to this many core radii.
 WITNESS_REACH = 1.5
-#: The witnesses' median change counts beyond this many of its standard errors.
-OFFSET_SIGMA = 2.0
+#: What the witnesses show counts beyond this many of its standard errors.
+OFFSET_SIGMA = 2.5
 
 
 def _sampled(significance: Array, mask: Array, psf: PSF) -> tuple[int, Array, Array]:
@@ -79,8 +79,14 @@ class LocalScatter:
     It is never below one, and it is exactly one where chance would explain the excess.
     """
 
-    def __init__(self, significance: Array, mask: Array, psf: PSF) -> None:
-        step, values, good = _sampled(significance, mask, psf)
+    def __init__(self, significance: Array, scene: Scene, colour_scatter: float) -> None:
+        psf, subtraction = scene.psf, scene.subtraction
+        step, values, good = _sampled(significance, scene.mask, psf)
+        # What a host's colour leaves has its own place in the errors, and must not count twice.
+        light, sigma = (
+            _sampled(a, scene.mask, psf)[1] for a in (subtraction.model, subtraction.sigma)
+        )
+        good &= colour_scatter * np.sqrt(psf.area) * (light - np.median(thinned(light))) < sigma
         self.step, values = step, np.abs(values)
         side = int(np.sqrt(INDEPENDENT_POINTS * psf.area) / step) | 1
 
@@ -126,16 +132,17 @@ def _if_significant(scatter: Array, expected: float, points: Array) -> Array:
 @dataclass(frozen=True)
 class Verdicts:
     """For each place, as fractions of a star: the error of the scale factor that its witnesses
-    show, and what they leave of their profiles."""
+    show, what they leave of their profiles, and the strongest point source that this mimics."""
 
     offset: Array
     leftover: Array
+    mimic: Array
 
 
 class Witnesses:
     """The bright sources of the model, most of which did not change, and what each one left."""
 
-    def __init__(self, scene: Scene) -> None:
+    def __init__(self, scene: Scene, score: Array) -> None:
         subtraction, mask, psf, unit = scene.subtraction, scene.mask, scene.psf, scene.noise.unit
         # No more pixels move together than a star covers.
         area = min(scene.noise.correlated_area, psf.area)
@@ -152,26 +159,35 @@ class Witnesses:
             values - (weights * values).sum(1, keepdims=True) / total
             for values in (model, difference)
         )
-        power = (weights * model**2).sum(1)
-        bright = power > area * WITNESS_SNR**2 + inside.sum()
+        # The reference's noise is in the model and, reversed, in the difference.
+        shared = scene.noise.reference_share * (weights > 0).sum(1)
+        power = (weights * model**2).sum(1) - shared
+        bright = power > area * WITNESS_SNR**2
         self._tree, power = KDTree(np.c_[x, y][bright]), power[bright]
-        self._changes = (weights * model * difference).sum(1)[bright] / power
+        self._changes = ((weights * model * difference).sum(1) + shared)[bright] / power
         self._variances = area / power
         chi2 = (weights * difference**2 - (weights > 0)).sum(1)[bright]
         # What noise alone could leave is not held against a star.
         chance = OFFSET_SIGMA * np.sqrt(2 * area * inside.sum())
         self._leftovers = np.sqrt(np.maximum((chi2 - chance) / power - self._changes**2, 0))
+        peaks = np.abs(cutouts(score, x, y, radius)[bright][:, inside]).max(1, initial=0)
+        mimics = (peaks - OFFSET_SIGMA).clip(0) * np.sqrt(self._variances)
+        self._mimics = np.minimum(mimics, self._leftovers)
+
+    @property
+    def are_too_few(self) -> bool:
+        return self._tree.n < FEWEST_WITNESSES
 
     def at(self, x: Array, y: Array, colour_scatter: float) -> Verdicts:
         count = min(WITNESSES, self._tree.n)
-        if count < FEWEST_WITNESSES:
-            return Verdicts(np.zeros(len(x)), np.zeros(len(x)))
+        if self.are_too_few:
+            return Verdicts(*np.zeros((3, len(x))))
         near = self._tree.query(np.c_[x, y], count)[1]
-        offset, variance, leftover = (
+        offset, variance, leftover, mimic = (
             np.median(values[near], axis=1)
-            for values in (self._changes, self._variances, self._leftovers)
+            for values in (self._changes, self._variances, self._leftovers, self._mimics)
         )
         spread = MAD_TO_SIGMA * np.median(np.abs(self._changes[near] - offset[:, None]), axis=1)
         variance = np.maximum(variance + colour_scatter**2, spread**2)
         chance = (OFFSET_SIGMA * MEDIAN_ERROR) ** 2 * variance / count
-        return Verdicts(np.sqrt(np.maximum(offset**2 - chance, 0)), leftover)
+        return Verdicts(np.sqrt(np.maximum(offset**2 - chance, 0)), leftover, mimic)

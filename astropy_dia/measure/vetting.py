@@ -89,12 +89,18 @@ def _star_residual(photometer: Photometer, x: Array, y: Array, fluxes: Fluxes) -
     """Small beside the light beneath it, a saturated star, a far stronger change or ripples."""
     subtraction, psf, flux = photometer.subtraction, photometer.psf, np.abs(fluxes.flux)
     sky = np.quantile(_around(subtraction.model, x, y, SKY_REACH * psf.core), SKY_QUANTILE, axis=1)
-    peak = _around(subtraction.model, x, y, HOST_REACH * psf.core).max(1) - sky
-    star = peak / psf.tables.central().max() / np.abs(subtraction.solution.scale_at(x, y))
+    light = _around(subtraction.model, x, y, HOST_REACH * psf.core) - sky[:, None]
+    footprint, middle = disc(HOST_REACH * psf.core), np.array(psf.shape[::-1])[:, None] / 2
+    profile = psf.draw(middle[0], middle[1], np.zeros(1), np.zeros(1), len(footprint) // 2)[
+        0, footprint
+    ]
+    # A star's residual is broader than the star, so it lies between these two measures of it.
+    brightest, beneath = light.max(1) / profile.max(), light @ profile / (profile @ profile)
+    star = np.sqrt(np.abs(brightest * beneath)) / np.abs(subtraction.solution.scale_at(x, y))
     nearby = photometer.witnesses.at(x, y, photometer.colour_scatter)
-    expected = np.hypot(fluxes.host_error, star * np.maximum(nearby.leftover, LEAST_LEFTOVER))
+    expected = np.hypot(fluxes.host_error, star * np.maximum(nearby.mimic, LEAST_LEFTOVER))
     # Noise and a residual may add up to a candidate, but noise alone is the threshold's affair.
-    beneath = HOST_SIGMA * np.hypot(expected, np.minimum(fluxes.noise, 2 * expected)) / flux
+    hosted = HOST_SIGMA * np.hypot(expected, np.minimum(fluxes.noise, 2 * expected)) / flux
 
     snr = flux / fluxes.noise
     flags = _around(subtraction.flags, x, y, SATURATION_REACH * psf.core)
@@ -107,4 +113,4 @@ def _star_residual(photometer: Photometer, x: Array, y: Array, fluxes: Fluxes) -
     ring = distances(len(disc(outer)) // 2)[disc(outer)] > inner
     ripples = MAD_TO_SIGMA * np.median(np.abs(around[:, ring]), axis=1)
     rippled = RIPPLE_SIGMA * np.where(ripples > QUIET, ripples, 0) / snr
-    return np.max([beneath, saturated, outshone, rippled], axis=0)
+    return np.max([hosted, saturated, outshone, rippled], axis=0)
