@@ -78,7 +78,7 @@ class DIAResult(Measurements):
 
     @property
     def degrees(self) -> tuple[int, ...]:
-        """The polynomial degree of each basis function. The first is the scale factor's."""
+        """Each basis function's degree across the image. The first is the scale factor's."""
         return self._record.solution.layout.degrees
 
     @property
@@ -103,12 +103,12 @@ class DIAResult(Measurements):
 
     @property
     def choices(self) -> dict[str, Any]:
-        """What was used, whether given or chosen: direction, degrees, noise sources and more."""
+        """What was used, whether given or chosen. :doc:`/conventions` lists the keys."""
         return dict(self._record.choices)
 
     @property
     def quality(self) -> dict[str, Any]:
-        """Figures of merit for a pipeline to cut on, and the verdict ``"poor"``."""
+        """Figures of merit to cut on, and the verdict ``"poor"``; see :ref:`quality`."""
         return dict(self._record.quality)
 
     @property
