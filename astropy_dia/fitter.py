@@ -1,14 +1,13 @@
 """The entry points: `DIAFitter` for registered images, `subtract` for any."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, TypeAlias
-
-from astropy import units as u
+from typing import Literal, TypeAlias, Unpack
 
 from .core.basis import BasisSet
 from .core.threads import use_threads
 from .errors import InputError, warn
 from .fitting.hints import Hints
+from .fitting.keywords import FitterOptions, ScaleLike
 from .fitting.record import Subtraction
 from .fitting.settings import DEFAULTS, Settings
 from .fitting.subtraction import prepare_pair, subtract_frames
@@ -19,8 +18,6 @@ from .io.reading import read_image
 from .result import DIAResult
 
 Auto: TypeAlias = Literal["auto"]
-#: A value, or a value and its error.
-ScaleLike: TypeAlias = float | u.Quantity | tuple[float | u.Quantity, float | u.Quantity]
 #: The automatic kernel follows stars that lie up to this many pixels apart.
 _REGISTERED = 4
 
@@ -197,7 +194,7 @@ def subtract(
     sources: PositionsLike | None = None,
     target_psf: PSFLike | None = None,
     reference_psf: PSFLike | None = None,
-    **options: Any,
+    **options: Unpack[FitterOptions],
 ) -> DIAResult:
     """Read two images of one field, align them, and subtract the reference from the target.
 

@@ -12,11 +12,12 @@ from . import storage
 from .core.arrays import Array
 from .core.basis import BasisSet
 from .core.threads import use_threads
+from .io.kinds import Length
 from .io.saving import check_destination
 from .measurements import Measurements
 from .report import plots
 from .report.summary import summarize
-from .validation import whole_number
+from .validation import in_pixels, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -116,12 +117,12 @@ class DIAResult(Measurements):
         """The warnings that the subtraction issued."""
         return self._record.warnings
 
-    def kernel_at(self, x: float, y: float) -> Array:
+    def kernel_at(self, x: Length, y: Length) -> Array:
         """The kernel at a position, oriented for true convolution.
 
         Parameters
         ----------
-        x, y : float
+        x, y : float or `~astropy.units.Quantity`
             Zero-based pixel coordinates.
 
         Returns
@@ -137,7 +138,7 @@ class DIAResult(Measurements):
         >>> bool(abs(result.kernel_at(200, 100).sum() - result.scale[100, 200]) < 1e-9)
         True
         """
-        return self._record.solution.kernel.at(x, y)
+        return self._record.solution.kernel.at(in_pixels("x", x), in_pixels("y", y))
 
     def summary(self) -> str:
         """The choices made and the figures of merit, as text.

@@ -37,6 +37,18 @@ def positive_number(name: str, value: Any, *, zero: bool = False) -> float:
     raise InputError(f"{name} must be {kind}, not {value!r}.")
 
 
+def in_pixels(name: str, value: Any) -> Any:
+    """Lengths without their unit, where no WCS could give meaning to an angle."""
+    if isinstance(value, list | tuple):
+        return [in_pixels(name, part) for part in value]
+    if not hasattr(value, "to_value"):
+        return value
+    for unit in "pix", "":
+        if value.unit.is_equivalent(unit):
+            return value.to_value(unit)
+    raise InputError(f"{name} must be in pixels, not in {value.unit}.")
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if isinstance(value, str) and value in choices:
         return value

@@ -61,7 +61,7 @@ def test_psf_gives_the_true_flux(stars, target_fwhm, reference_fwhm):
         reference_fwhm=reference_fwhm,
     )
     points = np.array([[60.3, 70.6], [180.5, 60.1], [120.0, 170.4]])
-    star = datasets._draw(
+    star = datasets.drawing.moffat_stars(
         (240, 240), *points.T, 0.8 * 3e5, target_fwhm * (1 + 0.1 * (points[:, 0] / 240 - 0.5))
     )
     pair.target.data += star.astype("f4")

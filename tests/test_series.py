@@ -277,7 +277,7 @@ def test_crowded_series_reaches_the_photon_limit():
         x, y = np.rint(
             image.wcs.world_to_pixel(series.reference.wcs.pixel_to_world(*points.T))
         ).astype(int)
-        star = datasets._draw((17, 17), 8, 8, 1, fwhm[index, 0] / 1.07)
+        star = datasets.drawing.moffat_stars((17, 17), 8, 8, 1, fwhm[index, 0] / 1.07)
         limit[index] = [
             np.sum(star**2 / (image.data[j - 8 : j + 9, i - 8 : i + 9] / 2 + 16)) ** -0.5
             for i, j in zip(x, y, strict=True)

@@ -1,15 +1,24 @@
 """Kernel basis functions (sections 2.3 and 3)."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..validation import MAX_FUNCTIONS, MAX_RADIUS, one_of, positive_number, whole_number
+from ..validation import MAX_RADIUS, in_pixels, one_of, positive_number, whole_number
 from . import shapes
-from .arrays import Array, crop_kernel, disc, enclosing_radius, pad_kernel
+from .arrays import Array, crop_kernel, disc, enclosing_radius
+from .basis_checks import as_stack, check_count, refuse_degenerate
+
+if TYPE_CHECKING:
+    from astropy.units import Quantity
+
+#: One Gaussian's polynomial of this degree has 91 terms, more than the paper's whole basis.
+_MAX_GAUSSIAN_DEGREE = 12
+#: A sum below this part of a function's absolute values is rounding error.
+_ZERO_SUM = 1e-9
 
 
 class BasisSet:
@@ -29,6 +38,19 @@ class BasisSet:
     InputError
         If a function is a combination of the others. The message says which.
 
+    See Also
+    --------
+    DIAFitter : Takes a basis, and chooses one if it is given none.
+
+    Notes
+    -----
+    `gaussian`, `delta` and `mixed` make the paper's three kinds of basis. Their lengths are
+    numbers or Quantities in pixels. Angles are refused, as a basis belongs to no one image.
+
+    References
+    ----------
+    Bramich, D. M., et al. 2013, MNRAS 428, 2275.
+
     Examples
     --------
     >>> import numpy as np
@@ -41,8 +63,8 @@ class BasisSet:
     """
 
     def __init__(self, kernels: Iterable[ArrayLike]) -> None:
-        stack = _as_stack(kernels)
-        _refuse_degenerate(stack)
+        stack = as_stack(kernels)
+        refuse_degenerate(stack)
         self._kernels = separate_scale(stack)
         self._kernels.flags.writeable = False
         self._name = "custom"
@@ -62,12 +84,12 @@ class BasisSet:
     @classmethod
     def gaussian(
         cls,
-        radius: int,
+        radius: "int | Quantity",
         *,
-        sigmas: Sequence[float | tuple[float, float]] = (0.7, 2.0, 4.0),
+        sigmas: "Sequence[float | tuple[float, float]] | Quantity" = (0.7, 2.0, 4.0),
         degrees: Sequence[int] = (6, 4, 3),
-        angle: Any = 0.0,
-        center: tuple[float, float] = (0.0, 0.0),
+        angle: "float | Quantity" = 0.0,
+        center: "tuple[float, float] | Quantity" = (0.0, 0.0),
     ) -> "BasisSet":
         """Gaussians times polynomials, integrated over each pixel (section 3.1).
 
@@ -95,16 +117,17 @@ class BasisSet:
         >>> len(BasisSet.gaussian(10))
         53
         """
-        radius = whole_number("radius", radius, 1, MAX_RADIUS)
-        if np.ndim(degrees) != 1 or not isinstance(sigmas, Iterable) or len(sigmas) != len(degrees):
+        radius = whole_number("radius", in_pixels("radius", radius), 1, MAX_RADIUS)
+        widths, center = in_pixels("sigmas", sigmas), in_pixels("center", center)
+        if np.ndim(degrees) != 1 or not np.iterable(widths) or len(widths) != len(degrees):
             raise InputError("sigmas and degrees must be sequences of one length, one a Gaussian.")
         if np.shape(center) != (2,):
             raise InputError(f"center must be a pair (x, y), not {center!r}.")
-        degrees = [whole_number("degrees", degree, 0, 12) for degree in degrees]
-        _check_count(sum((degree + 1) * (degree + 2) // 2 for degree in degrees))
+        degrees = [whole_number("degrees", degree, 0, _MAX_GAUSSIAN_DEGREE) for degree in degrees]
+        check_count(sum((degree + 1) * (degree + 2) // 2 for degree in degrees))
         radians = angle.to_value("rad") if hasattr(angle, "to_value") else float(angle)
         kernels: list[Array] = []
-        for sigma, degree in zip(sigmas, degrees, strict=True):
+        for sigma, degree in zip(widths, degrees, strict=True):
             along, across = (positive_number("sigmas", s) for s in np.resize(sigma, 2).tolist())
             kernels += [
                 *shapes.gaussian_functions(radius, (along, across), degree, radians, center)
@@ -112,7 +135,7 @@ class BasisSet:
         return cls._named(kernels, "gaussian")
 
     @classmethod
-    def delta(cls, radius: int, *, shape: str | ArrayLike = "circle") -> "BasisSet":
+    def delta(cls, radius: "int | Quantity", *, shape: str | ArrayLike = "circle") -> "BasisSet":
         """One function for each kernel pixel (section 3.2).
 
         Parameters
@@ -132,7 +155,7 @@ class BasisSet:
         >>> len(BasisSet.delta(10)), len(BasisSet.delta(3, shape="square"))
         (349, 49)
         """
-        radius = whole_number("radius", radius, 0, MAX_RADIUS)
+        radius = whole_number("radius", in_pixels("radius", radius), 0, MAX_RADIUS)
         side = 2 * radius + 1
         if isinstance(shape, str):
             circle = one_of("shape", shape, ("circle", "square")) == "circle"
@@ -144,16 +167,16 @@ class BasisSet:
                     f"A footprint of radius {radius} must be a {side} by {side} array with at "
                     f"least one true pixel; this one has the shape {footprint.shape}."
                 )
-        _check_count(int(footprint.sum()))
+        check_count(int(footprint.sum()))
         return cls._trusted(separate_scale(shapes.single_pixels(footprint)), "delta")
 
     @classmethod
     def mixed(
         cls,
-        radius: int,
+        radius: "int | Quantity",
         *,
-        inner_radius: int | Sequence[int],
-        bin_size: int | Sequence[int] = 3,
+        inner_radius: "int | Sequence[int] | Quantity",
+        bin_size: "int | Sequence[int] | Quantity" = 3,
         pixel_sets: Iterable[ArrayLike] | None = None,
     ) -> "BasisSet":
         """Single pixels in the core and groups of pixels in the wings (section 3.3).
@@ -182,7 +205,9 @@ class BasisSet:
         >>> len(BasisSet.mixed(20, inner_radius=(5, 11), bin_size=(3, 5)))
         177
         """
-        radius = whole_number("radius", radius, 1, MAX_RADIUS)
+        radius = whole_number("radius", in_pixels("radius", radius), 1, MAX_RADIUS)
+        inner_radius = in_pixels("inner_radius", inner_radius)
+        bin_size = in_pixels("bin_size", bin_size)
         edges = [
             whole_number("inner_radius", r, 0, radius) for r in np.ravel(inner_radius).tolist()
         ]
@@ -195,14 +220,14 @@ class BasisSet:
         core = disc(edges[0])
         if pixel_sets is None:
             areas = np.pi * np.diff(np.square([*edges, radius]))
-            _check_count(int(core.sum() + np.sum(areas / np.square(sizes))))
+            check_count(int(core.sum() + np.sum(areas / np.square(sizes))))
             groups = np.array(shapes.binned_pixels([*edges, radius], sizes), float)
         else:
-            groups = (_as_stack(pixel_sets) != 0).astype(float)
-            _check_count(int(core.sum()) + len(groups))
+            groups = (as_stack(pixel_sets) != 0).astype(float)
+            check_count(int(core.sum()) + len(groups))
             if enclosing_radius(groups.sum(0), 1) > radius:
                 raise InputError(f"A pixel set reaches beyond radius {radius}. Raise the radius.")
-        stack = _as_stack([*shapes.single_pixels(core), *groups])
+        stack = as_stack([*shapes.single_pixels(core), *groups])
         return cls._named(crop_kernel(stack, enclosing_radius(stack.sum(0), 1)), "mixed")
 
     @property
@@ -225,7 +250,7 @@ class BasisSet:
 def separate_scale(kernels: Array) -> Array:
     """Equation 16: make the first function sum to one and all the others to zero."""
     sums, sizes = kernels.sum((1, 2)), np.abs(kernels).sum((1, 2))
-    has_sum = np.abs(sums) > 1e-9 * sizes
+    has_sum = np.abs(sums) > _ZERO_SUM * sizes
     if not has_sum.any():
         raise InputError(
             "Every basis function sums to zero, so none can carry the flux. "
@@ -236,44 +261,3 @@ def separate_scale(kernels: Array) -> Array:
     unit = result[first].copy()
     result[has_sum] -= unit
     return np.concatenate([unit[None], result[:first], result[first + 1 :]])
-
-
-def _check_count(count: int) -> None:
-    if not 0 < count <= MAX_FUNCTIONS:
-        raise InputError(
-            f"The basis would have {count} functions; the limits are 1 and {MAX_FUNCTIONS}. "
-            "For a wide kernel, bin its wings with BasisSet.mixed."
-        )
-
-
-def _as_stack(kernels: Iterable[ArrayLike]) -> Array:
-    try:
-        arrays = [np.asarray(getattr(kernel, "array", kernel)) for kernel in kernels]
-    except (TypeError, ValueError) as error:
-        raise InputError("A basis is made from a sequence of 2-D arrays of numbers.") from error
-    _check_count(len(arrays))
-    for index, array in enumerate(arrays):
-        if array.ndim != 2 or array.dtype.kind not in "biuf" or not all(np.mod(array.shape, 2)):
-            raise InputError(
-                f"Basis function {index} has the shape {array.shape}. Each must be a 2-D array "
-                "of numbers with odd sides, so that it has a central pixel."
-            )
-        whole_number(f"The radius of basis function {index}", max(array.shape) // 2, 0, MAX_RADIUS)
-        if not np.isfinite(array).all():
-            raise InputError(f"Basis function {index} holds NaN or infinity. Replace those values.")
-    radius = max(max(array.shape) for array in arrays) // 2
-    return np.array([pad_kernel(array.astype(float), radius) for array in arrays])
-
-
-def _refuse_degenerate(kernels: Array) -> None:
-    columns = kernels.reshape(len(kernels), -1).T
-    columns = columns[columns.any(1)] / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-    # The diagonal of QR is the part of each function that the earlier ones cannot make.
-    novelty = np.zeros(len(kernels))
-    if len(columns):
-        novelty[: len(columns)] = np.abs(np.diag(np.linalg.qr(columns, mode="r")))
-    if novelty.min() < 1e-10:
-        raise InputError(
-            f"The basis is degenerate: function {np.argmax(novelty < 1e-10)} (counting from 0) "
-            "is zero or a linear combination of those before it. Remove it, or use a larger radius."
-        )

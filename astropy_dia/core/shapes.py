@@ -7,12 +7,22 @@ from numpy.polynomial.legendre import leggauss
 
 from .arrays import Array, disc, pad_kernel, where
 
+#: A pixel is integrated at this many Gauss-Legendre nodes for each sigma that it spans, within
+#: these limits. From a sigma of 0.7 pixels, that is good to a part in ten million.
+_NODES_PER_SIGMA, _NODE_LIMITS = 4, (6, 24)
+#: A blur reaches this many sigma, which hold 99.7% of it, and this many pixels more, since a
+#: lattice's diffusion has longer tails than a Gaussian.
+_BLUR_REACH, _BLUR_MARGIN = 3, 0.3
+#: From this variance, in square pixels, a Gaussian has under a tenth of its amplitude left at
+#: the Nyquist frequency, and can be used as it is.
+_RESOLVED_VARIANCE = 0.5
+
 
 def gaussian_functions(
     radius: int, sigmas: tuple[float, float], degree: int, angle: float, center: Sequence[float]
 ) -> Array:
     """Equation 28's Gaussian times polynomials, integrated over each pixel (equation 10)."""
-    nodes, weights = leggauss(int(np.clip(4 / min(sigmas), 6, 24)))
+    nodes, weights = leggauss(int(np.clip(_NODES_PER_SIGMA / min(sigmas), *_NODE_LIMITS)))
     fine = (np.arange(-radius, radius + 1)[:, None] + nodes / 2).ravel()
     dx, dy = fine - center[0], fine[:, None] - center[1]
     u = (dx * np.cos(angle) + dy * np.sin(angle)) / sigmas[0]
@@ -69,10 +79,10 @@ def gaussian_blur(covariance: Array) -> Array:
     if not covariance.any():
         return np.ones((1, 1))
     (xx, xy), (_, yy) = covariance
-    radius = int(np.ceil(3 * np.sqrt(max(xx, yy)) + 0.3))
+    radius = int(np.ceil(_BLUR_REACH * np.sqrt(max(xx, yy)) + _BLUR_MARGIN))
     k = 2 * np.pi * np.fft.fftfreq(4 * radius + 1)
     kx, ky = k, k[:, None]
-    if np.linalg.eigvalsh(covariance)[0] > 0.5:
+    if np.linalg.eigvalsh(covariance)[0] > _RESOLVED_VARIANCE:
         exponent = (xx * kx**2 + yy * ky**2) / 2 + xy * kx * ky
     else:
         exponent = xx * (1 - np.cos(kx)) + yy * (1 - np.cos(ky)) + xy * np.sin(kx) * np.sin(ky)

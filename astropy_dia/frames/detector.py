@@ -1,12 +1,11 @@
 """The detector noise model that callers give (section 2.5)."""
 
-from typing import Any
-
 import numpy as np
 from astropy import units as u
 
 from ..core.arrays import Array
 from ..errors import InputError
+from ..io.kinds import ImageLike
 from ..io.reading import read_image
 from ..validation import positive_number
 
@@ -14,19 +13,31 @@ from ..validation import positive_number
 class NoiseModel:
     """Read noise and photon noise of a flat-fielded image that still holds its sky.
 
-    The variance is ``(read_noise / gain / flat)**2 + signal / (gain * flat)``, equation 23 of
-    Bramich et al. (2013). The fit evaluates it on the model, not on the noisy data.
-
     Parameters
     ----------
     gain : float or `~astropy.units.Quantity`
         Electrons for one unit of the image. If it is in electron/adu, as a bare number is, and
-        the image is already in electrons, it is not applied again.
+        the image is already in electrons, it is not applied again. One in electron/Jy, say, is
+        converted to the image's unit.
     read_noise : float or `~astropy.units.Quantity`
-        In electrons, or as a Quantity in adu.
+        In electrons, or as a Quantity in adu or in the unit that the gain refers to.
     flat : array, `~astropy.nddata.CCDData` or path-like, optional
         The normalised flat field that the image was divided by. Pixels where it is not
         positive are masked.
+
+    See Also
+    --------
+    subtract : Takes one for each image, as ``target_noise`` and ``reference_noise``.
+
+    Notes
+    -----
+    The variance is ``(read_noise / gain / flat)**2 + signal / (gain * flat)``, equation 23 of
+    Bramich et al. (2013). The fit evaluates it on the model, not on the noisy data. It is never
+    rescaled: if the residuals contradict it, a warning says so.
+
+    References
+    ----------
+    Bramich, D. M., et al. 2013, MNRAS 428, 2275.
 
     Examples
     --------
@@ -35,16 +46,25 @@ class NoiseModel:
     NoiseModel(gain=2, read_noise=8)
     """
 
-    def __init__(self, *, gain: Any, read_noise: Any, flat: Any = None) -> None:
+    def __init__(
+        self,
+        *,
+        gain: float | u.Quantity,
+        read_noise: float | u.Quantity,
+        flat: ImageLike | None = None,
+    ) -> None:
         self._gain_unit = getattr(gain, "unit", u.electron / u.adu)
         if u.electron not in self._gain_unit.bases or self._gain_unit == u.adu / u.electron:
             raise InputError(f"gain must be in electron/adu, not {self._gain_unit}.")
         self._gain = positive_number("gain", getattr(gain, "value", gain))
         value = positive_number("read_noise", getattr(read_noise, "value", read_noise), zero=True)
         unit = getattr(read_noise, "unit", u.electron)
-        if unit not in (u.electron, u.adu):
+        if unit == u.electron:
+            self._read_noise = value
+        elif (per_unit := self._gain_per(unit)) or unit == u.adu:
+            self._read_noise = value * (per_unit or self._gain)
+        else:
             raise InputError(f"read_noise must be in electron or adu, not {unit}.")
-        self._read_noise = value * self._gain if unit == u.adu else value
         self._flat = None
         if flat is not None:
             image = read_image(flat)
@@ -68,10 +88,18 @@ class NoiseModel:
         model._gain = np.inf
         return model
 
-    def _terms(self, unit: u.UnitBase, shape: tuple[int, ...]) -> tuple[Any, Any, Array | None]:
+    def _gain_per(self, unit: u.UnitBase) -> float | None:
+        """Electrons for one of this unit, if the gain's own unit says."""
+        if not unit.is_equivalent(own := u.electron / self._gain_unit):
+            return None
+        return self._gain * float(unit.to(own))
+
+    def _terms(
+        self, unit: u.UnitBase, shape: tuple[int, ...]
+    ) -> tuple[Array | float, Array | float, Array | None]:
         """The read variance, the variance per unit of signal, and the pixels with no flat."""
         converted = unit == u.electron and np.isfinite(self._gain)
-        gain = 1.0 if converted else self._gain
+        gain = 1.0 if converted else self._gain_per(unit) or self._gain
         if self._flat is None:
             return (self._read_noise / gain) ** 2, 1 / gain, None
         if self._flat.shape != shape:

@@ -1,6 +1,7 @@
 """Figures. Matplotlib is imported only when one is drawn."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,19 +11,45 @@ from ..fitting.record import Subtraction
 from ..flags import PixelFlag, SourceFlag
 from ..validation import whole_number
 
+if TYPE_CHECKING:
+    from astropy.table import Table
+    from astropy.timeseries import TimeSeries
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
 
-def _figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
+#: An image's grey scale is linear up to this many sigma and logarithmic beyond. Its limits
+#: are then 2 sigma below the sky and 80 above, which shows both the noise and the stars.
+_LINEAR_SIGMA, _GREY_LIMITS = 3, (-0.7, 4)
+#: The difference's colours saturate at this many sigma, so that noise stays pale. A cut-out's
+#: follow its source, but no lower than the second figure.
+_PULL_LIMIT, _LEAST_PULL_LIMIT = 6, 4
+#: The histogram's bins in sigma, and enough pixels to show a Gaussian's tails out to 4.5.
+_HISTOGRAM_EDGES, _HISTOGRAM_PIXELS = np.linspace(-7, 7, 71), 10**6
+#: Kernels and cut-outs are shown out to this many FWHM, which holds a star's wings.
+_SHOWN_FWHM = 3
+#: The scale factor is smooth, so this many points a side draw it.
+_SCALE_POINTS = 64
+#: More panels than this make a figure that no screen shows.
+_MOST_PANELS = 100
+#: Where a position that is not a number is put, so that its cut-out is blank.
+_OFF_IMAGE = -1e6
+
+
+def _figure(
+    rows: int, columns: int, size: tuple[float, float], **options: Any
+) -> "tuple[Figure, Array]":
     import matplotlib.pyplot as plt
 
     return plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False, **options)
 
 
-def _show_sky(axes: Any, image: Array, sky: float, noise: float) -> None:
-    stretched = np.arcsinh((image - sky) / (3 * noise))
-    axes.imshow(stretched, cmap="gray", vmin=-0.7, vmax=4, origin="lower")
+def _show_sky(axes: "Axes", image: Array, sky: float, noise: float) -> None:
+    stretched = np.arcsinh((image - sky) / (_LINEAR_SIGMA * noise))
+    axes.imshow(stretched, cmap="gray", clim=_GREY_LIMITS, origin="lower")
 
 
-def _show_pulls(axes: Any, pulls: Array, mask: Array, limit: float) -> Any:
+def _show_pulls(axes: "Axes", pulls: Array, mask: Array, limit: float) -> "AxesImage":
     import matplotlib as mpl
 
     colours = mpl.colormaps["RdBu_r"].with_extremes(bad="0.45")
@@ -41,7 +68,7 @@ def _stretches(subtraction: Subtraction) -> dict[str, tuple[float, float]]:
     }
 
 
-def overview(subtraction: Subtraction) -> Any:
+def overview(subtraction: Subtraction) -> "Figure":
     height, width = subtraction.shape
     figure, axes = _figure(
         2, 3, (13, 4.4 + 3.6 * np.clip(height / width, 0.5, 1.2)), height_ratios=[1.25, 1]
@@ -52,11 +79,11 @@ def overview(subtraction: Subtraction) -> Any:
         _show_sky(panel, np.where(missing, np.nan, getattr(subtraction, name)), *stretch)
         panel.set_title(f"{name}, FWHM {subtraction.choices[f'{name}_fwhm']:.1f} px")
     pulls = subtraction.difference / subtraction.sigma
-    figure.colorbar(_show_pulls(axes[0, 2], pulls, mask, 6), label="sigma", shrink=0.7)
+    figure.colorbar(_show_pulls(axes[0, 2], pulls, mask, _PULL_LIMIT), label="sigma", shrink=0.7)
     axes[0, 2].set_title("normalised difference (grey: masked)")
 
-    edges = np.linspace(-7, 7, 71)
-    counts = np.histogram(thinned(pulls, 10**6)[~thinned(mask, 10**6)], edges)[0]
+    unmasked = thinned(pulls, _HISTOGRAM_PIXELS)[~thinned(mask, _HISTOGRAM_PIXELS)]
+    counts, edges = np.histogram(unmasked, _HISTOGRAM_EDGES)
     normal = counts.sum() * (edges[1] - edges[0]) * np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
     axes[1, 0].stairs(counts, edges, fill=True, alpha=0.6, label="unmasked pixels")
     axes[1, 0].plot(edges, normal, "k", label="pure noise")
@@ -64,7 +91,8 @@ def overview(subtraction: Subtraction) -> Any:
     axes[1, 0].set_title(f"robust standard deviation {quality['robust_std']:.2f}")
     axes[1, 0].legend(frameon=False, ncols=2)
 
-    kernel = crop_kernel(solution.kernel.central(), int(3 * subtraction.choices["target_fwhm"]) + 2)
+    reach = int(_SHOWN_FWHM * subtraction.choices["target_fwhm"]) + 2
+    kernel = crop_kernel(solution.kernel.central(), reach)
     edge, peak = len(kernel) / 2, np.abs(kernel).max()
     shown = axes[1, 1].imshow(
         kernel, cmap="RdBu_r", vmin=-peak, vmax=peak, origin="lower", extent=(-edge, edge) * 2
@@ -72,7 +100,8 @@ def overview(subtraction: Subtraction) -> Any:
     figure.colorbar(shown, shrink=0.8)
     axes[1, 1].set_title(f"central kernel, applied to the {solution.convolved}")
 
-    scale = solution.scale_at(*cell_centres(subtraction.shape, 64)).reshape(64, 64)
+    scale = solution.scale_at(*cell_centres(subtraction.shape, _SCALE_POINTS))
+    scale = scale.reshape(_SCALE_POINTS, _SCALE_POINTS)
     shown = axes[1, 2].imshow(scale, origin="lower", extent=(-0.5, width - 0.5, -0.5, height - 0.5))
     figure.colorbar(shown, shrink=0.8)
     axes[1, 2].set_title(
@@ -85,17 +114,16 @@ def overview(subtraction: Subtraction) -> Any:
     return figure
 
 
-def candidates(subtraction: Subtraction, table: Any) -> Any:
+def candidates(subtraction: Subtraction, table: "Table") -> "Figure":
     if not {"x", "y", "snr", "flags"} <= set(getattr(table, "colnames", ())):
         raise InputError("plot_candidates needs a table from detect() or photometry().")
     count = max(len(table), 1)
     figure, axes = _figure(
         3, count, (1.6 * count + 0.5, 5.3), subplot_kw={"xticks": [], "yticks": []}
     )
-    radius = (
-        int(3 * max(subtraction.choices["target_fwhm"], subtraction.choices["reference_fwhm"])) + 3
-    )
-    x, y = nearest(np.nan_to_num(np.array([table["x"], table["y"]]), nan=-1e6))
+    fwhm = max(subtraction.choices["target_fwhm"], subtraction.choices["reference_fwhm"])
+    radius = int(_SHOWN_FWHM * (fwhm + 1))
+    x, y = nearest(np.nan_to_num(np.array([table["x"], table["y"]]), nan=_OFF_IMAGE))
     for panels, (name, stretch) in zip(axes, _stretches(subtraction).items(), strict=False):
         for panel, stamp in zip(
             panels, cutouts(getattr(subtraction, name), x, y, radius, np.nan), strict=False
@@ -107,7 +135,9 @@ def candidates(subtraction: Subtraction, table: Any) -> Any:
     )
     for index, (difference, sigma, mask) in enumerate(zip(*stamps, strict=True)):
         pulls = difference / sigma
-        _show_pulls(axes[2, index], pulls, mask, max(4, np.abs(pulls[~mask]).max(initial=0)))
+        _show_pulls(
+            axes[2, index], pulls, mask, np.abs(pulls[~mask]).max(initial=_LEAST_PULL_LIMIT)
+        )
         flags = (SourceFlag(int(table["flags"][index])).name or "clean").lower().replace("|", "\n")
         axes[0, index].set_title(
             f"({x[index]}, {y[index]})\nS/N {table['snr'][index]:.1f}", size="medium"
@@ -120,7 +150,9 @@ def candidates(subtraction: Subtraction, table: Any) -> Any:
     return figure
 
 
-def plot_light_curves(curves: Any, *, ids: Any = None, count: int = 6) -> Any:
+def plot_light_curves(
+    curves: "TimeSeries", *, ids: Sequence[int | str] | int | str | None = None, count: int = 6
+) -> "Figure":
     """Plot light curves, one panel for each source. Flagged points are hollow.
 
     Parameters
@@ -136,6 +168,10 @@ def plot_light_curves(curves: Any, *, ids: Any = None, count: int = 6) -> Any:
     -------
     `matplotlib.figure.Figure`
 
+    See Also
+    --------
+    light_curves : With ``report=``, writes a page that shows each source's curve and images.
+
     Examples
     --------
     >>> from astropy_dia import datasets, light_curves, plot_light_curves
@@ -147,11 +183,14 @@ def plot_light_curves(curves: Any, *, ids: Any = None, count: int = 6) -> Any:
     if not {"time", "id", "flux", "flux_err", "flags"} <= set(getattr(curves, "colnames", ())):
         raise InputError("plot_light_curves needs a table from light_curves().")
     known = list(dict.fromkeys(curves["id"].tolist()))
-    ids = known[: whole_number("count", count, 1, 100)] if ids is None else np.ravel(ids).tolist()
-    if missing := [name for name in ids if name not in known]:
+    if ids is None:
+        shown = known[: whole_number("count", count, 1, _MOST_PANELS)]
+    else:
+        shown = np.ravel(ids).tolist()
+    if missing := [name for name in shown if name not in known]:
         raise InputError(f"There is no source {missing[0]!r}. The first ones are {known[:5]}.")
-    figure, axes = _figure(max(len(ids), 1), 1, (9, 0.6 + 1.7 * max(len(ids), 1)), sharex=True)
-    for panel, name in zip(axes[:, 0], ids, strict=False):
+    figure, axes = _figure(max(len(shown), 1), 1, (9, 0.6 + 1.7 * max(len(shown), 1)), sharex=True)
+    for panel, name in zip(axes[:, 0], shown, strict=False):
         rows = curves[np.asarray(curves["id"]) == name]
         for chosen, face in (rows["flags"] == 0, "C0"), (rows["flags"] != 0, "none"):
             flux, error = (np.asarray(rows[key][chosen]) for key in ("flux", "flux_err"))

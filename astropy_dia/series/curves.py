@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 from astropy.coordinates import EarthLocation
 from astropy.nddata import CCDData
@@ -11,6 +11,7 @@ from astropy.wcs import WCS
 
 from ..core.threads import use_threads
 from ..errors import InputError, warn
+from ..fitting.keywords import SubtractOptions
 from ..io.kinds import ImageLike, PathLike, PositionsLike, RegionsLike
 from ..io.positions import read_positions
 from ..io.saving import check_destination
@@ -65,7 +66,7 @@ def light_curves(
     folder: PathLike | None = None,
     report: PathLike | None = None,
     progress: Progress | bool | None = None,
-    **options: Any,
+    **options: Unpack[SubtractOptions],
 ) -> TimeSeries:
     """Subtract a reference from every frame, and measure the same sources in each.
 
