@@ -1,0 +1,130 @@
+"""A scale factor that no single object can bend, and what a caller can tell the fit."""
+
+import numpy as np
+import pytest
+from astropy import units as u
+
+from astropy_dia import DIAWarning, InputError, subtract
+
+from .fields import catalogue, gaussians, observe, star_pair
+
+SHAPE, STAMP = (200, 200), (63, 63)
+PLACE = 101.3, 88.6
+
+
+def flux_at(result, place):
+    return result.photometry([place])["flux"].value[0]
+
+
+def psf(fwhm):
+    return gaussians((25, 25), [12], [12], 1, fwhm)
+
+
+def stamps(stars=(), change=2e4, host=0.0):
+    """A survey's cut-outs, with a new source at (31.2, 30.7) and stars as (x, y, flux)."""
+    x, y, flux = np.reshape(stars, (-1, 3)).T
+
+    def scene(fwhm):
+        galaxy = gaussians(STAMP, [31.2], [30.7], host, np.hypot(fwhm, 6))
+        return gaussians(STAMP, x, y, flux, fwhm) + galaxy
+
+    new = gaussians(STAMP, [31.2], [30.7], change, 4)
+    return observe(0.8 * (scene(4) + new), 1), observe(scene(3), 2, 16)
+
+
+@pytest.mark.parametrize("progenitor", [0, 3e5], ids=["new", "flare"])
+def test_a_transient_brighter_than_all_the_stars(progenitor):
+    x, y, flux = np.c_[catalogue(SHAPE, 30, brightest=3e4), [*PLACE, progenitor]]
+    light = gaussians(SHAPE, x, y, flux, 4) + gaussians(SHAPE, *PLACE, 1e6, 4)
+    result = subtract(observe(0.8 * light, 1), observe(gaussians(SHAPE, x, y, flux, 3), 2, 16))
+    assert result.quality["scale"] == pytest.approx(0.8, rel=0.015)
+    assert abs(result.quality["scale"] - 0.8) < 3 * result.quality["scale_error"]
+    assert flux_at(result, PLACE) == pytest.approx(1e6, rel=0.025)
+    first = result.detect()[0]
+    assert (first["x"], first["y"]) == pytest.approx(PLACE, abs=0.1)
+
+
+def test_a_ghost_over_the_brightest_star():
+    x, y, flux = catalogue(SHAPE, 40)
+    rows, columns = np.indices(SHAPE)
+    ghost = 60.0 * (np.hypot(columns - x[flux.argmax()] - 5, rows - y[flux.argmax()]) < 30)
+    result = subtract(*star_pair(count=40, extra=ghost))
+    assert result.quality["scale"] == pytest.approx(0.8, rel=0.01)
+
+
+def test_a_scale_that_rests_on_one_source_says_so():
+    """The same light fixes it far better if many stars share it, as one alone may have varied."""
+    errors = []
+    for x, y in ([100], [100]), np.mgrid[20:200:32, 20:200:32].reshape(2, -1):
+        light = [gaussians(SHAPE, x, y, 2e6 / len(x), fwhm) for fwhm in (4, 3)]
+        result = subtract(observe(0.8 * light[0], 1), observe(light[1], 2, 16), aligned=True)
+        errors.append(result.quality["scale_error"] / 0.8)
+    assert errors[0] > 0.01  # its photons alone would give a thousandth
+    assert errors[1] < 0.002
+
+
+def test_a_stamp_without_stars_is_measured_with_what_the_caller_knows():
+    result = subtract(
+        *stamps(), aligned=True, scale=(0.8, 0.04), target_psf=psf(4), reference_psf=psf(3)
+    )
+    assert result.quality["scale"] == pytest.approx(0.8, rel=0.005)
+    row = result.photometry([(31.2, 30.7)])[0]
+    assert row["flux"].value == pytest.approx(2e4, rel=0.03)
+    assert row["flux_err"].value == pytest.approx(0.05 * 2e4, rel=0.15)
+
+
+@pytest.mark.parametrize("scale", [0.8, 80 * u.percent], ids=str)
+def test_a_known_scale_keeps_a_flare_out_of_its_nucleus(scale):
+    result = subtract(
+        *stamps(host=2e5),
+        aligned=True,
+        scale=scale,
+        sources=[(31.2, 30.7)],
+        target_psf=psf(4),
+        reference_psf=psf(3),
+    )
+    assert result.quality["scale"] == pytest.approx(0.8, rel=0.002)
+    assert flux_at(result, (31.2, 30.7)) == pytest.approx(2e4, rel=0.05)
+
+
+def test_stars_refine_a_rough_scale():
+    quality = subtract(*star_pair(), scale=(0.9, 0.1)).quality
+    assert quality["scale"] == pytest.approx(0.8, rel=0.005)
+
+
+@pytest.mark.filterwarnings("ignore:Poor subtraction. the scale factor is uncertain")
+def test_named_sources_have_no_say_in_the_scale():
+    """Of two stars, only the caller knows which one changed."""
+    images = stamps([(31.2, 30.7, 2e5), (14, 48, 6e4)])
+    result = subtract(*images, aligned=True, sources=[(31.2, 30.7)])
+    assert result.quality["scale"] == pytest.approx(0.8, rel=0.015)
+    assert flux_at(result, (31.2, 30.7)) == pytest.approx(2e4, rel=0.15)
+
+
+def test_a_given_psf_is_used_and_checked_against_the_stars():
+    result = subtract(*star_pair(), target_psf=psf(4.4))
+    with pytest.warns(DIAWarning, match="given PSF makes the stars' fluxes .* too high"):
+        model = result.psf_at(100, 100)
+    assert model(100, 100) == pytest.approx(psf(4.4).max(), rel=0.03)
+
+
+def test_stamps_are_taken_as_aligned_with_a_warning():
+    with pytest.warns(DIAWarning, match="aligned=True"):
+        result = subtract(*stamps(), scale=0.8, target_psf=psf(4), reference_psf=psf(3))
+    assert flux_at(result, (31.2, 30.7)) == pytest.approx(2e4, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"scale": -1}, "scale must be"),
+        ({"scale": (1, 2, 3)}, "pair"),
+        ({"scale": 1 * u.m}, "no unit"),
+        ({"aligned": "yes"}, "True or False"),
+        ({"spatial": "fourier"}, "spline"),
+    ],
+    ids=str,
+)
+def test_bad_hints(options, message):
+    with pytest.raises(InputError, match=message):
+        subtract(*stamps([(14, 48, 6e4)]), **{"aligned": True} | options)
