@@ -16,11 +16,11 @@ class Layout:
     degrees: tuple[int, ...]
     background_degree: int
 
-    @property
+    @cached_property
     def kernel_degree(self) -> int:
         return max(self.degrees)
 
-    @property
+    @cached_property
     def degree(self) -> int:
         return max(self.kernel_degree, self.background_degree)
 
@@ -38,11 +38,11 @@ class Layout:
     def terms(self) -> Array:
         return np.nonzero(self.active)[1]
 
-    @property
+    @cached_property
     def orders(self) -> Array:
         return term_orders(self.degree).sum(1)[self.terms]
 
-    @property
+    @cached_property
     def size(self) -> int:
         return sum(map(term_count, (*self.degrees, self.background_degree)))
 

@@ -23,14 +23,18 @@ _TABLE = np.linspace(-0.5, 0.5, 4097)
 
 
 def _powers(position: Array, degree: int) -> Array:
-    return np.vander(position, degree + 1, True)
+    powers = np.ones((degree + 1, len(position)))
+    for order in range(degree):  # several times faster than numpy.vander
+        np.multiply(powers[order], position, out=powers[order + 1])
+    return powers.T
 
 
 def _splines(position: Array, degree: int) -> Array:
     """The cubic polynomials, and then ever rougher cubic splines."""
+    if degree <= CUBIC:
+        return _powers(position, degree)
     rough = [np.interp(position, _TABLE, mode) for mode in _spline_modes()[: degree - CUBIC]]
-    smooth = _powers(position, min(degree, CUBIC))
-    return np.column_stack([smooth, *rough]) if degree > CUBIC else smooth
+    return np.column_stack([_powers(position, CUBIC), *rough])
 
 
 @cache
@@ -74,6 +78,13 @@ def term_orders(degree: int) -> Array:
     return np.array([(total - n, n) for total in range(degree + 1) for n in range(total + 1)])
 
 
+@cache
+def _novelty(family: str, degree: int) -> Array:
+    values = FAMILIES[family](_TABLE[::64], degree)
+    alone = np.diag(np.linalg.qr(values, mode="r")) ** 2 / len(values)
+    return np.prod(alone[term_orders(degree)], axis=1)
+
+
 @dataclass(frozen=True)
 class SpatialBasis:
     """The terms of one family on an image. Coefficients run along the first axis."""
@@ -97,9 +108,7 @@ class SpatialBasis:
 
     def novelty(self, degree: int) -> Array:
         """The mean square of the part of each term that the earlier terms cannot make."""
-        values = FAMILIES[self.family](_TABLE[::64], degree)
-        alone = np.diag(np.linalg.qr(values, mode="r")) ** 2 / len(values)
-        return np.prod(alone[term_orders(degree)], axis=1)
+        return _novelty(self.family, degree)
 
     def evaluate(self, coefficients: Array, x: Array | float, y: Array | float) -> Array:
         return self.terms(x, y, degree_of(len(coefficients))) @ coefficients

@@ -73,7 +73,8 @@ def _lost_light(y: Array, x: Array, local: Array) -> tuple[int, int, Array]:
     dome[y - top, x - left] = np.exp(-3 * np.pi * squared / len(y)) + 0.01
     height, width = np.add(dome.shape, len(local) - 1)
     size = [fft.next_fast_len(side, True) for side in (height, width)]
-    light = fft.irfft2(fft.rfft2(dome / dome.sum(), size) * fft.rfft2(local, size), size)
+    spectra = [fft.rfft2(part.astype(np.float32), size) for part in (dome / dome.sum(), local)]
+    light = fft.irfft2(spectra[0] * spectra[1], size)
     return top - len(local) // 2, left - len(local) // 2, light[:height, :width]
 
 

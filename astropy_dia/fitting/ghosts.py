@@ -18,6 +18,9 @@ _STAR_CLIP = 0.999
 #: An echo must reach this many sigma in both halves of the window. It extends to this many in
 #: their sum, or to this share of its peak.
 _SEED, _EXTENT, _EXTENT_SHARE = 6, 4, 0.1
+#: A fit is worse if its noise or its objects' scatter is this many times greater. A scatter
+#: below this fraction is too slight to compare.
+_WORSE, _SLIGHT = 1.2, 0.01
 
 
 def missed_offsets(model: Model, difference: Array, masked: Array) -> Array:
@@ -46,15 +49,21 @@ def missed_offsets(model: Model, difference: Array, masked: Array) -> Array:
         echo = echo[: 2 * radius + 1, : 2 * radius + 1]
         return (echo - np.median(echo)) / (robust_std(echo) or np.inf)
 
-    lower, upper = echo_of(slice(len(pulls) // 2)), echo_of(slice(len(pulls) // 2, None))
+    # A bright transient on the dividing line would lie in both halves, so their middle is left out.
+    middle = len(pulls) // 2
+    lower, upper = echo_of(slice(middle - radius // 2)), echo_of(slice(middle + radius // 2, None))
     echo = (lower + upper) / np.sqrt(2)
     labels = ndimage.label(echo > max(_EXTENT, _EXTENT_SHARE * echo.max()))[0]
     found = np.isin(labels, labels[np.minimum(lower, upper) > _SEED]) & (labels > 0)
     return _BIN * (np.column_stack(where(found)) - radius)
 
 
-def explained(ghosts: Array, left: Array) -> bool:
-    """Whether a wider kernel removed the echo. One that variables made by chance stays."""
+def explained(ghosts: Array, left: Array, before: Model, after: Model) -> bool:
+    """Whether a wider kernel removed the echo, and did not spoil the sky or the stars to do so."""
+    if after.weighting.level > _WORSE * before.weighting.level:
+        return False
+    if after.weighting.objects.scatter > _WORSE * max(before.weighting.objects.scatter, _SLIGHT):
+        return False
     return 2 * len({*map(tuple, left)} & {*map(tuple, ghosts)}) < len(ghosts)
 
 

@@ -141,10 +141,11 @@ def _absorption(weights: Weights, model: Prediction, pull: Array) -> tuple[Array
 
     Gives that as weighted pixels, and as a share for each block.
     """
-    blocks, (offset, blend), shared = weights.blocks, weights.local, weights.shared
+    blocks, (*offsets, blend), shared = weights.blocks, weights.local, weights.shared
     assert shared is not None
     light = model.light
-    information = row_dots(weights.diagonal * light, light) - row_dots(offset, light) ** 2
+    information = row_dots(weights.diagonal * light, light)
+    information -= sum(row_dots(offset, light) ** 2 for offset in offsets)
     # Each vector is the weighted light times a factor, which its product with the light shows.
     first = row_dots(blend, light)
     factor = first / information.clip(1e-30)

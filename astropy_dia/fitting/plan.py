@@ -41,6 +41,8 @@ _ALIASING_BLOCKS, _ALIASING_STARS, _ALIASING_VARIANCE = 30, 10, 4
 #: Stars wider than this FWHM that leave this fraction of themselves are rings of unlike size.
 #: A blur of this many FWHM removes the frequencies past the first null of a ring's spectrum.
 _RING_FWHM, _RING_MISFIT, _RING_BLUR = 7, 0.015, 0.6
+#: That is judged on this many of the brightest objects.
+_RING_OBJECTS = 7
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class _Pixels:
         if settings.rejects:
             unshared = find_unshared(pair, usable)
             unshared.remove(pair, padded)
-        budget = sampling.BUDGET // 3 if settings.rough else sampling.BUDGET
+        budget = sampling.block_budget(pair) // (2 if settings.rough else 1)
         drawn = sampling.informative_blocks(pair, usable, budget, ghosts)
         return cls(pair, usable, padded, unshared, *drawn)
 
@@ -122,19 +124,27 @@ def _blur_for_misfit(model: Model) -> Array | None:
     if weighting.scatter.is_exact:
         return None
     brightest = np.argsort(-(model.prediction.light * usable).max(1))[:_ALIASING_BLOCKS]
-    residual, light, noise = (
-        (image * usable)[brightest]
-        for image in (weighting.residual, model.prediction.light, weighting.expected)
-    )
     if pair.seeing.sharper > _RING_FWHM:
-        misfit = np.median((residual**2 - noise).sum(1) / (light**2).sum(1).clip(1e-30))
+        misfit = _misfit_of_objects(model)
         width = _RING_BLUR * pair.seeing.broader / FWHM_PER_SIGMA
         return gaussian_blur(width**2 * np.eye(2)) if misfit > _RING_MISFIT**2 else None
     if pair.fixed_blur.size > 1 or len(pair.seeing.stars[0]) < _ALIASING_STARS:
         return None
-    pulls = (residual / np.sqrt(weighting.expected[brightest])).reshape(-1, BLOCK, BLOCK)
+    pulls = (weighting.residual * usable)[brightest] / np.sqrt(weighting.expected[brightest])
+    pulls = pulls.reshape(-1, BLOCK, BLOCK)
     ripples = [np.mean(np.diff(pulls, 2, axis) ** 2, axis=(1, 2)) / 6 for axis in (1, 2)]
     return nyquist_filter(1) if np.median(np.maximum(*ripples)) > _ALIASING_VARIANCE else None
+
+
+def _misfit_of_objects(model: Model) -> float:
+    """The squared fraction of themselves that the brightest leave, whatever lies on a few."""
+    weighting, sample = model.weighting, model.sample
+    left, power = (
+        sample.blocks.per_object((image * sample.usable).sum(1, dtype=float))
+        for image in (weighting.residual**2 - weighting.expected, model.prediction.light**2)
+    )
+    brightest = np.argsort(-power)[:_RING_OBJECTS]
+    return float(np.median(left[brightest] / power[brightest].clip(np.finfo(float).tiny)))
 
 
 def _smoothing(model: Model) -> Array | None:

@@ -14,7 +14,10 @@ from .unshared import Unshared
 from .usable import are_stars
 
 #: The most blocks in a sample, and the share of them that is drawn evenly, for the background.
-BUDGET, _SKY_SHARE = 850, 0.15
+_BUDGET, _SKY_SHARE = 850, 0.15
+#: A small image of sharp stars needs fewer: this many for 256 by 256 pixels and this FWHM.
+#: They grow as the FWHM, and as this power of the area, which brings more terms and objects.
+_SMALL_BUDGET, _SMALL_AREA, _SMALL_FWHM, _AREA_POWER = 240, 256**2, 4.5, 1 / 3
 #: A block is worth its information to this power. Below one, faint stars get their turn.
 _WORTH = 0.7
 #: Blocks with less information than this, in chi-squared a pixel, count as sky.
@@ -78,6 +81,12 @@ def all_blocks(pair: Pair, usable: Array) -> Blocks:
     return Blocks.where(
         block_reduce(usable, np.logical_or, "constant"), pair.shape, _light(pair, _signal(pair))
     )
+
+
+def block_budget(pair: Pair) -> int:
+    growth = (np.prod(pair.shape) / _SMALL_AREA) ** _AREA_POWER
+    growth = max(growth, 1) * max(pair.seeing.broader / _SMALL_FWHM, 1)
+    return int(min(_SMALL_BUDGET * growth, _BUDGET))
 
 
 def informative_blocks(

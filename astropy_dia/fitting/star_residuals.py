@@ -23,6 +23,8 @@ _APERTURE, _MOST_MASKED = 1.5, 0.1
 _MEASURABLE = 10
 #: The brighter half of those is judged, up to this many.
 _MOST_STARS = 30
+#: A misfit shows on nearly all of them, and a transient beside a star on that star alone.
+_SHAPE_QUANTILE = 0.4
 #: Stars are found by their flux, which biases those below this signal-to-noise ratio.
 _UNBIASED_SNR = 15
 #: A trend with brightness needs this many stars on each side, and counts beyond this many sigma.
@@ -73,7 +75,7 @@ def star_residuals(model: Model, difference: Difference) -> StarResiduals:
     change, flux = residual @ weights, (signal + residual / 2) @ weights
     sure = (np.minimum(stars.snr, others.snr)[whole] > _UNBIASED_SNR) & (flux > 0)
     return StarResiduals(
-        float(np.sqrt(max(_lower_median(left), 0))),
+        float(np.sqrt(max(np.quantile(left, _SHAPE_QUANTILE, method="lower"), 0))),
         float(np.sqrt(max(changes**2 - expected, 0))),
         _trend((change[sure] / flux[sure])[np.argsort(flux[sure])]),
     )

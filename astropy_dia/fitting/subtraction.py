@@ -105,7 +105,7 @@ def _best_draft(pair: Pair, allowed: Array | None, settings: Settings) -> Draft:
     if not len(offsets := echoes(first)):
         return first
     second = draft(fit_model(first.model.pair, allowed, settings, offsets), settings)
-    return second if ghosts.explained(offsets, echoes(second)) else first
+    return second if ghosts.explained(offsets, echoes(second), first.model, second.model) else first
 
 
 def _alignment_warnings(registration: Registration) -> list[str]:

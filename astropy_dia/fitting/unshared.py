@@ -19,6 +19,9 @@ _REACH = 2
 _MEDIAN_ERROR = 0.25
 #: Neighbouring blocks err together, so each is allowed this many times what is seen.
 _COHERENCE = 3
+#: Light of this many times a median's error is beyond doubt, and widespread if this share
+#: of the blocks have it.
+_WIDESPREAD, _WIDESPREAD_SHARE = 5, 0.1
 #: The background's own polynomial follows broad light of this degree.
 _FOLLOWED_DEGREE = 2
 
@@ -47,7 +50,12 @@ class Unshared:
         for _ in range(3):
             calm = np.abs(left) <= 2 * robust_rms(left)
             left = level - terms @ np.linalg.lstsq(terms[calm], level[calm], rcond=None)[0]
-        return _COHERENCE**2 * (left**2 - (2 * _MEDIAN_ERROR * spread) ** 2).clip(0)
+        seen = (left**2 - (2 * _MEDIAN_ERROR * spread) ** 2).clip(0)
+        # Where broad light is widespread, it is there too in blocks where it happens to cancel.
+        widespread = np.abs(left) > _WIDESPREAD * _MEDIAN_ERROR * spread
+        if widespread.mean() < _WIDESPREAD_SHARE:
+            return _COHERENCE**2 * seen
+        return _COHERENCE**2 * seen + widespread.sum() * median(seen[widespread])
 
     def remove(self, pair: Pair, padded: Array) -> None:
         """Take the stray light out of a padded copy of the source, in place.

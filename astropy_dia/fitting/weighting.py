@@ -31,6 +31,8 @@ _SEED = 1.5
 _COHERENT = 0.3
 #: Blocks are compared in groups of like brightness, the brightest of this many.
 _FIRST_GROUP = 48
+#: A glow may change by its own size in two blocks.
+_SLOPES = (np.indices((BLOCK, BLOCK)).reshape(2, 1, -1) - (BLOCK - 1) / 2) / (2 * BLOCK)
 _QUARTER = np.add.outer(np.arange(BLOCK) // (BLOCK // 2) * 2, np.arange(BLOCK) // (BLOCK // 2))
 _PARTS = np.c_[_QUARTER.reshape(-1, 1) == np.arange(4), np.ones(BLOCK**2)].astype(np.float32)
 
@@ -105,11 +107,10 @@ def weigh(
     diagonal = share / (expected + allowance)
 
     offsets = sample.glow + _mottling(residual, model, calm, expected)
-    ones = np.ones((1, 1), variance.dtype)
-    trial = Weights(blocks, diagonal).allowing_in_blocks(ones, offsets)
+    trial = _allowing_background(sample, diagonal, offsets)
     # Under photon noise, a bright object's pixels count alike. Its total is then blind to
     # errors in the kernel's shape, and tells a change of flux from a misfit.
-    photons = Weights(blocks, share / expected).allowing_in_blocks(ones, offsets)
+    photons = _allowing_background(sample, share / expected, offsets)
     carried = model.carried * min(previous.level if previous else 1, 1)
     objects = object_fluxes(
         photons, model.light, residual, carried, model.correlation, sample.named
@@ -149,10 +150,20 @@ def weigh(
     changes = (
         changes / np.where(sample.named, 1, stiffness) + objects.bias_variance / model.correlation
     )
-    weights = Weights(blocks, diagonal).allowing_in_blocks(ones, offsets)
+    weights = _allowing_background(sample, diagonal, offsets)
     weights = weights.allowing_in_blocks(model.light, blends / stiffness)
     weights = weights.allowing_in_objects(model.light, changes)
     return Weighting(weights, variance, expected, scatter, objects, calm, kept, residual, stiffness)
+
+
+def _allowing_background(sample: Sample, diagonal: Array, offsets: Array) -> Weights:
+    """Weights that let each block have an offset and, under a widespread glow, a slope too."""
+    ones = np.ones((1, 1), diagonal.dtype)
+    weights = Weights(sample.blocks, diagonal).allowing_in_blocks(ones, offsets)
+    if sample.glow.all():
+        for slope in _SLOPES.astype(diagonal.dtype):
+            weights = weights.allowing_in_blocks(slope, sample.glow)
+    return weights
 
 
 def _overdispersion(residual: Array, weights: Array, light: Array) -> float:

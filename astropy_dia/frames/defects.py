@@ -24,6 +24,7 @@ _ENOUGH_STARS = 8
 _LEAST_SPILL = 0.04
 #: On a slope, the level under a pixel is uncertain by this share of the range around it.
 _UNEVEN_RIM = 0.25
+_CORNERS = np.array([[-2], [2]])
 #: Cosmic rays are peeled from the top in this many rounds, enough for 4 pixels across.
 _PEELS = 5
 
@@ -106,7 +107,7 @@ def spikes(data: Array, bad: Array, sigma: float, slope: float, spill: float) ->
     that the image allows, which gives ``spill`` of its light to each neighbour.
     """
     found = np.zeros(data.shape, bool)
-    rows, columns = _ridges(data, SIGNIFICANT * (1 - spill) * sigma)
+    rows, columns = _ridges(data, SIGNIFICANT * (1 - spill) * sigma, (1 - spill) / 2)
     for peel in range(_PEELS):
         inner = (rows > 0) & (columns > 0) & (rows < len(data) - 1) & (columns < data.shape[1] - 1)
         rows, columns = rows[inner], columns[inner]
@@ -136,8 +137,11 @@ def spikes(data: Array, bad: Array, sigma: float, slope: float, spill: float) ->
     return where(found)
 
 
-def _ridges(data: Array, height: float) -> Pixels:
-    """Pixels this far above the mean of their neighbours along either axis."""
+def _ridges(data: Array, height: float, share: float) -> Pixels:
+    """Pixels this far above the mean of their neighbours along either axis.
+
+    That must also be this share of their rise over the corners of 5 by 5, as a star's is not.
+    """
     found = []
     for strip in strips(data.shape):
         start = max(strip.start, 1)
@@ -146,7 +150,14 @@ def _ridges(data: Array, height: float) -> Pixels:
         lower *= 0.5
         lower += height
         rows, columns = where(part[1:-1, 1:-1] > lower)
-        found.append((rows + start, columns + 1))
+        values = part[rows + 1, columns + 1]
+        ridge, rows, columns = values - lower[rows, columns] + height, rows + start, columns + 1
+        down, across = (
+            (index + _CORNERS).clip(0, side - 1)
+            for index, side in zip((rows, columns), data.shape, strict=True)
+        )
+        kept = ridge > share * (values - data[down[:, None], across].min((0, 1)))
+        found.append((rows[kept], columns[kept]))
     rows, columns = np.concatenate(found, axis=1)
     return rows, columns
 

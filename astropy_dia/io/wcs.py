@@ -158,8 +158,23 @@ def through_sky(points: Array, source: Any, destination: Any) -> Array:
         return points
     # A distortion need not invert far from its image; the caller drops such points.
     with captured_warnings():
-        sky = standardised(source).pixel_to_world(points[..., 0], points[..., 1])
-        return np.stack(standardised(destination).world_to_pixel(sky), axis=-1)
+        source, destination = standardised(source), standardised(destination)
+        if _share_axes(source, destination):  # a SkyCoord would take ten times as long
+            angles = source.pixel_to_world_values(points[..., 0], points[..., 1])
+            return np.stack(destination.world_to_pixel_values(*angles), axis=-1)
+        sky = source.pixel_to_world(points[..., 0], points[..., 1])
+        return np.stack(destination.world_to_pixel(sky), axis=-1)
+
+
+def _share_axes(*both: Any) -> bool:
+    """Whether two FITS WCSs give the same angles, in the same order and frame."""
+    if not all(isinstance(wcs, WCS) and wcs.is_celestial for wcs in both):
+        return False
+    first, second = (
+        ([axis[:4] for axis in wcs.wcs.ctype], wcs.wcs.radesys, str(wcs.wcs.equinox))
+        for wcs in both
+    )
+    return first == second and first[1] in ("ICRS", "FK5")
 
 
 def pixel_scale(wcs: Any) -> u.Quantity | None:
