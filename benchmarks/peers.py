@@ -83,16 +83,20 @@ def command(scene: Scene) -> Outcome:
     return _Deferred(result), result.difference.mask, seconds
 
 
-def hotpants(scene: Scene) -> Outcome:
+def hotpants_command(target_meta: Any, reference_meta: Any) -> list[str]:
     arguments = (
         "hotpants -inim t.fits -tmplim r.fits -outim d.fits -oni n.fits -omi m.fits -c t -n t -v 0"
     )
-    for prefix, image in ("i", scene.target), ("t", scene.reference):
-        meta = image.meta
+    for prefix, meta in ("i", target_meta), ("t", reference_meta):
         arguments += f" -{prefix}g {meta['GAIN']} -{prefix}r {meta['RDNOISE']}"
         arguments += f" -{prefix}u {meta['SATURATE'] - 1}"
+    return arguments.split()
+
+
+def hotpants(scene: Scene) -> Outcome:
+    arguments = hotpants_command(scene.target.meta, scene.reference.meta)
     with tempfile.TemporaryDirectory() as folder:
-        seconds = _timed_command(scene, arguments.split(), folder)
+        seconds = _timed_command(scene, arguments, folder)
         difference, flags = (
             np.array(fits.getdata(Path(folder, name))) for name in ("d.fits", "m.fits")
         )

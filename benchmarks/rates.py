@@ -5,7 +5,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from astropy_dia.core.blocks import Blocks
 from astropy_dia.core.convolution import VaryingKernel, convolve
@@ -13,11 +13,13 @@ from astropy_dia.core.design import SampleDesign
 from astropy_dia.core.layout import Layout
 from astropy_dia.core.normal import cell_matrix
 from astropy_dia.core.threads import allowed_threads, use_threads
+from astropy_dia.core.weights import Weights
+from astropy_dia.frames.resampling import GridMap, resample
 
 
-def _best(function: Callable[[], Any]) -> float:
+def _best(function: Callable[[], Any], repeats: int = 7) -> float:
     times = []
-    for _ in range(7):
+    for _ in range(repeats):
         start = perf_counter()
         function()
         times.append(perf_counter() - start)
@@ -31,13 +33,25 @@ def report_rates() -> None:
     blas = 2 * 2000**3 / _best(lambda: square @ square) / 1e9
     print(f"one real FFT of 2048: {1e3 * one_fft:.0f} ms; matrix product: {blas:.0f} GFLOP/s")
 
-    kernel = VaryingKernel.from_terms(rng.random((10, 39, 39)), shape)
+    grid = GridMap(lambda points: points @ [[1, 0.05], [-0.05, 1]], shape)
+    ours = _best(lambda: resample(image, grid, []), 3)
+    places = grid.coordinates(slice(None))[::-1]
+    theirs = _best(lambda: ndimage.map_coordinates(image, places), 3)
+    print(f"cubic resampling on one core: {1e3 * ours:.0f} ms; SciPy's {1e3 * theirs:.0f} ms")
+
+    kernel = VaryingKernel(rng.random((10, 39, 39)), np.eye(10), shape)
     blocks = Blocks.where(rng.random((256, 256)) < 1000 / 256**2, shape)
     design = SampleDesign(
-        blocks, rng.random((functions, 3, 3)), rng.random((len(blocks), 64, functions), "f4")
+        blocks,
+        rng.random((functions, 3, 3)),
+        rng.random((len(blocks), 64, functions), "f4"),
+        "polynomial",
     )
-    weights, mix = np.ones((len(blocks), 64), "f4"), rng.random((functions, functions))
-    work = weights.size * functions**2 / 1e9
+    weights, mix = (
+        Weights(blocks, np.ones((len(blocks), 64), "f4")),
+        rng.random((functions, functions)),
+    )
+    work = weights.diagonal.size * functions**2 / 1e9
     with use_threads():
         seconds = _best(lambda: convolve(image, kernel))
         print(

@@ -9,18 +9,15 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
-from time import perf_counter
-from typing import Any
 
 import numpy as np
+from jobs import report_bulge, report_jobs, report_sources, seconds
 from peers import TOOLS
 from rates import report_rates
 from real import report_real
 from scenes import quality, wide_field
 
-PARTS = ("pair", "scaling", "series", "photometry", "rates", "real")
 SLOW_TOOLS = ("sfft", "ois")
 RATIOS = [
     ("hotpants", "fit"),
@@ -46,11 +43,11 @@ def measure_here(name: str, path: str, judge: bool) -> None:
     with open(path, "rb") as stream:
         scene = pickle.load(stream)
     before = _memory("VmRSS")
-    difference, mask, seconds = TOOLS[name].run(scene)
+    difference, mask, spent = TOOLS[name].run(scene)
     peak = _memory("VmHWM") - before
     if name in ("hotpants", "command"):
         peak = np.nan
-    figures = {"seconds": seconds, "bytes": peak / mask.size}
+    figures = {"seconds": spent, "bytes": peak / mask.size}
     print(json.dumps(figures | (quality(scene, difference, mask) if judge else {})))
 
 
@@ -89,10 +86,10 @@ def report_pair(arguments: argparse.Namespace, folder: Path) -> None:
         f"{'tool':14}{'runs':>5}{'median s':>10}{'bytes/px':>10}"
         f"{'false/Mpx':>11}{'bright':>8}{'masked %':>10}"
     )
-    for name, seconds in medians.items():
+    for name, spent in medians.items():
         first = runs[name][0]
         print(
-            f"{name:14}{len(runs[name]):5}{seconds:10.2f}{first['bytes']:10.0f}"
+            f"{name:14}{len(runs[name]):5}{spent:10.2f}{first['bytes']:10.0f}"
             f"{first['false']:11.1f}{first['bright']:8.2f}{first['masked']:10.2f}"
         )
     for slow, fast in RATIOS:
@@ -104,18 +101,15 @@ def report_pair(arguments: argparse.Namespace, folder: Path) -> None:
 
 def report_scaling(arguments: argparse.Namespace, folder: Path) -> None:
     sides = arguments.size, round(arguments.size * 6500 / 2048)
-    runs = [[measure("fit", _saved(side, folder), False) for side in sides] for _ in range(3)]
+    runs = [
+        [measure("fit", _saved(side, folder), False) for side in sides]
+        for _ in range(min(arguments.repeats, 3))
+    ]
     small, large = (statistics.median(run[k]["seconds"] for run in runs) for k in (0, 1))
     print(
         f"{sides[0]}: {small:.2f} s; {sides[1]}: {large:.2f} s, {large / small:.1f} times as long"
     )
     print(f"{sides[1]}: {max(run[1]['bytes'] for run in runs):.0f} bytes a pixel beyond the inputs")
-
-
-def _seconds(function: Callable[[], Any]) -> float:
-    start = perf_counter()
-    function()
-    return perf_counter() - start
 
 
 def report_series(arguments: argparse.Namespace, folder: Path) -> None:
@@ -124,7 +118,7 @@ def report_series(arguments: argparse.Namespace, folder: Path) -> None:
     series = datasets.simulate_series(frames=60, shape=(512, 512), stars=3000)
 
     def run(workers: int) -> float:
-        return _seconds(
+        return seconds(
             lambda: light_curves(
                 series.images, series.variables, reference=series.reference, workers=workers
             )
@@ -141,14 +135,27 @@ def report_photometry(arguments: argparse.Namespace, folder: Path) -> None:
     scene = wide_field(arguments.size)
     result = DIAFitter().fit(scene.target, scene.reference)
     points = np.random.default_rng(0).uniform(0, arguments.size, (10_000, 2))
-    first, second = (_seconds(lambda: result.photometry(points)) for _ in range(2))
+    first, second = (seconds(lambda: result.photometry(points)) for _ in range(2))
     print(f"10,000 sources: {first:.2f} s with measuring the PSF, {second:.2f} s after")
-    print(f"detection: {_seconds(result.detect):.2f} s")
+    print(f"detection: {seconds(result.detect):.2f} s")
+
+
+PARTS = {
+    "pair": report_pair,
+    "jobs": lambda arguments, _: report_jobs(arguments.size, arguments.repeats),
+    "bulge": lambda *_: report_bulge(),
+    "sources": lambda *_: report_sources(),
+    "scaling": report_scaling,
+    "workers": report_series,
+    "photometry": report_photometry,
+    "rates": lambda *_: report_rates(),
+    "real": lambda *_: report_real(),
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--tools", nargs="+", choices=TOOLS, default=list(TOOLS))
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--size", type=int, default=2048, help="the pair's side, in pixels")
@@ -158,10 +165,8 @@ def main() -> None:
         measure_here(arguments.child[0], arguments.child[1], arguments.child[2] == "1")
         return
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-    reports = [report_pair, report_scaling, report_series, report_photometry]
-    reports += [lambda *_: report_rates(), lambda *_: report_real()]
     with tempfile.TemporaryDirectory() as folder:
-        for part, report in zip(PARTS, reports, strict=True):
+        for part, report in PARTS.items():
             if part in arguments.parts:
                 print(f"\n== {part}", flush=True)
                 report(arguments, Path(folder))
