@@ -68,16 +68,14 @@ class FitError(DIAError):
 class DIAWarning(AstropyUserWarning, UserWarning):
     """A result was produced, but deserves a look before it is trusted.
 
-        Examples
-        --------
-        Make a pipeline stop at any doubtful subtraction:
+    Examples
+    --------
+    Make a pipeline stop at any doubtful subtraction:
 
-        >>> import warnings
-
-    from astropy.utils.exceptions import AstropyUserWarning
-        >>> from astropy_dia import DIAWarning
-        >>> with warnings.catch_warnings():
-        ...     warnings.simplefilter("error", DIAWarning)
+    >>> import warnings
+    >>> from astropy_dia import DIAWarning
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", DIAWarning)
     """
 
 

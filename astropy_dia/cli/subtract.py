@@ -104,7 +104,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model = model_options(parser)
     model.add_argument(
         "--spatial",
-        choices=["auto", "polynomial", "spline"],
+        metavar="{auto,polynomial,spline}",
         help="how the model varies across the image",
     )
     model.add_argument("--regions", metavar="DS9", help="fit only within these regions")

@@ -1,7 +1,8 @@
 """Smooth functions of position on an image (section 2.1).
 
 Each term is a function of x times a function of y, and its order is the sum of their two
-orders. A new spatial basis is one more entry in `FAMILIES`.
+orders. A new spatial basis is one more entry in `FAMILIES`. It must equal the polynomials up to
+the cubic, and the option ``spatial`` then takes its name.
 """
 
 import math

@@ -69,4 +69,4 @@ class Weights:
 
 
 def row_dots(first: Array, second: Array) -> Array:
-    return np.einsum("ij,ij->i", first, np.broadcast_to(second, first.shape))
+    return np.vecdot(first, second) if second.size > 1 else first.sum(1) * second.item()

@@ -155,7 +155,7 @@ def leftover_background(
         return coefficients, None
     pulls = np.where(quiet, (grid.means - surface) / grid.errors, 0) / np.sqrt(quiet.mean())
     spectrum = Spectrum.measure(pulls, noise_of_sums)
-    if spatial != "spline" and (spectrum.evidence < _EVIDENCE or spectrum.rms < _LEAST_RMS):
+    if spatial is None and (spectrum.evidence < _EVIDENCE or spectrum.rms < _LEAST_RMS):
         return coefficients, None
 
     edges, offsets = find_steps(difference, unusable)

@@ -81,7 +81,7 @@ class Degrees:
             given.sigma_clip or np.inf
         )
         highest = _degree_for(usable.sum() / _PER_SPLINE_TERM, _SPLINE_SCALE)
-        if given.family != "spline" or highest <= CUBIC:
+        if given.family == "polynomial" or highest <= CUBIC:
             return self
         y, x = BLOCK * (
             np.array(np.divmod(blocks.peaks[blocks.starts][usable], blocks.grid_shape[1])) + 0.5
@@ -89,7 +89,7 @@ class Degrees:
         terms = design.space.terms(x, y, highest)
 
         def patterned(values: Array, variance: Array) -> bool:
-            return given.spatial == "spline" or _has_pattern(
+            return given.spatial is not None or _has_pattern(
                 terms, values[usable], variance[usable]
             )
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 from scipy.linalg import lapack, solve_triangular
 
 from ..core.arrays import BLOCK, Array
@@ -52,8 +51,15 @@ class Overlaps:
     @cached_property
     def of_means(self) -> Array:
         """The same for the means of blocks."""
-        padded = np.pad(self.kernels, [(0, 0), *[(BLOCK // 2,) * 2] * 2])
-        return _products(ndimage.uniform_filter(padded, (1, BLOCK, BLOCK), mode="constant"))
+        return _products(_block_means(self.kernels))
+
+
+def _block_means(kernels: Array) -> Array:
+    """The kernels convolved with a block."""
+    side = kernels.shape[-1]
+    apart = np.arange(side + BLOCK - 1)[:, None] - np.arange(side)
+    box = ((apart >= 0) & (apart < BLOCK)).astype(kernels.dtype) / BLOCK
+    return box @ kernels @ box.T
 
 
 def _products(kernels: Array) -> Array:
@@ -187,8 +193,7 @@ def _independent_share(
     weights = weighting.kept[faint] / weighting.variance[faint]
     ripples = model.values[faint] - level[faint, None]
     echo = -np.sum(weights * ripples * (sample.data - model.values)[faint], dtype=float)
-    means = ndimage.uniform_filter(np.pad(kernel, BLOCK // 2), BLOCK, mode="constant")
-    in_mean = np.sum(means**2) / np.sum(kernel**2)
+    in_mean = np.sum(_block_means(kernel) ** 2) / np.sum(kernel**2)
     expected = np.sum(weights * model.carried[faint], dtype=float) * (1 - in_mean)
     variance = np.sum(weights * ripples**2, dtype=float) * weighting.level
     if not (expected > 0 and variance > 0):

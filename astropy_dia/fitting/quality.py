@@ -77,7 +77,7 @@ class Outcome:
     def cause_of_misfit(self, otherwise: str) -> str:
         pair, given = self.model.pair, self.settings
         if pair.seeing.distortion > _DISTORTED:
-            return "The images seem rotated or scaled against each other; use align() first."
+            return "The images seem rotated or scaled against each other, and need aligning."
         if given.convolve and pair.seeing.fwhm[0] > _BLURRIER * pair.seeing.fwhm[1]:
             return f"The {pair.direction.convolved} is the blurrier image; use convolve='auto'."
         if given.basis is not None and given.basis.radius < _SMALL_KERNEL * pair.seeing.broader:
@@ -223,7 +223,7 @@ CHECKS = (
         # Each image's noise was checked on its own sky to a quarter, so this much is a misfit.
         fails=lambda ratio, fit: ratio > 1.6 and all(fit.difference.variance.free),
         symptom="the sky scatters {:.1f} times as much as the images' noise",
-        remedy=lambda fit: fit.cause_of_misfit("One image has a pattern finer than the spline."),
+        remedy=lambda fit: fit.cause_of_misfit("One image has a pattern that the background cannot follow; flat-field it, or mask it."),
     ),
     Check(
         "rejected_fraction",

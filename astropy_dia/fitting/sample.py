@@ -17,7 +17,7 @@ from .usable import are_stars
 _BUDGET, _SKY_SHARE = 850, 0.15
 #: A small image of sharp stars needs fewer: this many for 256 by 256 pixels and this FWHM.
 #: They grow as the FWHM, and as this power of the area, which brings more terms and objects.
-_SMALL_BUDGET, _SMALL_AREA, _SMALL_FWHM, _AREA_POWER = 240, 256**2, 4.5, 1 / 3
+_SMALL_BUDGET, _SMALL_AREA, _SMALL_FWHM, _AREA_POWER = 240, 256**2, 4.5, 0.45
 #: A block is worth its information to this power. Below one, faint stars get their turn.
 _WORTH = 0.7
 #: Blocks with less information than this, in chi-squared a pixel, count as sky.

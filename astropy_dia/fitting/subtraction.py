@@ -159,7 +159,7 @@ def _choices(model: Model, difference: Difference, solution: Solution) -> dict[s
     reference_fwhm, target_fwhm = pair.direction.roles(*pair.seeing.fwhm)
     slope = pair.direction.roles(*variance.noises)[1].typical_slope * target.step
     shape_degree, fine = max(layout.degrees[1:], default=0), solution.fine_background
-    curved = solution.space.family == "spline"
+    curved = solution.space.family != "polynomial"
     splines = {
         "scale": curved and layout.degrees[0] > CUBIC,
         "shape": curved and shape_degree > CUBIC,

@@ -41,6 +41,8 @@ _ABOVE_SATURATION = 1.5
 _STARVED_SHARES = 0.25, 0.02
 #: Without a few stars to compare them with, single pixels may be the scene itself.
 _STARS_FOR_SPIKES = 3
+#: One count is then at least this share of the brighter pixels' signal.
+_LEAST_COUNT = 1e-4
 
 
 class Fault(IntFlag):
@@ -248,6 +250,8 @@ def _sky_and_step(raw: Array, bad: Array, name: str) -> tuple[float, float, bool
     lowest = np.searchsorted(sample, sample[0], "right")
     second = np.searchsorted(sample, sample[min(lowest, count - 1)], "right") - lowest
     starved = lowest > _STARVED_SHARES[0] * count and second > _STARVED_SHARES[1] * count
+    # A drawn image's sky takes few values as well, but they differ by rounding alone.
+    starved &= sample[min(lowest, count - 1)] - sample[0] > _LEAST_COUNT * (bright - sample[0])
     if starved:
         sky = sample[sample <= bright].mean()
     brightest = brightest if brightest - sky < _ABSURD * (bright - sky) else bright

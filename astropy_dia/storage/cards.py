@@ -32,7 +32,12 @@ def annotated_meta(subtraction: Subtraction) -> Any:
         value = figures.get(name)
         if isinstance(value, float):
             value = float(f"{value:.6g}") if np.isfinite(value) else None
-        meta[key] = (value, comment) if isinstance(meta, fits.Header) else value
+        if not isinstance(meta, fits.Header):
+            meta[key] = value
+        elif key in meta:
+            meta[key] = value, comment
+        else:  # at the end, which spares a search for the last card that is no comment
+            meta.append((key, value, comment), end=True)
     return meta
 
 
