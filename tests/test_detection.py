@@ -96,6 +96,7 @@ def test_artefacts_are_flagged(sharper):
     }
     for place, name in expected.items():
         assert flags_near(*place) & SourceFlag[name], name
+    # No hit survives as a clean candidate, whether the fit masked it or vetting flagged it.
     clean = table[table["flags"] == 0]
     assert np.rint([clean["x"], clean["y"]]).T.tolist() == [[150, 250]]
 

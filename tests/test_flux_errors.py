@@ -220,3 +220,16 @@ def test_an_apertures_radius_may_be_an_angle(pair, result):
     assert u.allclose([t["flux"] for t in tables], tables[0]["flux"], rtol=1e-5)
     with pytest.raises(InputError, match="radius"):
         result.photometry(pair.variables, method="aperture", radius=5 * u.kg)
+
+
+def test_noise_on_bright_constant_stars_is_not_taken_for_spikes():
+    shape = 300, 300
+    x, y = np.mgrid[20:290:18, 20:290:18].reshape(2, -1) + 0.3
+    flux = 1e5 * (1 + 0.012 * np.resize([1, -1], len(x)))
+    images = (
+        observe(gaussians(shape, x, y, flux, 2.8), 1),
+        observe(gaussians(shape, x, y, 1e5, 2.5), 2),
+    )
+    table = DIAFitter().fit(*images).photometry(np.c_[x, y])
+    assert np.mean(abs(table["snr"]) > 2.5) > 0.5
+    assert np.count_nonzero(table["flags"]) <= 1

@@ -20,6 +20,9 @@ POWER_FLOOR = 2e-3
 BLURRED_FLOOR = 0.1
 #: On a stamp, whose edges and masked pixels would ring, this much more is added.
 STAMP_FLOOR = 0.02
+#: A source's shape is judged with this much added, or the finest detail, which interpolation
+#: distorts and which barely moves a flux, would outweigh the rest.
+SHAPE_FLOOR = 0.3
 #: Noise whose power varies by less than this fraction is white: whitening would gain under 1%.
 WHITE = 0.1
 
@@ -121,11 +124,11 @@ class NoiseStructure:
 
     @cached_property
     def whitened_area(self) -> float:
-        """The number of pixels to each degree of freedom, after `whitened`."""
-        power = self._typical_power / (self.floored(self._typical_power) + STAMP_FLOOR)
+        """The number of pixels to each degree of freedom, after `whitened` with `SHAPE_FLOOR`."""
+        power = self._typical_power / (self.floored(self._typical_power) + SHAPE_FLOOR)
         return float(np.mean(power**2) / np.mean(power) ** 2)
 
-    def whitened(self, stamps: Array, times: int = 1) -> Array:
+    def whitened(self, stamps: Array, floor: float, times: int = 1) -> Array:
         """Stamps of unit noise, filtered so that it is nearly white and still of unit variance.
 
         Twice over, this applies the inverse of the noise's correlation.
@@ -135,7 +138,7 @@ class NoiseStructure:
         side = stamps.shape[-1]
         size = (fft.next_fast_len(side, True),) * 2
         power = self._stamp_power(size[0])
-        inverse = 1 / (self.floored(power) + STAMP_FLOOR)
+        inverse = 1 / (self.floored(power) + floor)
         inverse *= power.mean() / np.mean(power * inverse)
         spectra = fft.rfft2(stamps, size)
         spectra *= (inverse ** (times / 2)).astype(np.float32)

@@ -180,7 +180,7 @@ class Photometer:
         misfit[index], shape_error[index] = shapes.judge(
             fit, index, flux[index], level[index], beneath.astype(np.float32), scatter[index]
         )
-        spike[index] = self._spikes(fit, index, level)
+        spike[index] = self._spikes(fit, index, level, beneath)
         if fit.blends:
             misfit[index] = np.where(fit.blends.inseparable[index], np.inf, misfit[index])
 
@@ -226,13 +226,17 @@ class Photometer:
             np.prod([passing(value) for value in severities.values()], axis=0),
         )
 
-    def _spikes(self, fit: StampFit, index: Array, level: Array) -> Array:
+    def _spikes(self, fit: StampFit, index: Array, level: Array, beneath: Array) -> Array:
         if not len(index):
             return np.empty(0)
+        # On a bright star, noise and the star's own residual are sharp too.
+        roots = fit.roots[index] / np.hypot(1, shapes.ALLOWANCE_SIGMA * beneath * fit.roots[index])
         own = fit.stars[index] * fit.flux[index, None, None]
+        own *= np.sqrt(
+            dot(own * roots, own * roots) / np.maximum(dot(own, own), np.finfo(float).tiny)
+        )[:, None, None]
         # A masked pixel holds the star's own light, and so speaks for neither side.
-        changes = own + (fit.residual[index] - level[index, None, None]) * fit.good[index]
-        changes *= np.median(fit.roots[index], axis=(1, 2), keepdims=True)
+        changes = own + (fit.residual[index] - level[index, None, None]) * roots
         return self._sharpness.severity(
             fit.x[index], fit.y[index], np.sign(fit.flux[index]), changes
         )

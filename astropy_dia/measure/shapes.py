@@ -5,6 +5,7 @@ import numpy as np
 from ..core.arrays import Array, distances
 from ..psf.crowd import PIXEL_ERROR
 from ..psf.star_fit import MEDIAN_CHI2
+from .correlation import SHAPE_FLOOR
 from .stamp_fit import StampFit, dot
 
 #: A source's shape is judged out to this many core radii, which is also the checking aperture.
@@ -33,7 +34,7 @@ def judge(
     own = fit.stars[index] * flux.astype(np.float32)[:, None, None]
     residual = fit.residual[index] - level.astype(np.float32)[:, None, None]
     residual += fit.stars[index] * (fit.flux[index] - flux).astype(np.float32)[:, None, None]
-    whitened = noise.whitened(np.array([residual, own, host]) * roots)
+    whitened = noise.whitened(np.array([residual, own, host]) * roots, SHAPE_FLOOR)
     left, source, beneath = whitened * good
 
     # Fine noise that the model lacks is all around a source too, and is not held against it.

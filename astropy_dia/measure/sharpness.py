@@ -26,6 +26,8 @@ MOST_PIXELS = 12
 HIT_REACH = 2.5
 #: Each free pixel costs this much chi-squared, as does a star's position.
 PENALTY = 3.0
+#: Noise alone gives a hit this much chi-squared about once in 10,000 places.
+LEAST_HIT = 22.0
 #: Where stars span many pixels, a hit is also tried as a Gaussian of this part of their FWHM,
 #: which fits better than the PSF whatever is under two thirds of its width.
 HIT_WIDTH = 0.45
@@ -72,8 +74,7 @@ class Sharpness:
                 better = powers[1] > LEAST_POWER * as_star[index]
                 better &= crop_kernel(blank, 1).mean((1, 2)) > 1 / 2
                 as_hit[index[better]], as_star[index[better]] = powers[:, better]
-        # Where there is next to nothing, neither explains anything.
-        return as_hit / np.maximum(as_star, PENALTY**2)
+        return as_hit / np.maximum(as_star, LEAST_HIT)
 
 
 class _Test:

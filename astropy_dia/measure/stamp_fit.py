@@ -10,7 +10,7 @@ from ..fitting.record import Subtraction
 from ..psf.blends import Blends
 from ..psf.profiles import PSF
 from ..psf.stamps import added_up
-from .correlation import NoiseStructure
+from .correlation import STAMP_FLOOR, NoiseStructure
 
 #: "psf" (least squares, as photutils does it), "optimal" (the same, allowing for correlated
 #: noise), or the radius of an aperture.
@@ -84,7 +84,9 @@ class StampFit:
 
         if isinstance(method, str):
             weights, self.importance = self.stars * self.roots, self.stars**2
-            weights = scene.noise.whitened(weights, 2) if method == "optimal" else weights
+            weights = (
+                scene.noise.whitened(weights, STAMP_FLOOR, 2) if method == "optimal" else weights
+            )
             weights = weights * self.roots
         else:
             overlap = _apertures(x - self.column, y - self.row, method, self.radius)
