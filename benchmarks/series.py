@@ -1,6 +1,7 @@
 """How a series grows: time and memory with the frames, and the work of Dask's client.
 
 python benchmarks/series.py frames 100 1000   # each count in a process of its own
+python benchmarks/series.py replay 100 1000   # the same, subtracting each scene only once
 python benchmarks/series.py dask 250 1000 4000
 """
 
@@ -18,6 +19,7 @@ import numpy as np
 from astropy.io import fits
 
 import astropy_dia as dia
+from astropy_dia.series import collecting
 from astropy_dia.series.frames import Source
 from astropy_dia.series.running import Runner
 from astropy_dia.series.store import Record
@@ -43,6 +45,25 @@ def write_frames(folder: Path, count: int) -> None:
         fits.writeto(folder / f"frame{index:05}.fits", image.data + noise, header)
 
 
+def subtract_scenes_once() -> None:
+    """Let each frame take its scene's record, with new noise and its own time.
+
+    A frame's subtraction knows nothing of the other frames. This leaves all that does.
+    """
+    measure, records, rng = collecting.measure_frame, {}, np.random.default_rng(2)
+
+    def replayed(*arguments: object) -> Record:
+        index = int(arguments[-1].name.removeprefix("frame").removesuffix(".fits"))
+        if index % SCENES not in records:
+            records[index % SCENES] = measure(*arguments)
+        record = records[index % SCENES]
+        flux = rng.normal(0, np.nan_to_num(record.arrays["error"])).astype("f4")
+        times = {"observatory": [60_000 + index / 100, "utc"]}
+        return Record(record.arrays | {"flux": flux}, record.facts | {"times": times})
+
+    collecting.measure_frame = replayed
+
+
 def one_run(count: int) -> None:
     """In one process, which then holds both a worker's memory and the caller's."""
     positions = np.random.default_rng(1).uniform(10, SIDE - 10, (SOURCES, 2))
@@ -62,8 +83,8 @@ def one_run(count: int) -> None:
         subtracting, analysing, writing = np.diff(list(marks.values()))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         print(
-            f"{curves.meta['frames']:5} frames of {SOURCES} sources: {subtracting:.0f} s measuring, "
-            f"{analysing:.1f} s analysing, {writing:.1f} s writing; peak {peak:.0f} MB; "
+            f"{curves.meta['frames']:5} frames of {SOURCES} sources: {subtracting:.0f} s "
+            f"measuring, {analysing:.1f} s analysing, {writing:.1f} s writing; peak {peak:.0f} MB; "
             f"{path.stat().st_size / len(curves):.0f} bytes a row",
             flush=True,
         )
@@ -96,13 +117,15 @@ def on_dask(counts: list[int]) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("what", choices=["frames", "dask"])
+    parser.add_argument("what", choices=["frames", "replay", "dask"])
     parser.add_argument("counts", type=int, nargs="+", help="numbers of frames")
     arguments = parser.parse_args()
     if arguments.what == "dask":
         on_dask(arguments.counts)
     elif len(arguments.counts) == 1:
+        if arguments.what == "replay":
+            subtract_scenes_once()
         one_run(*arguments.counts)
     else:
         for count in arguments.counts:
-            subprocess.run([sys.executable, __file__, "frames", str(count)], check=True)
+            subprocess.run([sys.executable, __file__, arguments.what, str(count)], check=True)

@@ -67,7 +67,7 @@ def outliers(layers: list[Layer]) -> tuple[list[Array], Array]:
 
 
 def _median(layers: list[Layer]) -> tuple[Array, Array]:
-    """The lower median, so that of two frames the one with the cosmic ray loses; and its variance."""
+    """The lower median, so that of two frames the one with a cosmic ray loses; its variance."""
     count = np.sum([layer.good for layer in layers], axis=0, dtype=np.int16)
     values = np.stack([np.where(layer.good, layer.data, np.inf) for layer in layers], axis=-1)
     values.sort()

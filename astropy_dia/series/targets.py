@@ -21,7 +21,7 @@ COMPARISON_STARS = 100
 #: A search follows this many of the brightest stars through every frame, which takes about a
 #: tenth of a fit's time. A fainter one is followed once single frames have shown it to change.
 SEARCHED_STARS = 1000
-#: Comparison stars keep this many FWHM from the listed positions, whose fluxes they must not blend with.
+#: Comparison stars keep this many FWHM from the listed positions, so as not to blend with them.
 CLEARANCE = 3.0
 #: This many of the brightest stars are measured in apertures too.
 APERTURE_STARS = 100

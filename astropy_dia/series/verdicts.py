@@ -138,7 +138,7 @@ def judge(bands: list[Band], findings: list[Findings], places: Places) -> Verdic
     for rank, index in enumerate(varying):
         found = findings[best[index]]
         kind[index] = "variable" if found.is_star[index] else "transient"
-        if index in blends or _on_a_bleed(index, found, places, bands[best[index]].fwhm):
+        if index in blends or _on_a_bleed(int(index), found, places, bands[best[index]].fwhm):
             kind[index] = "blend" if index in blends else "detector"
         elif rank < MOST_PERIODS:
             good = found.curves.good[:, index]
