@@ -20,9 +20,9 @@ from astropy.io import fits
 
 import astropy_dia as dia
 from astropy_dia.series import collecting
-from astropy_dia.series.frames import Source
+from astropy_dia.series.cache import Record
+from astropy_dia.series.exposures import Exposure
 from astropy_dia.series.running import Runner
-from astropy_dia.series.store import Record
 
 SOURCES = 10_000
 #: Small frames keep a long run short. What grows with the sources is the same on large ones.
@@ -90,7 +90,7 @@ def one_run(count: int) -> None:
         )
 
 
-def _returned_only(reference: np.ndarray, source: Source) -> Record:
+def _returned_only(reference: np.ndarray, source: Exposure) -> Record:
     """What a frame of 10,000 stars sends back, without the work."""
     arrays = {name: np.zeros(SOURCES, "f4") for name in ("flux", "error", "flags")}
     return Record(arrays | {"residuals": np.zeros(500_000, "i1")}, {"name": source.name})
@@ -104,7 +104,10 @@ def on_dask(counts: list[int]) -> None:
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=2, threads_per_worker=1, silence_logs=logging.ERROR, **options) as client:
         for count in [10, *counts]:
-            sources, start = [Source(f"frame {k}", None) for k in range(count)], time.process_time()
+            sources, start = (
+                [Exposure(f"frame {k}", None) for k in range(count)],
+                time.process_time(),
+            )
             with Runner(client, None, False, count) as runner:
                 held = [len(client.cluster.scheduler.tasks) for _ in runner.run("", task, sources)]
             spent = time.process_time() - start

@@ -15,11 +15,11 @@ import pytest
 from astropy.io import fits
 
 from astropy_dia import DIAWarning
-from astropy_dia.series.frames import Source
+from astropy_dia.series.exposures import Exposure
 from astropy_dia.series.progress import reporter
 from astropy_dia.series.running import Failure, Runner
 
-SOURCES = [Source(name, None) for name in ("0", "1", "fatal", "3", "huge", "5", "odd", "7")]
+SOURCES = [Exposure(name, None) for name in ("0", "1", "fatal", "3", "huge", "5", "odd", "7")]
 
 
 class Task:
@@ -99,7 +99,7 @@ def test_frames_are_sent_to_workers_that_cannot_see_them(tmp_path):
             os.rename("away", "seen.fits")
             return future
 
-    sources = [Source(name, str(tmp_path / name)) for name in ("seen.fits", "absent.fits")]
+    sources = [Exposure(name, str(tmp_path / name)) for name in ("seen.fits", "absent.fits")]
     with Elsewhere(1) as pool, pytest.warns(DIAWarning, match="workers cannot see"):
         found = outcomes(pool, None, sources, lambda source: source.read().data.sum())
     assert found[0] == 243
@@ -111,7 +111,7 @@ def test_frames_are_sent_to_workers_that_cannot_see_them(tmp_path):
 def test_workers_end_with_their_parent():
     script = """if True:
         import os, time
-        from astropy_dia.series.frames import Source
+        from astropy_dia.series.exposures import Exposure
         from astropy_dia.series.running import Runner
         with Runner(None, 2, False, 9) as runner:
             pool = runner.backend.executor

@@ -10,48 +10,52 @@ from ..core.arrays import Array
 from ..flags import SourceFlag
 from .analysis import Analysis, analyse, best_method
 from .blemishes import Blemishes, Placements
+from .cache import Cache
 from .candidates import Detections
 from .collecting import Pass, Stamp, run_pass
 from .differences import Subtracter
 from .ensemble import Curves
+from .epochs import Targets
+from .exposures import Exposure
 from .field import Field
-from .frames import Source
-from .measuring import Targets
 from .running import Runner
-from .store import Store
 
 
 class Band:
     """Its arrays are (frame, source), for the frames that could be subtracted."""
 
     def __init__(
-        self, name: str, sources: list[Source], field: Field, subtracter: Subtracter, own: bool
+        self, name: str, exposures: list[Exposure], field: Field, subtracter: Subtracter, own: bool
     ) -> None:
-        self.name, self.sources, self.field, self.subtracter = name, sources, field, subtracter
+        self.name, self.exposures, self.field, self.subtracter = name, exposures, field, subtracter
         #: Whether the reference was stacked from these frames, with no regard to their dates.
         self.own_reference = own
         self.skipped: dict[str, str] = {}
         #: Each frame's MJD.
         self.time: Array = np.empty(0)
 
-    def measure(self, store: Store, runner: Runner, targets: Targets, scratch: Path | None) -> None:
+    def measure(self, cache: Cache, runner: Runner, targets: Targets, scratch: Path | None) -> None:
         """The first pass, which settles which frames there are."""
         self.targets = targets
-        self.found = run_pass(store, runner, self.subtracter, targets, self.sources, scratch, True)
-        self.skipped = {self.sources[k].name: why for k, why in sorted(self.found.failures.items())}
+        self.found = run_pass(
+            cache, runner, self.subtracter, targets, self.exposures, scratch, True
+        )
+        self.skipped = {
+            self.exposures[k].name: why for k, why in sorted(self.found.failures.items())
+        }
         self.keep(sorted(self.found.records))
 
     def keep(self, frames: list[int]) -> None:
         self.found.reorder(frames)
-        self.sources = [self.sources[index] for index in frames]
+        self.exposures = [self.exposures[index] for index in frames]
 
     def measure_more(
-        self, store: Store, runner: Runner, points: Array, scratch: Path | None
+        self, cache: Cache, runner: Runner, points: Array, scratch: Path | None
     ) -> Pass:
         none, every = np.empty(0, int), np.arange(len(points))
         probes = none if self.targets.search else every
         targets = Targets(points, self.field.light(points), none, probes, len(points))
-        return run_pass(store, runner, self.subtracter, targets, self.sources, scratch, False)
+        return run_pass(cache, runner, self.subtracter, targets, self.exposures, scratch, False)
 
     def take(self, more: Pass, columns: Array, places: Array) -> None:
         """Put these columns of a later pass at these places, which may lie beyond the last."""
@@ -94,7 +98,7 @@ class Band:
 
     @cached_property
     def placements(self) -> Placements:
-        records = [self.found.records[index] for index in range(len(self.sources))]
+        records = [self.found.records[index] for index in range(len(self.exposures))]
         return Placements(
             np.array([r.arrays["placement"] for r in records]), self.field.image.shape
         )
@@ -108,7 +112,7 @@ class Band:
 
     @cached_property
     def detections(self) -> Detections:
-        rows = [self.found.records[k].arrays["detections"] for k in range(len(self.sources))]
+        rows = [self.found.records[k].arrays["detections"] for k in range(len(self.exposures))]
         frame, table = np.repeat(np.arange(len(rows)), [len(r) for r in rows]), np.vstack(rows)
         return Detections(frame, table[:, :2], table[:, 2], table[:, 3])
 

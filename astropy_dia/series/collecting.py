@@ -10,11 +10,11 @@ import numpy as np
 from ..core.arrays import Array
 from ..flags import SourceFlag
 from . import blemishes
+from .cache import Cache, Record
 from .differences import Subtracter
-from .frames import Source, fingerprint
-from .measuring import APERTURES, PROBES, Targets, measure_frame
+from .epochs import APERTURES, PROBES, Targets, measure_frame
+from .exposures import Exposure, fingerprint
 from .running import Failure, Runner
-from .store import Record, Store
 
 
 @dataclass(frozen=True)
@@ -51,16 +51,16 @@ class Pass:
 
 
 def run_pass(
-    store: Store,
+    cache: Cache,
     runner: Runner,
     subtracter: Subtracter,
     targets: Targets,
-    sources: list[Source],
+    exposures: list[Exposure],
     scratch: Path | None,
     first: bool,
 ) -> Pass:
     """Measure the targets in every frame. A frame that fails has NaN, flagged as no data."""
-    count, points = len(sources), len(targets.points)
+    count, points = len(exposures), len(targets.points)
     found = Pass(
         np.full((count, points), np.nan, np.float32),
         np.full((count, points), np.nan, np.float32),
@@ -72,7 +72,7 @@ def run_pass(
     stage = "search" if targets.search else "measure" if first else "revisit"
     task = partial(measure_frame, subtracter, targets, scratch, first)
     inputs = fingerprint(subtracter.fingerprint, targets.fingerprint)
-    for index, record in store.records(runner, stage, task, sources, inputs):
+    for index, record in cache.records(runner, stage, task, exposures, inputs):
         if isinstance(record, Failure):
             found.failures[index] = record.reason
             continue
@@ -81,7 +81,7 @@ def run_pass(
             getattr(found, name)[index] = arrays.pop(name)
         stamps = (arrays.pop(name) for name in ("stamp_sources", "stamp_scores", "stamps"))
         for source, score, images in zip(*stamps, strict=True):
-            best, name = found.stamps.get(int(source)), sources[index].name
+            best, name = found.stamps.get(int(source)), exposures[index].name
             if best is None or (score, name) > (best.score, best.frame):
                 found.stamps[int(source)] = Stamp(float(score), name, images.copy())
         if index not in mapped:

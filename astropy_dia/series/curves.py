@@ -19,6 +19,7 @@ from ..measure.magnitudes import ZeroPointLike, check_request
 from ..measure.standards import read_standards
 from . import preparing, table
 from .band import Band
+from .cache import Cache
 from .clock import geocentric
 from .differences import Subtracter
 from .field import Field
@@ -29,7 +30,6 @@ from .pipeline import Analysing, process
 from .progress import Progress
 from .running import Runner
 from .selection import Selection, select
-from .store import Store
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -158,8 +158,8 @@ def light_curves(
     >>> len(curves), curves.colnames[:8]
     (8, ['time', 'id', 'x', 'y', 'diff_flux', 'flux', 'flux_err', 'flags'])
     """
-    store, reading = Store(folder), {"channel": channel, "ignore_flags": ignore_flags}
-    sources = list_frames(images, store.folder, **reading)
+    cache, reading = Cache(folder), {"channel": channel, "ignore_flags": ignore_flags}
+    exposures = list_frames(images, cache.folder, **reading)
     fit = FitOptions.parse(exclude=exclude, target_noise=target_noise, **options)
     everything = isinstance(positions, str) and positions == "all"
     request = {"zero_point": zero_point, "catalog": catalog, "band": band, "color": color}
@@ -168,26 +168,26 @@ def light_curves(
     if site is not None:
         geocentric(site)
 
-    with Runner(executor, workers, progress, len(sources)) as runner, use_threads(runner.threads):
-        groups = reduced_lights(sources, bias=bias, dark=dark, flat=flat)
+    with Runner(executor, workers, progress, len(exposures)) as runner, use_threads(runner.threads):
+        groups = reduced_lights(exposures, bias=bias, dark=dark, flat=flat)
         given, skipped = preparing.given_references(reference, groups, **reading)
         groups = {name: own for name, own in groups.items() if own[0].name not in skipped}
-        lights = [source for own in groups.values() for source in own]
+        lights = [exposure for own in groups.values() for exposure in own]
         absent = None if baseline is None else select("baseline", baseline, lights)
         _check_early(None if everything else positions, request, list(groups), given)
         outputs = [Path(report).expanduser()] if report else []
-        if store.folder:
+        if cache.folder:
             built = groups.keys() - given.keys()
-            outputs += [preparing.reference_path(store.folder, n, len(groups) > 1) for n in built]
+            outputs += [preparing.reference_path(cache.folder, n, len(groups) > 1) for n in built]
         preparing.protect_inputs(
-            outputs, sources, reference, positions, catalog, bias, dark, flat, exclude
+            outputs, exposures, reference, positions, catalog, bias, dark, flat, exclude
         )
-        store.create()
+        cache.create()
         if report:
             check_destination(outputs[0], overwrite=True)
 
         found, failed = preparing.references(
-            groups, given, reference_frames, fit.aligned, store, runner
+            groups, given, reference_frames, fit.aligned, cache, runner
         )
         first = next(iter(found.values()))
         listed = None if positions is None or everything else read_positions(positions, first.wcs)
@@ -200,7 +200,7 @@ def light_curves(
             own = name not in given and reference_frames is None
             bands.append(Band(name, groups[name], field, subtracter, own))
         choices = Analysing(everything, detrend, refine, target_noise is not None, absent, site)
-        series = process(bands, points, choices, store, runner, zero_points, skipped | failed)
+        series = process(bands, points, choices, cache, runner, zero_points, skipped | failed)
 
     chosen, names = table.choose_sources(series, everything), listed.names if listed else None
     if report:

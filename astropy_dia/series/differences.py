@@ -27,8 +27,8 @@ from ..measure.difference_psf import DifferencePSF
 from ..measure.photometry import Photometer
 from ..psf.given import as_psf
 from .ensemble import FEWEST_PEERS
+from .exposures import Exposure, fingerprint, image_fingerprint
 from .field import Field
-from .frames import Source, fingerprint, image_fingerprint
 from .options import FitOptions
 
 #: The columns that the first release had come first, in its order.
@@ -107,10 +107,10 @@ class Subtracter:
             *(part for noise in noises for part in (vars(noise).values() if noise else [None])),
         )
 
-    def subtract(self, source: Source) -> Difference:
+    def subtract(self, exposure: Exposure) -> Difference:
         reference, options = self.reference, self.options
         like = CCDData([[0]], unit=reference.unit, meta=reference.meta)
-        image = in_one_unit(like, source.read())
+        image = in_one_unit(like, exposure.read())
         search = options.settings.sigma_clip is not None
         target = prepare(image, "frame", options.target_noise, reference.data.dtype, search)
         registration = (on_one_grid if options.aligned else register)(reference, target)

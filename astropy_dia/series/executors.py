@@ -10,7 +10,7 @@ from typing import Any
 from ..core.threads import allowed_threads
 from ..errors import InputError, warn
 from . import worker
-from .frames import Source
+from .exposures import Exposure
 from .worker import Job
 
 #: Frames in flight for each worker: one running and one ready.
@@ -30,7 +30,7 @@ class Backend:
     def share(self, job: Job) -> None:
         raise NotImplementedError
 
-    def submit(self, source: Source, with_job: bool = False) -> "futures.Future[Any]":
+    def submit(self, exposure: Exposure, with_job: bool = False) -> "futures.Future[Any]":
         raise NotImplementedError
 
     def unshare(self) -> None:
@@ -58,12 +58,12 @@ class ExecutorBackend(Backend):
         self.key = uuid.uuid4().hex
         worker.jobs[self.key] = job  # threads find it here, and need no copy
 
-    def submit(self, source: Source, with_job: bool = False) -> "futures.Future[Any]":
+    def submit(self, exposure: Exposure, with_job: bool = False) -> "futures.Future[Any]":
         if with_job and self._package is None:
             self._package = pickle.dumps(worker.jobs[self.key], pickle.HIGHEST_PROTOCOL)
         try:
             package = self._package if with_job else None
-            return self.executor.submit(worker.attempt, self.key, source, package)
+            return self.executor.submit(worker.attempt, self.key, exposure, package)
         except futures.BrokenExecutor as error:
             broken: futures.Future[Any] = futures.Future()
             broken.set_exception(error)
@@ -136,13 +136,13 @@ class DaskBackend(Backend):
                 "of astropy_dia on them as here."
             ) from error
 
-    def submit(self, source: Source, with_job: bool = False) -> "futures.Future[Any]":
+    def submit(self, exposure: Exposure, with_job: bool = False) -> "futures.Future[Any]":
         import dask
 
         package = pickle.dumps(self._job) if with_job else None
         # A frame in memory has to travel somehow, so Dask's advice against it is of no use.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
-            return self.executor.submit(worker.attempt, self.key, source, package)
+            return self.executor.submit(worker.attempt, self.key, exposure, package)
 
     def unshare(self) -> None:
         self._job = None

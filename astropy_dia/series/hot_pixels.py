@@ -16,7 +16,7 @@ from ..frames.frame import Fault, prepare
 from ..io.capture import captured_warnings
 
 if TYPE_CHECKING:
-    from .frames import Source
+    from .exposures import Exposure
 
 #: A pixel is hot if it is a defect in this many of the first frames. Later ones have no say, so
 #: that adding frames leaves the saved results valid.
@@ -46,14 +46,14 @@ class HotPixels:
         return CCDData(data, meta=image.meta, **parts)
 
 
-def find_hot_pixels(sources: "list[Source]") -> HotPixels | None:
+def find_hot_pixels(exposures: "list[Exposure]") -> HotPixels | None:
     seen: list[tuple[Array, Array]] = []
-    first = sources[0].labels
-    for source in sources[:FIRST_FRAMES] if len(sources) >= RECURRENCES else ():
+    first = exposures[0].labels
+    for exposure in exposures[:FIRST_FRAMES] if len(exposures) >= RECURRENCES else ():
         # Whatever is wrong with a frame is reported when its turn comes.
         with suppress(Exception), captured_warnings():
-            if (source.labels.shape, source.labels.seconds) == (first.shape, first.seconds):
-                image = source.read()
+            if (exposure.labels.shape, exposure.labels.seconds) == (first.shape, first.seconds):
+                image = exposure.read()
                 frame = prepare(image, "frame")
                 pixels = np.flatnonzero(frame.having(Fault.DEFECT))
                 filled = frame.data.flat[pixels] * frame.step + frame.sky

@@ -17,7 +17,7 @@ from ..io import files
 from ..io.capture import captured_warnings
 from ..io.kinds import ImageLike, PathLike
 from ..io.unpacking import epochs
-from .frames import Source
+from .exposures import Exposure
 from .labels import read_labels
 
 if TYPE_CHECKING:
@@ -32,46 +32,46 @@ _OWN_REFERENCE = re.compile(r"reference(-.*)?\.fits")
 CACHE = "frames"
 
 
-def list_frames(images: FramesLike, output: Path | None = None, **reading: Any) -> list[Source]:
+def list_frames(images: FramesLike, output: Path | None = None, **reading: Any) -> list[Exposure]:
     """Every frame with its labels, under a name of its own, and none of our own outputs."""
-    sources = [replace(source, **reading) for source in _sources(images)]
-    if _is_one_image(images) and len(sources) == 1 and not isinstance(images, str | os.PathLike):
+    exposures = [replace(exposure, **reading) for exposure in _exposures(images)]
+    if _is_one_image(images) and len(exposures) == 1 and not isinstance(images, str | os.PathLike):
         raise InputError(_NOT_FRAMES)
-    sources = [s for s in sources if not _is_saved_reference(s, output)]
+    exposures = [s for s in exposures if not _is_saved_reference(s, output)]
     # Stacks of single nights make a good series, but one stack among its frames is no epoch.
-    if any(source.labels.kind == "light" for source in sources):
-        left_out = [s for s in sources if s.labels.kind == "stack"]
+    if any(exposure.labels.kind == "light" for exposure in exposures):
+        left_out = [s for s in exposures if s.labels.kind == "stack"]
     else:
         left_out = []
-        sources = [_as_light(s) if s.labels.kind == "stack" else s for s in sources]
-    left_out += [s for s in sources if s.labels.kind == "difference"]
+        exposures = [_as_light(s) if s.labels.kind == "stack" else s for s in exposures]
+    left_out += [s for s in exposures if s.labels.kind == "difference"]
     if left_out:
-        names = ", ".join(source.name for source in left_out)
+        names = ", ".join(exposure.name for exposure in left_out)
         warn(f"These are outputs of astropy_dia, and were not taken for frames: {names}.")
-    sources = [s for s in sources if s.labels.kind not in ("stack", "difference")]
-    if not sources:
+    exposures = [s for s in exposures if s.labels.kind not in ("stack", "difference")]
+    if not exposures:
         raise InputError(
             "There are no images. Check the list, the folder or the collection's filter."
         )
-    return _uniquely_named(sources)
+    return _uniquely_named(exposures)
 
 
-def list_calibration_frames(name: str, images: FramesLike, channel: str | None) -> list[Source]:
+def list_calibration_frames(name: str, images: FramesLike, channel: str | None) -> list[Exposure]:
     """The frames given as ``bias``, ``dark`` or ``flat``. A folder may hold other kinds too."""
-    sources = [replace(source, channel=channel) for source in _sources(images)]
-    if not sources:
+    exposures = [replace(exposure, channel=channel) for exposure in _exposures(images)]
+    if not exposures:
         raise InputError(f"{name} holds no images. Check the list or the folder.")
-    return [source for source in sources if source.labels.kind == name] or sources
+    return [exposure for exposure in exposures if exposure.labels.kind == name] or exposures
 
 
-def by_filter(lights: list[Source]) -> dict[str, list[Source]]:
+def by_filter(lights: list[Exposure]) -> dict[str, list[Exposure]]:
     """Frames whose header could not be read join the first filter, to be reported with it."""
     spellings: dict[str, str] = {}
-    groups: dict[str, list[Source]] = {}
+    groups: dict[str, list[Exposure]] = {}
     first = next((s.labels.filter for s in lights if s.labels.shape is not None), "")
-    for source in lights:
-        name = first if source.labels.shape is None else source.labels.filter
-        groups.setdefault(spellings.setdefault(filter_key(name), name), []).append(source)
+    for exposure in lights:
+        name = first if exposure.labels.shape is None else exposure.labels.filter
+        groups.setdefault(spellings.setdefault(filter_key(name), name), []).append(exposure)
     return groups
 
 
@@ -92,7 +92,7 @@ def _is_one_image(item: Any) -> bool:
     return getattr(item, "ndim", 0) == 2
 
 
-def _sources(images: Any) -> Iterator[Source]:
+def _exposures(images: Any) -> Iterator[Exposure]:
     hdu = None
     if hasattr(images, "files_filtered"):
         hdu = images.ext or None
@@ -117,15 +117,17 @@ def _sources(images: Any) -> Iterator[Source]:
         yield from found
 
 
-def _in_folder(folder: Path, descend: bool = True) -> list[Source]:
+def _in_folder(folder: Path, descend: bool = True) -> list[Exposure]:
     """A folder with no lights of its own may keep them one level down, as in ``lights/``."""
     try:
         paths = sorted(folder.iterdir())
     except OSError as error:
         raise InputError(f"{folder} cannot be listed ({error.strerror}). Check it.") from error
     images = [path for path in paths if _FITS_NAME.fullmatch(path.name) and not path.is_dir()]
-    found = [source for path in images if not _is_table(path) for source in _in_file(path, None)]
-    if descend and not any(source.labels.kind == "light" for source in found):
+    found = [
+        exposure for path in images if not _is_table(path) for exposure in _in_file(path, None)
+    ]
+    if descend and not any(exposure.labels.kind == "light" for exposure in found):
         for path in paths:
             # A folder of results is known by its cache.
             if path.is_dir() and not path.name.startswith(".") and not _holds_results(path):
@@ -146,25 +148,25 @@ def _is_table(path: Path) -> bool:
     return False
 
 
-def _in_file(item: PathLike, hdu: Any) -> list[Source]:
+def _in_file(item: PathLike, hdu: Any) -> list[Exposure]:
     path = Path(item if os.path.lexists(item) else os.path.expanduser(item))
     # A worker may have another current folder.
-    source = Source(_printable(path.name), str(path.absolute()), hdu)
-    planes = _epochs(source.item, hdu)
+    exposure = Exposure(_printable(path.name), str(path.absolute()), hdu)
+    planes = _epochs(exposure.item, hdu)
     if not planes:
-        return [_labelled(source)]
-    first = _labelled(replace(source, epoch=planes[0]))
-    return [replace(first, name=f"{source.name}[{plane}]", epoch=plane) for plane in planes]
+        return [_labelled(exposure)]
+    first = _labelled(replace(exposure, epoch=planes[0]))
+    return [replace(first, name=f"{exposure.name}[{plane}]", epoch=plane) for plane in planes]
 
 
-def _in_memory(item: Any, before: int) -> list[Source]:
+def _in_memory(item: Any, before: int) -> list[Exposure]:
     """A cube is cut into its planes here, so that a worker is sent one and not all."""
     found = []
     for index, plane in enumerate(_epochs(item, None) or [None], before):
-        source = _labelled(Source(f"frame {index}", item, epoch=plane))
+        exposure = _labelled(Exposure(f"frame {index}", item, epoch=plane))
         with suppress(DIAError):
-            source = source if plane is None else source.in_memory()
-        found.append(source)
+            exposure = exposure if plane is None else exposure.in_memory()
+        found.append(exposure)
     return found
 
 
@@ -174,19 +176,19 @@ def _epochs(item: Any, hdu: Any) -> list[int]:
     return []
 
 
-def _labelled(source: Source) -> Source:
+def _labelled(exposure: Exposure) -> Exposure:
     with suppress(Exception), captured_warnings():
-        return replace(source, labels=read_labels(*source.header()))
-    return source
+        return replace(exposure, labels=read_labels(*exposure.header()))
+    return exposure
 
 
-def _as_light(source: Source) -> Source:
-    return replace(source, labels=replace(source.labels, kind="light"))
+def _as_light(exposure: Exposure) -> Exposure:
+    return replace(exposure, labels=replace(exposure.labels, kind="light"))
 
 
-def _is_saved_reference(source: Source, output: Path | None) -> bool:
-    path = source.path
-    if path is None or output is None or source.labels.kind != "stack":
+def _is_saved_reference(exposure: Exposure, output: Path | None) -> bool:
+    path = exposure.path
+    if path is None or output is None or exposure.labels.kind != "stack":
         return False
     named = _OWN_REFERENCE.fullmatch(path.name) is not None
     return named and output.is_dir() and path.parent.samefile(output)
@@ -197,17 +199,17 @@ def _printable(name: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in name)
 
 
-def _uniquely_named(sources: list[Source]) -> list[Source]:
-    if len({source.name for source in sources}) < len(sources):
-        sources = [
+def _uniquely_named(exposures: list[Exposure]) -> list[Exposure]:
+    if len({exposure.name for exposure in exposures}) < len(exposures):
+        exposures = [
             replace(s, name=_printable(os.path.join(os.path.dirname(s.item), s.name)))
             if s.path
             else s
-            for s in sources
+            for s in exposures
         ]
     seen: Counter[str] = Counter()
-    for index, source in enumerate(sources):
-        seen[source.name] += 1
-        if seen[source.name] > 1:
-            sources[index] = replace(source, name=f"{source.name} ({seen[source.name]})")
-    return sources
+    for index, exposure in enumerate(exposures):
+        seen[exposure.name] += 1
+        if seen[exposure.name] > 1:
+            exposures[index] = replace(exposure, name=f"{exposure.name} ({seen[exposure.name]})")
+    return exposures

@@ -13,7 +13,7 @@ from ..core.threads import pieces
 from ..errors import DIAError, InputError, warn
 from ..io import headers
 from ..io.capture import captured_warnings
-from .frames import Source
+from .exposures import Exposure
 from .hot_pixels import find_hot_pixels
 from .listing import FramesLike, by_filter, filter_key, list_calibration_frames
 from .reduction import SAME_EXPOSURE, Dark, Reduction
@@ -32,35 +32,37 @@ STILL_HAS_BIAS = 0.9
 LEAST_RESPONSE = 0.1
 
 
-def reduced_lights(sources: list[Source], **given: CalibrationLike) -> dict[str, list[Source]]:
+def reduced_lights(
+    exposures: list[Exposure], **given: CalibrationLike
+) -> dict[str, list[Exposure]]:
     """The light frames of each filter, each knowing how it is to be reduced."""
-    groups = by_filter([source for source in sources if source.labels.kind == "light"])
+    groups = by_filter([exposure for exposure in exposures if exposure.labels.kind == "light"])
     if not groups:
         raise InputError(
-            f"All {len(sources)} images are bias, dark or flat frames, by their headers. Add the "
+            f"All {len(exposures)} images are bias, dark or flat frames, by their headers. Add the "
             "light frames."
         )
-    masters = Masters(sources, **given)
+    masters = Masters(exposures, **given)
     for name, lights in groups.items():
         reduction = masters.for_filter(name, len(groups) == 1)
-        lights = [replace(source, reduction=reduction) for source in lights]
+        lights = [replace(exposure, reduction=reduction) for exposure in lights]
         if hot := find_hot_pixels(lights):
             reduction = replace(reduction or Reduction(), hot=hot)
-        groups[name] = [replace(source, reduction=reduction) for source in lights]
+        groups[name] = [replace(exposure, reduction=reduction) for exposure in lights]
     return groups
 
 
 class Masters:
     """The master frames of one night, from the caller's frames or from those among the images."""
 
-    def __init__(self, sources: list[Source], **given: CalibrationLike) -> None:
-        shapes = Counter(s.labels.shape for s in sources if s.labels.kind == "light")
-        channel = sources[0].channel
-        self.frames: dict[str, list[Source]] = {}
+    def __init__(self, exposures: list[Exposure], **given: CalibrationLike) -> None:
+        shapes = Counter(s.labels.shape for s in exposures if s.labels.kind == "light")
+        channel = exposures[0].channel
+        self.frames: dict[str, list[Exposure]] = {}
         for step, frames in given.items():
             if frames is None:
                 self.frames[step] = [
-                    s for s in sources if s.labels.kind == step and s.labels.shape in shapes
+                    s for s in exposures if s.labels.kind == step and s.labels.shape in shapes
                 ]
             else:
                 self.frames[step] = (
@@ -78,7 +80,7 @@ class Masters:
         own = [s for s in flats if filter_key(s.labels.filter) == filter_key(name)]
         own = own or [s for s in flats if not s.labels.filter]
         if flats and not own:
-            theirs = sorted({source.labels.filter for source in flats})
+            theirs = sorted({exposure.labels.filter for exposure in flats})
             if len(theirs) == 1 and only_filter and (not name or "flat" not in self.optional):
                 own = flats
             if name or not own:
@@ -89,7 +91,7 @@ class Masters:
         reduction = replace(self.base, flat=self._flat(own))
         return reduction if reduction.describe() else None
 
-    def _dark(self, frames: list[Source], bias: CCDData | None) -> Dark | None:
+    def _dark(self, frames: list[Exposure], bias: CCDData | None) -> Dark | None:
         import ccdproc
 
         image, labels = self._combined("dark", frames), frames[0].labels
@@ -103,35 +105,37 @@ class Masters:
             has_bias = False
         return Dark(image, labels.seconds, has_bias)
 
-    def _flat(self, frames: list[Source]) -> CCDData | None:
+    def _flat(self, frames: list[Exposure]) -> CCDData | None:
         flat = self._combined("flat", frames)
         if flat is None:
             return None
         mask = flat.mask | ~(flat.data > LEAST_RESPONSE)
         return CCDData(np.where(mask, np.float32(1), flat.data), unit=u.one, mask=mask)
 
-    def _combined(self, step: str, frames: list[Source]) -> CCDData | None:
+    def _combined(self, step: str, frames: list[Exposure]) -> CCDData | None:
         images, faults = [], []
-        for source in frames:
+        for exposure in frames:
             try:
-                image = source.read_raw()
+                image = exposure.read_raw()
                 if self.shape and image.shape != self.shape:
                     raise InputError(
                         f"Its shape is {image.shape} and the frames' is {self.shape}. Give a "
                         f"{step} with their binning and window."
                     )
-                images.append(self._level(image, source, len(frames)) if step == "flat" else image)
+                images.append(
+                    self._level(image, exposure, len(frames)) if step == "flat" else image
+                )
             except DIAError as error:
-                faults.append(f"The {step} {source.name} cannot be used. {error}")
+                faults.append(f"The {step} {exposure.name} cannot be used. {error}")
         if faults and not images and step not in self.optional:
             raise InputError(faults[0])
         for fault in faults:
             warn(fault)
         return _combine(images) if images else None
 
-    def _level(self, image: CCDData, source: Source, count: int) -> CCDData:
+    def _level(self, image: CCDData, exposure: Exposure, count: int) -> CCDData:
         """A flat with a median of one. A lone one is a master, unless it holds raw integers."""
-        labels = source.labels
+        labels = exposure.labels
         if not labels.combined and (count > 1 or image.data.dtype.kind in "iu"):
             image = self.base.without_flat().apply(image, replace(labels, kind="flat"))
         good = thinned(image.data)[~thinned(image.mask)]
@@ -140,13 +144,13 @@ class Masters:
         return CCDData((image.data / level).astype(np.float32), unit=u.one, mask=image.mask)
 
 
-def _by_exposure(darks: list[Source]) -> list[list[Source]]:
-    groups: list[list[Source]] = []
-    for source in sorted(darks, key=lambda source: source.labels.seconds or 0):
+def _by_exposure(darks: list[Exposure]) -> list[list[Exposure]]:
+    groups: list[list[Exposure]] = []
+    for exposure in sorted(darks, key=lambda exposure: exposure.labels.seconds or 0):
         shortest = groups[-1][0].labels.seconds or 0 if groups else -1
-        if (source.labels.seconds or 0) > shortest * (1 + SAME_EXPOSURE):
+        if (exposure.labels.seconds or 0) > shortest * (1 + SAME_EXPOSURE):
             groups.append([])
-        groups[-1].append(source)
+        groups[-1].append(exposure)
     return groups
 
 

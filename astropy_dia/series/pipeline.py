@@ -13,9 +13,9 @@ from ..measure.magnitudes import ZeroPoint
 from . import targets
 from .band import Band
 from .barycentre import directions
+from .cache import Cache
 from .clock import Clock, pointing, read_clock
 from .running import Runner
-from .store import Store
 from .targets import Places
 from .verdicts import Findings, Verdicts, examine, judge
 
@@ -57,7 +57,7 @@ def process(
     bands: list[Band],
     listed: Array | None,
     choices: Analysing,
-    store: Store,
+    cache: Cache,
     runner: Runner,
     zero_points: dict[str, ZeroPoint | None],
     skipped: dict[str, str],
@@ -70,22 +70,22 @@ def process(
     )
     plans = [places.targets(band, choices.refine) for band in bands]
     revisit = listed is None or len(plans[0].probes) > 0
-    room = sum(BYTES_PER_PIXEL * band.field.image.size * len(band.sources) for band in bands)
+    room = sum(BYTES_PER_PIXEL * band.field.image.size * len(band.exposures) for band in bands)
     image = bands[0].field.image
     centre = pointing(image.meta)
     pointed = centre is not None or bool(sky_columns(image.wcs, np.zeros(1), np.zeros(1)))
-    with store.scratch(room * revisit) as scratch:
+    with cache.scratch(room * revisit) as scratch:
         for band, plan in zip(bands, plans, strict=True):
-            band.measure(store, runner, plan, scratch)
+            band.measure(cache, runner, plan, scratch)
             skipped = skipped | band.skipped
-        if not (bands := [band for band in bands if band.sources]):
+        if not (bands := [band for band in bands if band.exposures]):
             name, reason = next(iter(skipped.items()))
             raise FitError(f"None of the frames could be subtracted. The first, {name}: {reason}")
         clock, epochs = _put_in_order(bands, choices.site, pointed)
         find = targets.changed_places if listed is None else targets.better_positions
         points, old = find(places, bands)
         if len(points):
-            more = [band.measure_more(store, runner, points, scratch) for band in bands]
+            more = [band.measure_more(cache, runner, points, scratch) for band in bands]
             targets.merge(places, bands, more, points, old)
 
     options = {"detrend": choices.detrend, "keep_noise": choices.keep_noise}
@@ -104,12 +104,12 @@ def _put_in_order(
     bands: list[Band], site: EarthLocation | None, pointed: bool
 ) -> tuple[Clock, Array]:
     """Sort each band's frames by time."""
-    facts = [band.found.records[k].facts for band in bands for k in range(len(band.sources))]
-    names = [source.name for band in bands for source in band.sources]
+    facts = [band.found.records[k].facts for band in bands for k in range(len(band.exposures))]
+    names = [exposure.name for band in bands for exposure in band.exposures]
     clock = read_clock(facts, names, site, pointed)
     epochs, start = [], 0
     for number, band in enumerate(bands):
-        mjd = clock.time.mjd[start : start + len(band.sources)]
+        mjd = clock.time.mjd[start : start + len(band.exposures)]
         order = np.argsort(mjd, kind="stable")
         band.keep(order.tolist())
         band.time, start = mjd[order], start + len(order)
@@ -120,9 +120,9 @@ def _put_in_order(
 def _reported(bands: list[Band], skipped: dict[str, str]) -> dict[str, list[str]]:
     """Warn of the skipped frames and, once, of the frames' own warnings, which are returned."""
     notes = {
-        source.name: messages
+        exposure.name: messages
         for band in bands
-        for source, messages in zip(band.sources, band.found.facts("warnings"), strict=True)
+        for exposure, messages in zip(band.exposures, band.found.facts("warnings"), strict=True)
         if messages
     }
     for name, reason in skipped.items():
@@ -130,7 +130,7 @@ def _reported(bands: list[Band], skipped: dict[str, str]) -> dict[str, list[str]
     if notes:
         name, (first, *_) = next(iter(notes.items()))
         warn(
-            f"{len(notes)} of {sum(len(band.sources) for band in bands)} frames gave warnings, "
+            f"{len(notes)} of {sum(len(band.exposures) for band in bands)} frames gave warnings, "
             f"listed in meta['warnings']. {name}: {first}"
         )
     return notes

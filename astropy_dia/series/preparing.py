@@ -18,13 +18,13 @@ from ..io.units import flux_unit, in_one_unit
 from ..io.wcs import wcs_fingerprint
 from ..measure import magnitudes
 from ..measure.standards import filter_name, standard_band
+from .cache import Cache
+from .exposures import Exposure, image_fingerprint
 from .field import Field
-from .frames import Source, image_fingerprint
 from .listing import filter_key
 from .reference import build
 from .running import Runner
 from .selection import Selection, is_range, select
-from .store import Store
 
 
 def for_filter(option: Any, name: str) -> Any:
@@ -37,7 +37,7 @@ def for_filter(option: Any, name: str) -> Any:
 
 
 def given_references(
-    reference: Any, groups: dict[str, list[Source]], **reading: Any
+    reference: Any, groups: dict[str, list[Exposure]], **reading: Any
 ) -> tuple[dict[str, CCDData], dict[str, str]]:
     """The caller's reference for each filter, and the frames that are left without one."""
     if reference is None:
@@ -63,9 +63,9 @@ def given_references(
             )
         return dict.fromkeys(groups, image), {}
     skipped = {
-        source.name: f"Its filter is {name!r}, and the reference's is {own!r}. Give one for each."
+        exposure.name: f"Its filter is {name!r}, and the reference's is {own!r}. Give one for each."
         for name in set(groups) - set(matching)
-        for source in groups[name]
+        for exposure in groups[name]
     }
     return dict.fromkeys(matching, image), dict(sorted(skipped.items()))
 
@@ -84,16 +84,16 @@ def reference_path(folder: Path, name: str, several: bool) -> Path:
 
 
 def references(
-    groups: dict[str, list[Source]],
+    groups: dict[str, list[Exposure]],
     given: dict[str, CCDData],
     chosen: Selection | None,
     aligned: bool,
-    store: Store,
+    cache: Cache,
     runner: Runner,
 ) -> tuple[dict[str, CCDData], dict[str, str]]:
     """Each filter's reference, all on the grid and in the unit of the first; and the frames of
     any filter for which none could be built."""
-    lights = [source for sources in groups.values() for source in sources]
+    lights = [exposure for exposures in groups.values() for exposure in exposures]
     allowed = None if chosen is None else select("reference_frames", chosen, lights)
     images: dict[str, CCDData] = {}
     skipped: dict[str, str] = {}
@@ -104,16 +104,16 @@ def references(
                 image = given[name] if first is None else _on_grid(given[name], first)
             else:
                 whole = chosen is not None and not is_range(chosen)
-                image = _built(groups[name], allowed, whole, aligned, first, store, runner)
+                image = _built(groups[name], allowed, whole, aligned, first, cache, runner)
         except DIAError as error:
             if len(groups) == 1:
                 raise
             reason = f"There is no reference for its filter, {name!r}. {error}"
-            skipped |= {source.name: reason for source in groups[name]}
+            skipped |= {exposure.name: reason for exposure in groups[name]}
             continue
         images[name] = image if first is None else in_one_unit(first, image)
-        if store.folder and name not in given:
-            write_image(images[name], reference_path(store.folder, name, len(groups) > 1), True)
+        if cache.folder and name not in given:
+            write_image(images[name], reference_path(cache.folder, name, len(groups) > 1), True)
     if not images:
         raise FitError(next(iter(skipped.values())))
     return images, skipped
@@ -128,31 +128,31 @@ def _on_grid(image: CCDData, first: CCDData) -> CCDData:
 
 
 def _built(
-    sources: list[Source],
+    exposures: list[Exposure],
     allowed: set[str] | None,
     whole: bool,
     aligned: bool,
     grid: CCDData | None,
-    store: Store,
+    cache: Cache,
     runner: Runner,
 ) -> CCDData:
-    chosen = [source for source in sources if allowed is None or source.name in allowed]
+    chosen = [exposure for exposure in exposures if allowed is None or exposure.name in allowed]
     if not chosen:
         raise InputError("reference_frames names none of its frames.")
 
     def stacked() -> CCDData:
-        grids = sources if grid is None else [Source("grid", grid)]
+        grids = exposures if grid is None else [Exposure("grid", grid)]
         return build(chosen, runner, grids, len(chosen) if whole else None, aligned)[0]
 
-    if not store.folder:
+    if not cache.folder:
         return read_image(stacked())
-    inputs = [source.fingerprint for source in (*sources[:3], *chosen)]
-    path = store.path(
+    inputs = [exposure.fingerprint for exposure in (*exposures[:3], *chosen)]
+    path = cache.path(
         "reference", ".fits", *inputs, whole, aligned, grid is not None and image_fingerprint(grid)
     )
-    if not store.is_whole(path):
+    if not cache.is_whole(path):
         write_image(stacked(), path, overwrite=True)
-        store.seal(path)
+        cache.seal(path)
     return read_image(path)
 
 
@@ -177,11 +177,11 @@ def zero_point_of(field: Field, name: str, **request: Any) -> magnitudes.ZeroPoi
     return found
 
 
-def protect_inputs(outputs: list[Path], sources: list[Source], *others: Any) -> None:
+def protect_inputs(outputs: list[Path], exposures: list[Exposure], *others: Any) -> None:
     """Refuse to write over a file that was given."""
     given = [item for other in others for item in _paths(other)]
     existing = [path for path in outputs if os.path.lexists(path)]
-    check_outputs(existing, [*{source.item for source in sources if source.path}, *given])
+    check_outputs(existing, [*{exposure.item for exposure in exposures if exposure.path}, *given])
     check_outputs(outputs, [])
 
 

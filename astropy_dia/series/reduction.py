@@ -10,7 +10,7 @@ from astropy.nddata import CCDData
 from ..core.arrays import Array
 from ..errors import InputError, warn
 from ..io import headers
-from .frames import fingerprint
+from .exposures import fingerprint
 from .hot_pixels import HotPixels
 from .labels import Labels
 

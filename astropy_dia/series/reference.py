@@ -15,7 +15,7 @@ from ..io.capture import captured_warnings
 from ..io.kinds import ImageLike
 from ..io.units import in_one_unit
 from ..validation import whole_number
-from .frames import Source
+from .exposures import Exposure
 from .layers import Layer, matched, on_grid
 from .listing import FramesLike, list_frames
 from .masters import CalibrationLike, reduced_lights
@@ -107,7 +107,7 @@ def build_reference(
             f"The frames are in the filters {', '.join(map(repr, groups))}, and only those in "
             f"{name!r} were stacked. Build a reference from each filter's frames."
         )
-    grids = groups[name] if grid is None else [Source("grid", grid)]
+    grids = groups[name] if grid is None else [Exposure("grid", grid)]
     with Runner(executor, workers, progress, len(groups[name])) as runner:
         reference, skipped = build(groups[name], runner, grids, count)
     for frame, reason in skipped.items():
@@ -116,16 +116,18 @@ def build_reference(
 
 
 def build(
-    sources: list[Source],
+    exposures: list[Exposure],
     runner: Runner,
-    grids: list[Source],
+    grids: list[Exposure],
     count: int | None = None,
     aligned: bool = False,
 ) -> tuple[CCDData, dict[str, str]]:
     """The reference on the first usable one of ``grids``, and why any frame could not be used."""
     skipped: dict[str, str] = {}
-    surveyed = min(len(sources), max(MOST_SURVEYED, 2 * (count or 0)))
-    sample = [sources[k] for k in np.linspace(0, len(sources) - 1, surveyed).round().astype(int)]
+    surveyed = min(len(exposures), max(MOST_SURVEYED, 2 * (count or 0)))
+    sample = [
+        exposures[k] for k in np.linspace(0, len(exposures) - 1, surveyed).round().astype(int)
+    ]
     surveys = _outcomes(runner, "survey", _survey, sample, skipped)
     if not surveys:
         name, reason = next(iter(skipped.items()))
@@ -134,47 +136,47 @@ def build(
     with use_threads(runner.threads):
         own, grid, anchor = _anchor([s for s in grids if s.name not in skipped], ranked, aligned)
     task = partial(_layer, grid=grid, anchor=anchor, aligned=aligned)
-    others, layers = [source for source in ranked if source.name != anchor.name], [anchor]
+    others, layers = [exposure for exposure in ranked if exposure.name != anchor.name], [anchor]
     while others and len(layers) < wanted:
         batch, others = others[: wanted - len(layers)], others[wanted - len(layers) :]
         layers += [layer for _, layer in _outcomes(runner, "stack", task, batch, skipped)]
     # Where the pointing drifts far, only the grid's own frame may cover all of the grid.
     covered = np.any([layer.good for layer in layers], axis=0).mean() >= LEAST_COVERED
-    if not covered and any(source is own for source in others):
+    if not covered and any(exposure is own for exposure in others):
         layers += [layer for _, layer in _outcomes(runner, "stack", task, [own], skipped)]
     with use_threads(runner.threads):
         return stack(layers, grid), skipped
 
 
 def _outcomes(
-    runner: Runner, stage: str, task: Task, sources: list[Source], skipped: dict[str, str]
-) -> list[tuple[Source, Any]]:
+    runner: Runner, stage: str, task: Task, exposures: list[Exposure], skipped: dict[str, str]
+) -> list[tuple[Exposure, Any]]:
     found = []
-    for index, outcome in sorted(runner.run(stage, task, sources), key=lambda pair: pair[0]):
+    for index, outcome in sorted(runner.run(stage, task, exposures), key=lambda pair: pair[0]):
         if isinstance(outcome, Failure):
-            skipped[sources[index].name] = outcome.reason
+            skipped[exposures[index].name] = outcome.reason
         else:
-            found.append((sources[index], outcome))
+            found.append((exposures[index], outcome))
     return found
 
 
-def _prepared(source: Source, like: Frame | None = None) -> Frame:
+def _prepared(exposure: Exposure, like: Frame | None = None) -> Frame:
     with captured_warnings():  # they are given when the frame is subtracted
-        image = source.read()
+        image = exposure.read()
     if like is not None:
         image = in_one_unit(CCDData([[0]], unit=like.unit, meta=like.meta), image)
     return prepare(image, "frame")
 
 
-def _survey(source: Source) -> tuple[float, Array]:
+def _survey(exposure: Exposure) -> tuple[float, Array]:
     """The frame's seeing, and its brightest stars' signal-to-noise ratios in falling order."""
-    stars = _prepared(source).stars
+    stars = _prepared(exposure).stars
     if not stars.clean.any():
         raise FitError("It shows no stars. Check that it is a sky exposure.")
     return stars.fwhm, np.sort(stars.snr)[::-1][:BRIGHTEST]
 
 
-def _ranked(surveys: list[tuple[Source, Any]], count: int | None) -> tuple[list[Source], int]:
+def _ranked(surveys: list[tuple[Exposure, Any]], count: int | None) -> tuple[list[Exposure], int]:
     """Clear frames by seeing, then the rest; and how many of them to take."""
     seeing = np.array([survey[0] for _, survey in surveys])
     rank = int(np.median([len(survey[1]) for _, survey in surveys]) * DEPTH_RANK)
@@ -188,9 +190,9 @@ def _ranked(surveys: list[tuple[Source, Any]], count: int | None) -> tuple[list[
 
 
 def _anchor(
-    grids: list[Source], ranked: list[Source], aligned: bool
-) -> tuple[Source, Frame, Layer]:
-    """The grid's source and frame, and the best frame that shows its field.
+    grids: list[Exposure], ranked: list[Exposure], aligned: bool
+) -> tuple[Exposure, Frame, Layer]:
+    """The grid's exposure and frame, and the best frame that shows its field.
 
     The grid's own frame always does, so it counts only once another frame agrees.
     """
@@ -202,15 +204,15 @@ def _anchor(
                 raise
             continue
         best = None
-        for source in ranked[:ANCHOR_TRIES]:
+        for exposure in ranked[:ANCHOR_TRIES]:
             with suppress(Exception):  # whatever is wrong is reported when its turn comes
-                frame = grid if source is own else _prepared(source, grid)
-                layer = on_grid(source.name, frame, grid, aligned)
+                frame = grid if exposure is own else _prepared(exposure, grid)
+                layer = on_grid(exposure.name, frame, grid, aligned)
                 best = best or layer
-                if source is not own or len(ranked) == 1:
+                if exposure is not own or len(ranked) == 1:
                     return own, grid, best
     raise FitError("No two frames could be aligned. Check that they show one field.")
 
 
-def _layer(source: Source, grid: Frame, anchor: Layer, aligned: bool) -> Layer:
-    return matched(on_grid(source.name, _prepared(source, grid), grid, aligned), anchor)
+def _layer(exposure: Exposure, grid: Frame, anchor: Layer, aligned: bool) -> Layer:
+    return matched(on_grid(exposure.name, _prepared(exposure, grid), grid, aligned), anchor)

@@ -57,7 +57,7 @@ def _lead(series: Series, sources: int, variables: int) -> str:
     text += f"Light curves: {sources}, of which variable: {variables}."
     for band in series.bands:
         where = f" in {band.name}" if len(series.bands) > 1 else ""
-        if (reduction := band.sources[0].reduction) and reduction.describe():
+        if (reduction := band.exposures[0].reduction) and reduction.describe():
             text += f" The frames{where} were corrected for {' and '.join(reduction.describe())}."
         if found := series.zero_points[band.name]:
             text += (

@@ -12,7 +12,7 @@ from ..core.threads import allowed_threads
 from ..errors import DIAError, InputError, warn
 from ..validation import whole_number
 from .executors import Backend, DaskBackend, ExecutorBackend, OwnProcesses
-from .frames import Source
+from .exposures import Exposure
 from .progress import Progress, reporter
 from .worker import Failure, Job, Request, Task
 
@@ -55,34 +55,36 @@ class Runner:
             self.backend.close()
 
     def run(
-        self, stage: str, task: Task, sources: Sequence[Source], done: int = 0
+        self, stage: str, task: Task, exposures: Sequence[Exposure], done: int = 0
     ) -> Iterator[tuple[int, Any]]:
-        """Each source's index and outcome, as they finish. A bad frame gives a `Failure`."""
-        total = done + len(sources)
+        """Each exposure's index and outcome, as they finish. A bad frame gives a `Failure`."""
+        total = done + len(exposures)
         self.report(stage, done, total)
-        if not sources:
+        if not exposures:
             return
-        job = Job(task, sources[0].reduction)
+        job = Job(task, exposures[0].reduction)
         if self.backend is None:
-            outcomes: Any = enumerate(job.attempt(source, self.threads) for source in sources)
+            outcomes: Any = enumerate(job.attempt(exposure, self.threads) for exposure in exposures)
         else:
-            outcomes = self._elsewhere(job, sources)
+            outcomes = self._elsewhere(job, exposures)
         for index, outcome in outcomes:
             yield index, outcome
             done += 1
             self.report(stage, done, total)
 
-    def _elsewhere(self, job: Job, sources: Sequence[Source]) -> Iterator[tuple[int, Any]]:
+    def _elsewhere(self, job: Job, exposures: Sequence[Exposure]) -> Iterator[tuple[int, Any]]:
         """When a worker dies, any frame in flight may be the cause. Each is tried again alone."""
         assert self.backend
-        waiting = deque((i, replace(source, reduction=None)) for i, source in enumerate(sources))
+        waiting = deque(
+            (i, replace(exposure, reduction=None)) for i, exposure in enumerate(exposures)
+        )
         self.backend.share(job)
         try:
             while waiting:
-                suspects: list[tuple[int, Source]] = []
+                suspects: list[tuple[int, Exposure]] = []
                 yield from self._until_a_death(job, waiting, suspects)
                 for suspect in suspects:
-                    guilty: list[tuple[int, Source]] = []
+                    guilty: list[tuple[int, Exposure]] = []
                     yield from self._until_a_death(job, deque([suspect]), guilty)
                     if guilty:
                         yield suspect[0], Failure(_KILLED)
@@ -90,10 +92,10 @@ class Runner:
             self.backend.unshare()
 
     def _until_a_death(
-        self, job: Job, waiting: deque[tuple[int, Source]], suspects: list[tuple[int, Source]]
+        self, job: Job, waiting: deque[tuple[int, Exposure]], suspects: list[tuple[int, Exposure]]
     ) -> Iterator[tuple[int, Any]]:
         assert self.backend
-        running: dict[futures.Future[Any], tuple[int, Source]] = {}
+        running: dict[futures.Future[Any], tuple[int, Exposure]] = {}
         try:
             while running or (waiting and not suspects):
                 # Only a few frames are in flight, so memory does not grow with the series.
@@ -101,15 +103,15 @@ class Runner:
                     entry = waiting.popleft()
                     running[self.backend.submit(entry[1])] = entry
                 for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-                    index, source = entry = running.pop(future)
+                    index, exposure = entry = running.pop(future)
                     outcome = _outcome(future)
                     if outcome is Request.NEW_WORKER:
                         suspects.append(entry)
                     elif outcome is Request.JOB:
-                        running[self.backend.submit(source, with_job=True)] = entry
+                        running[self.backend.submit(exposure, with_job=True)] = entry
                     elif outcome is not Request.PIXELS:
                         yield index, outcome
-                    elif isinstance(loaded := self._with_pixels(source), Failure):
+                    elif isinstance(loaded := self._with_pixels(exposure), Failure):
                         yield index, loaded
                     else:
                         waiting.appendleft((index, loaded))
@@ -120,16 +122,16 @@ class Runner:
             self.backend = self.backend.repaired()
             self.backend.share(job)
 
-    def _with_pixels(self, source: Source) -> Source | Failure:
+    def _with_pixels(self, exposure: Exposure) -> Exposure | Failure:
         """A frame whose file the worker could not see, read here."""
-        if self._files_are_shared and os.path.exists(source.path or ""):
+        if self._files_are_shared and os.path.exists(exposure.path or ""):
             self._files_are_shared = False
             warn(
-                f"The workers cannot see {source.path}, so frames are read here and sent to "
+                f"The workers cannot see {exposure.path}, so frames are read here and sent to "
                 "them, which is slower. Put the files on a disk that they share, at one path."
             )
         try:
-            return source.in_memory()
+            return exposure.in_memory()
         except DIAError as error:
             return Failure(str(error))
 

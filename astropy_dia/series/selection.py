@@ -18,7 +18,7 @@ from ..io.capture import captured_warnings
 from ..io.kinds import PathLike
 from ..io.times import PLACES, timing
 from .barycentre import in_scale
-from .frames import Source
+from .exposures import Exposure
 
 Moment: TypeAlias = Time | datetime.date | str | float | None
 #: Names, patterns such as ``"pre*.fits"``, or places in the list; or a tuple of two dates.
@@ -40,13 +40,13 @@ def is_range(selection: Any) -> bool:
     )
 
 
-def select(name: str, selection: Any, sources: list[Source]) -> set[str]:
+def select(name: str, selection: Any, exposures: list[Exposure]) -> set[str]:
     """The names of the frames that are meant. ``name`` is the argument's, for messages."""
     if is_range(selection):
         start, end = (
             _mjd(name, moment, last) for moment, last in zip(selection, (False, True), strict=True)
         )
-        times = {source.name: _taken(source) for source in sources}
+        times = {exposure.name: _taken(exposure) for exposure in exposures}
         if chosen := {frame for frame, mjd in times.items() if start <= mjd <= end}:
             return chosen
         known = [mjd for mjd in times.values() if np.isfinite(mjd)]
@@ -55,7 +55,7 @@ def select(name: str, selection: Any, sources: list[Source]) -> set[str]:
     items = [selection] if isinstance(selection, str | os.PathLike | Integral) else selection
     if not isinstance(items, Iterable) or not (items := list(items)):
         raise InputError(f"{name} must list frames by name or number, or be a pair of dates.")
-    return set().union(*(_named(name, item, sources) for item in items))
+    return set().union(*(_named(name, item, exposures) for item in items))
 
 
 def _is_moment(value: Any) -> bool:
@@ -83,28 +83,30 @@ def _mjd(name: str, moment: Any, last: bool) -> float:
     return float(in_scale(time, "utc").mjd) + (whole_day and last)
 
 
-def _taken(source: Source) -> float:
+def _taken(exposure: Exposure) -> float:
     with suppress(Exception), captured_warnings():  # a faulty frame is reported in its turn
-        on_disk = source.path is not None and source.epoch is None
+        on_disk = exposure.path is not None and exposure.epoch is None
         image = (
-            CCDData([[0]], unit="adu", meta=source.header()[0]) if on_disk else source.read_raw()
+            CCDData([[0]], unit="adu", meta=exposure.header()[0])
+            if on_disk
+            else exposure.read_raw()
         )
         times = timing(image).times
         return next(times[place][0] for place in reversed(PLACES) if place in times)
     return np.nan
 
 
-def _named(name: str, item: Any, sources: list[Source]) -> set[str]:
+def _named(name: str, item: Any, exposures: list[Exposure]) -> set[str]:
     if isinstance(item, Integral) and not isinstance(item, bool):
-        if -len(sources) <= int(item) < len(sources):
-            return {sources[int(item)].name}
-        raise InputError(f"{name} asks for frame {item}, and there are {len(sources)}, from 0.")
+        if -len(exposures) <= int(item) < len(exposures):
+            return {exposures[int(item)].name}
+        raise InputError(f"{name} asks for frame {item}, and there are {len(exposures)}, from 0.")
     if not isinstance(item, str | os.PathLike):
         raise InputError(f"{name} must list frames by name or number, or be a pair of dates.")
     text, real = os.fspath(item), os.path.realpath(item)
     exact = {
-        s.name for s in sources if s.name == text or (s.path and os.path.realpath(s.path) == real)
+        s.name for s in exposures if s.name == text or (s.path and os.path.realpath(s.path) == real)
     }
-    if found := exact or {s.name for s in sources if fnmatchcase(os.path.basename(s.name), text)}:
+    if found := exact or {s.name for s in exposures if fnmatchcase(os.path.basename(s.name), text)}:
         return found
-    raise InputError(f"{text!r} in {name} is none of the frames, such as {sources[0].name!r}.")
+    raise InputError(f"{text!r} in {name} is none of the frames, such as {exposures[0].name!r}.")

@@ -54,7 +54,7 @@ def frame_columns(series: Series) -> dict[str, Array]:
     bands, clock = series.bands, series.clock
     facts = [bands[band].found.records[frame].facts for band, frame in series.epochs]
     columns = {
-        "frame": np.array([bands[band].sources[frame].name for band, frame in series.epochs])
+        "frame": np.array([bands[band].exposures[frame].name for band, frame in series.epochs])
     }
     for name in facts[0]["quality"]:
         columns[name] = np.array([fact["quality"].get(name) for fact in facts], float)
@@ -115,7 +115,7 @@ def _meta(series: Series) -> dict[str, Any]:
     }
     filters = {}
     for band in series.bands:
-        zero_point, reduction = series.zero_points[band.name], band.sources[0].reduction
+        zero_point, reduction = series.zero_points[band.name], band.exposures[0].reduction
         filters[band.name] = zero_point.as_meta() if zero_point else {}
         filters[band.name]["reduction"] = reduction.describe() if reduction else []
     meta |= {"filters": filters} if len(filters) > 1 else next(iter(filters.values()))
@@ -135,7 +135,7 @@ def others(series: Series) -> list[Sighting]:
         pulls = np.nan_to_num(np.abs(curve.change - curve.level()) / curve.error)[:, 0]
         pulls *= curve.good[:, 0] | ((band.found.flags[:, index] & SourceFlag.BLEMISH) != 0)
         frame, count = (
-            band.sources[int(np.argmax(pulls))].name,
+            band.exposures[int(np.argmax(pulls))].name,
             int(np.sum(pulls > pulls.max() / 2)),
         )
         x, y = series.places.points[index].tolist()

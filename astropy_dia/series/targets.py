@@ -13,7 +13,7 @@ from .band import Band
 from .candidates import SAME_PLACE, Detections, position_error
 from .collecting import Pass
 from .ensemble import ratio
-from .measuring import PROBES, Targets
+from .epochs import PROBES, Targets
 
 #: With a list of positions, this many of the brightest stars are measured too, and as many
 #: again from the rest, to show the frames' trends and errors.
@@ -143,7 +143,7 @@ def changed_places(places: Places, bands: list[Band]) -> tuple[Array, Array]:
     found = Detections(
         *(np.concatenate(column) for column in zip(*map(_columns, still), strict=True))
     )
-    few = sum(len(band.sources) for band in bands) < FEWEST_TO_RECUR
+    few = sum(len(band.exposures) for band in bands) < FEWEST_TO_RECUR
     points, error = candidates.gather(found, fwhm, keep_lone=few)
     for band, own in zip(bands, still, strict=True):
         lone = own[_distances(points, own.points)[0] > 2 * SAME_PLACE * fwhm]
@@ -168,7 +168,7 @@ def _sort_out(places: Places, band: Band) -> Detections:
     found, fixed = band.detections, np.zeros(len(band.detections), bool)
     for frame, rows in enumerate(
         np.split(
-            np.arange(len(found)), np.searchsorted(found.frame, np.arange(1, len(band.sources)))
+            np.arange(len(found)), np.searchsorted(found.frame, np.arange(1, len(band.exposures)))
         )
     ):
         fixed[rows] = band.blemishes.under(found.points[rows], frame)
@@ -198,7 +198,7 @@ def _flag_passage(places: Places, band: Band, track: Detections, found: Detectio
 
 def _sighting(kind: str, found: Detections, band: Band) -> Sighting:
     best = int(np.argmax(np.abs(found.snr)))
-    name, frames = band.sources[found.frame[best]].name, len(set(found.frame.tolist()))
+    name, frames = band.exposures[found.frame[best]].name, len(set(found.frame.tolist()))
     x, y = found.points[best].tolist()
     return Sighting(kind, x, y, name, frames, abs(float(found.snr[best])))
 

@@ -76,7 +76,7 @@ def examine(band: Band, places: Places, absent: set[str] | None, **options: bool
     origin, sizes = np.full(len(points), "star", "U9"), np.full(len(points), np.nan)
     varies = significance >= VARIABLE_SIGMA
     chosen = np.arange(len(points) if places.listed is None else places.listed)
-    empty = np.array([source.name in (absent or ()) for source in band.sources])
+    empty = np.array([exposure.name in (absent or ()) for exposure in band.exposures])
     found = band.field.places(points[chosen], flux[chosen], error[chosen])
     colour = float(np.median(band.found.facts("colour_scatter")))
     # Most of a long list are constant stars on blank sky, whose flux is the reference's as it is.

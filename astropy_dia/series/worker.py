@@ -11,10 +11,10 @@ from typing import Any
 
 from ..core.threads import use_threads
 from ..errors import DIAError
-from .frames import Source
+from .exposures import Exposure
 from .reduction import Reduction
 
-Task = Callable[[Source], Any]
+Task = Callable[[Exposure], Any]
 
 #: How often a worker looks whether its parent still lives, in seconds.
 WATCH_INTERVAL = 0.5
@@ -51,15 +51,15 @@ class Job:
     task: Task
     reduction: Reduction | None
 
-    def attempt(self, source: Source, threads: int | None = 1) -> Any:
+    def attempt(self, exposure: Exposure, threads: int | None = 1) -> Any:
         try:
             with use_threads(threads):
-                return self.task(replace(source, reduction=self.reduction))
+                return self.task(replace(exposure, reduction=self.reduction))
         except Exception as error:  # whatever is wrong with one frame, the run goes on
             return Failure.from_error(error)
 
 
-def attempt(key: str, source: Source, package: bytes | None = None) -> Any:
+def attempt(key: str, exposure: Exposure, package: bytes | None = None) -> Any:
     """Run a job that this process holds, or that comes as ``package``; or ask for what it lacks."""
     job = jobs.get(key) or _lent.get(key)
     if job is None:
@@ -68,9 +68,9 @@ def attempt(key: str, source: Source, package: bytes | None = None) -> Any:
         # Nothing tells a plain executor's workers when a stage ends, so they hold only the last.
         _lent.clear()
         job = _lent[key] = pickle.loads(package)
-    if source.path is not None and not os.path.exists(source.path):
+    if exposure.path is not None and not os.path.exists(exposure.path):
         return Request.PIXELS
-    return job.attempt(source)
+    return job.attempt(exposure)
 
 
 def end_with_parent(parent: int) -> None:

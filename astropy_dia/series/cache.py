@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..io.kinds import PathLike
 from ..io.saving import atomic
 from ..provenance import source_digest
-from .frames import Source, fingerprint
+from .exposures import Exposure, fingerprint
 from .listing import CACHE
 from .running import Failure, Runner, Task
 
@@ -40,7 +40,7 @@ class Record:
     facts: dict[str, Any]
 
 
-class Store:
+class Cache:
     """With no folder, nothing is kept."""
 
     def __init__(self, folder: PathLike | None) -> None:
@@ -86,12 +86,12 @@ class Store:
             yield Path(name).absolute()
 
     def records(
-        self, runner: Runner, stage: str, task: Task, sources: Sequence[Source], inputs: str
+        self, runner: Runner, stage: str, task: Task, exposures: Sequence[Exposure], inputs: str
     ) -> Iterator[tuple[int, Record | Failure]]:
         """Each frame's index and record, in no order: from the folder, or else made and saved."""
         paths = [
             self.folder and self.path(f"{s.name}.{stage}", ".npz", inputs, s.fingerprint)
-            for s in sources
+            for s in exposures
         ]
         missing = []
         for index, path in enumerate(paths):
@@ -99,8 +99,8 @@ class Store:
                 yield index, record
             else:
                 missing.append(index)
-        waiting = [sources[index] for index in missing]
-        for position, outcome in runner.run(stage, task, waiting, len(sources) - len(missing)):
+        waiting = [exposures[index] for index in missing]
+        for position, outcome in runner.run(stage, task, waiting, len(exposures) - len(missing)):
             if (path := paths[missing[position]]) and isinstance(outcome, Record):
                 _save(outcome, path)
             yield missing[position], outcome

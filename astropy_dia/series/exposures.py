@@ -25,7 +25,7 @@ _DIGITS = 24
 
 
 @dataclass(frozen=True)
-class Source:
+class Exposure:
     """An image in memory or an absolute path; ``epoch`` is its plane if that holds a cube."""
 
     name: str
@@ -65,7 +65,7 @@ class Source:
         hot = self.reduction and self.reduction.hot
         return hot.removed_from(image, self.labels.seconds) if hot else image
 
-    def in_memory(self) -> "Source":
+    def in_memory(self) -> "Exposure":
         return replace(self, item=self.read_raw(), hdu=None, epoch=None)
 
     def header(self) -> tuple[Mapping[str, Any], tuple[int, ...]]:

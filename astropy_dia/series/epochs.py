@@ -15,9 +15,9 @@ from ..measure.detection import find_candidates
 from ..measure.forced import forced
 from ..measure.photometry import Fluxes, Photometer
 from . import blemishes
+from .cache import Record
 from .differences import Difference, Subtracter
-from .frames import Source, fingerprint
-from .store import Record
+from .exposures import Exposure, fingerprint
 
 #: Radii in FWHM. A bright star's flux in an aperture does not depend on how well the kernel
 #: matched its shape, which on undersampled frames can matter more than the sky's noise.
@@ -59,13 +59,13 @@ class Targets:
 
 
 def measure_frame(
-    subtracter: Subtracter, targets: Targets, scratch: Path | None, first: bool, source: Source
+    subtracter: Subtracter, targets: Targets, scratch: Path | None, first: bool, exposure: Exposure
 ) -> Record:
     """The ``first`` pass leaves the difference in ``scratch``, so the next need not subtract."""
-    kept = scratch and scratch / fingerprint(source.name)
+    kept = scratch and scratch / fingerprint(exposure.name)
     with captured_warnings() as texts:
         frame = _loaded(kept) if kept and not first else None
-        frame = frame or subtracter.subtract(source)
+        frame = frame or subtracter.subtract(exposure)
         arrays = _forced(frame, targets, subtracter.fwhm)
         arrays["placement"] = _placement(frame, subtracter.shape)
         if first:
