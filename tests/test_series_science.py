@@ -114,7 +114,7 @@ def assert_right_magnitudes(curve, flagged=0):
 def test_supernova_against_another_instrument(galaxy, supernova):
     assert_right_magnitudes(supernova)
     found = SkyCoord(supernova["ra"][0], supernova["dec"][0])
-    assert found.separation(galaxy.position) < 0.06 * u.arcsec  # it was given 0.54 off
+    assert found.separation(galaxy.position) < 0.03 * u.arcsec  # it was given 0.54 off
     assert supernova["flux"].unit == "nmgy"
     assert supernova["kind"][0] == "transient"
     assert supernova.meta["zero_point_rejected"] >= 1

@@ -13,6 +13,9 @@ from ..core.arrays import Array
 
 #: Points within this many errors of the faintest level belong to it.
 ON_PLATEAU = 2.5
+#: A source in a stack is not quite shaped like its stars, so where it is gone from a frame, its
+#: hole is measured no better than this fraction.
+STACK_MISFIT = 0.03
 #: A flux counts as there from this many times its error.
 PRESENT = 3.0
 #: An outburst rises this many errors above the faintest level.
@@ -89,11 +92,12 @@ def _faintest_level(
 ) -> tuple[Baseline, bool] | None:
     """The level at which the source may be absent, which is the reference's or that of a run of
     epochs; and whether that comes before the other epochs."""
+    reach = ON_PLATEAU * np.hypot(error, STACK_MISFIT * change.clip(max=0))
     # The points' upper bounds, so that one noisy point does not set the level.
-    level = float(change[np.argmin(change + ON_PLATEAU * error)])
+    level = float(change[np.argmin(change + reach)])
     low = np.zeros(len(change), bool)
     for _ in range(len(change)):
-        near = change < level + ON_PLATEAU * error
+        near = change < level + reach
         if (near == low).all():
             break
         low, level = near, float(np.average(change[near], weights=error[near] ** -2))

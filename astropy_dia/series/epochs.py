@@ -99,6 +99,9 @@ def _forced(frame: Difference, targets: Targets, fwhm: float) -> dict[str, Array
     probes = targets.points[targets.probes, None] + PROBES * fwhm
     probes = frame.to_frame(probes.reshape(-1, 2))
     around = photometer.measure(probes[:, 0], probes[:, 1], "optimal")
+    # On a host the noise slopes, and only flux over noise then peaks at the true position.
+    noise = around.noise.reshape(-1, len(PROBES))
+    snr = around.flux.reshape(noise.shape) / noise
     score = np.abs(flux) / np.hypot(error, STAMP_FLOOR * targets.light)
     score = np.nan_to_num(score, nan=-1)[: targets.shown]
     shown = np.argsort(-score, kind="stable")[:STAMPS]
@@ -108,7 +111,7 @@ def _forced(frame: Difference, targets: Targets, fwhm: float) -> dict[str, Array
         "error": error,
         "flags": fluxes.flags.astype(np.int32),
         "apertures": np.array(apertures),
-        "probes": _epoch(frame, around)[0].reshape(-1, len(PROBES)),
+        "probes": (snr * noise[:, :1] * frame.to_reference_flux).astype(np.float32),
         "stamp_sources": shown,
         # A flagged point is shown only if the source has no other.
         "stamp_scores": np.where(_is_clean(fluxes.flags[shown]), score[shown], 0),
