@@ -233,3 +233,11 @@ def test_noise_on_bright_constant_stars_is_not_taken_for_spikes():
     table = DIAFitter().fit(*images).photometry(np.c_[x, y])
     assert np.mean(abs(table["snr"]) > 2.5) > 0.5
     assert np.count_nonzero(table["flags"]) <= 1
+
+
+def test_a_source_narrower_than_the_psf_gets_the_error_that_this_causes(blank):
+    light = gaussians(SHAPE, [100], [100], 16_000, 3.6)
+    row = altered(blank, light).photometry([(100, 100)])[0]
+    assert row["flags"] == 0
+    assert row["flux"].value > 1.05 * 20_000
+    assert row["flux"].value == pytest.approx(20_000, abs=2 * row["flux_err"].value)

@@ -58,4 +58,15 @@ def judge(
     ) ** 2
     missed = np.sqrt((missed**2 - APERTURE_SIGMA**2 * variance).clip(0))
     misfit = np.maximum(misfit, (missed / (MOST_MISFIT * flux)) ** 2)
-    return misfit, np.maximum(MISFIT_ERROR * unexplained, missed)
+
+    # A source that is wider or narrower than the PSF is misread by about the same fraction.
+    steps = np.arange(-fit.radius, fit.radius + 1, dtype=np.float32)
+    down, across = np.gradient(own, axis=(1, 2))
+    widening = noise.whitened((steps[:, None] * down + steps * across) * roots, SHAPE_FLOOR) * good
+    widening -= source * (dot(widening, source) / signal)[:, None, None]
+    power = np.maximum(dot(widening, widening), np.finfo(np.float32).tiny).astype(float)
+    variance = (around * noise.whitened_area + dot(beneath, beneath)) / power
+    variance += fit.scene.psf_error("psf") ** 2
+    misread = np.sqrt(((dot(left, widening) / power) ** 2 - ALLOWANCE_SIGMA**2 * variance).clip(0))
+    misread *= np.abs(flux) * isinstance(fit.method, str)
+    return misfit, np.max([MISFIT_ERROR * unexplained, missed, misread], axis=0)

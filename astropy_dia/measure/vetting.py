@@ -24,9 +24,14 @@ TRAIL_SIGMA = 1.8
 TRAIL_RATIO = 0.2
 #: A row of separate sources is no trail: its quartiles differ by more than this ratio and margin.
 TRAIL_EVENNESS = (2.5, 2.0)
-#: A star's residual may lie this many core radii from it; its sky is this quantile within three.
+#: A star's residual may lie this many core radii from it.
 HOST_REACH = 1.2
-SKY_REACH = 3.0
+#: Out to this many, where its light barely fixes the kernel, it may leave this part of its flux.
+WING_REACH = 3.5
+WING_RESIDUAL = 0.005
+#: The fit would have mended a residual there of more than this significance.
+WING_SIGMA = 12.0
+#: The sky is this quantile of the pixels within that reach.
 SKY_QUANTILE = 0.3
 #: A change must be this many times what the light beneath it is expected to leave.
 HOST_SIGMA = 4.5
@@ -88,7 +93,8 @@ def _trail(photometer: Photometer, x: Array, y: Array, fluxes: Fluxes) -> Array:
 def _star_residual(photometer: Photometer, x: Array, y: Array, fluxes: Fluxes) -> Array:
     """Small beside the light beneath it, a saturated star, a far stronger change or ripples."""
     subtraction, psf, flux = photometer.subtraction, photometer.psf, np.abs(fluxes.flux)
-    sky = np.quantile(_around(subtraction.model, x, y, SKY_REACH * psf.core), SKY_QUANTILE, axis=1)
+    wide = _around(subtraction.model, x, y, WING_REACH * psf.core)
+    sky = np.quantile(wide, SKY_QUANTILE, axis=1)
     light = _around(subtraction.model, x, y, HOST_REACH * psf.core) - sky[:, None]
     footprint, middle = disc(HOST_REACH * psf.core), np.array(psf.shape[::-1])[:, None] / 2
     profile = psf.draw(middle[0], middle[1], np.zeros(1), np.zeros(1), len(footprint) // 2)[
@@ -96,13 +102,16 @@ def _star_residual(photometer: Photometer, x: Array, y: Array, fluxes: Fluxes) -
     ]
     # A star's residual is broader than the star, so it lies between these two measures of it.
     brightest, beneath = light.max(1) / profile.max(), light @ profile / (profile @ profile)
-    star = np.sqrt(np.abs(brightest * beneath)) / np.abs(subtraction.solution.scale_at(x, y))
+    scale = np.abs(subtraction.solution.scale_at(x, y))
+    star = np.sqrt(np.abs(brightest * beneath)) / scale
+    in_wings = WING_RESIDUAL * (wide.max(1) - sky) / profile.max() / scale / flux
     nearby = photometer.witnesses.at(x, y, photometer.colour_scatter)
     expected = np.hypot(fluxes.host_error, star * np.maximum(nearby.mimic, LEAST_LEFTOVER))
     # Noise and a residual may add up to a candidate, but noise alone is the threshold's affair.
     hosted = HOST_SIGMA * np.hypot(expected, np.minimum(fluxes.noise, 2 * expected)) / flux
 
     snr = flux / fluxes.noise
+    in_wings = np.minimum(in_wings, WING_SIGMA / snr)
     flags = _around(subtraction.flags, x, y, SATURATION_REACH * psf.core)
     saturated = (flags & np.uint8(PixelFlag.SATURATED)).any(1) * SATURATION_SIGMA / snr
     strongest = np.abs(_around(photometer.score, x, y, OUTSHINING_REACH * psf.core)).max(1)
@@ -113,4 +122,4 @@ def _star_residual(photometer: Photometer, x: Array, y: Array, fluxes: Fluxes) -
     ring = distances(len(disc(outer)) // 2)[disc(outer)] > inner
     ripples = MAD_TO_SIGMA * np.median(np.abs(around[:, ring]), axis=1)
     rippled = RIPPLE_SIGMA * np.where(ripples > QUIET, ripples, 0) / snr
-    return np.max([hosted, saturated, outshone, rippled], axis=0)
+    return np.max([hosted, in_wings, saturated, outshone, rippled], axis=0)
