@@ -228,3 +228,9 @@ def test_sites(cards):
             np.linalg.norm(u.Quantity(site(image).geocentric) - u.Quantity(TOLOLO.geocentric))
             < 50 * u.m
         )
+
+
+def test_an_end_that_repeats_the_start_gives_way_to_the_exposure():
+    found = timed({"DATE-OBS": START, "DATE-END": START, "EXPTIME": 1800})
+    assert seconds_off(found, Time(MIDDLE)) < 0.01
+    assert any("DATE-END" in note for note in found.notes)

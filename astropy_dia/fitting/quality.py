@@ -223,7 +223,9 @@ CHECKS = (
         # Each image's noise was checked on its own sky to a quarter, so this much is a misfit.
         fails=lambda ratio, fit: ratio > 1.6 and all(fit.difference.variance.free),
         symptom="the sky scatters {:.1f} times as much as the images' noise",
-        remedy=lambda fit: fit.cause_of_misfit("One image has a pattern that the background cannot follow; flat-field it, or mask it."),
+        remedy=lambda fit: fit.cause_of_misfit(
+            "One image has a pattern that the background cannot follow; flat-field it, or mask it."
+        ),
     ),
     Check(
         "rejected_fraction",

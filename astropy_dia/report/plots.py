@@ -108,8 +108,8 @@ def overview(subtraction: Subtraction) -> "Figure":
         "scale factor" + f", constant at {quality['scale']:.4g}" * (not np.ptp(scale))
     )
     verdict = "POOR subtraction" if quality["poor"] else "Good subtraction"
-    text = f"{verdict}: stars leave {quality['star_residual']:.1%}, "
-    text += f"{quality['masked_fraction']:.1%} masked"
+    text = f"{verdict}: stars leave {quality['star_residual']:.1%} of their light; "
+    text += f"{quality['masked_fraction']:.1%} of the pixels are masked"
     figure.suptitle(text, color="firebrick" if quality["poor"] else "black", size="x-large")
     return figure
 
