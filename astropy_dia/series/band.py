@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from ..core.arrays import Array
 from ..flags import SourceFlag
-from .analysis import Analysis, analyse, best_method
+from .analysis import Analysis, analyse, best_method, harmless_flags
 from .blemishes import Blemishes, Placements
 from .cache import Cache
 from .candidates import Detections
@@ -140,7 +140,8 @@ class Band:
             found.flux[measured, bright[column]], found.error[measured, bright[column]] = values[
                 measured
             ].T
-        return analyse(curves, flux, points, stars, self.seeing, **options)
+        found.flags[harmless_flags(found.flux, found.error, found.flags)] = 0
+        return analyse(self.curves(curves.light), flux, points, stars, self.seeing, **options)
 
     def stamp(self, source: int) -> Stamp | None:
         return self.found.stamps.get(source)

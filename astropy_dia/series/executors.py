@@ -26,6 +26,8 @@ class Backend:
 
     #: How many frames to keep in flight.
     width: int
+    #: Whether it gives up on a frame only after several workers have died of it.
+    tries_again = False
 
     def share(self, job: Job) -> None:
         raise NotImplementedError
@@ -113,6 +115,8 @@ class OwnProcesses(ExecutorBackend):
 
 class DaskBackend(Backend):
     """The job travels as a worker plugin: once to the scheduler, and once to each worker."""
+
+    tries_again = True
 
     def __init__(self, client: Any) -> None:
         self.client, self.executor, self.key = client, client.get_executor(pure=False), ""

@@ -83,6 +83,8 @@ class Runner:
             while waiting:
                 suspects: list[tuple[int, Exposure]] = []
                 yield from self._until_a_death(job, waiting, suspects)
+                if len(suspects) == 1 and self.backend.tries_again:
+                    yield suspects.pop()[0], Failure(_KILLED)
                 for suspect in suspects:
                     guilty: list[tuple[int, Exposure]] = []
                     yield from self._until_a_death(job, deque([suspect]), guilty)
@@ -137,7 +139,7 @@ class Runner:
 
 
 _KILLED = (
-    "Its worker process died, and died again with no other frame in hand. It may need more "
+    "Its worker process died each time that it was tried. It may need more "
     "memory than there is, or be damaged."
 )
 

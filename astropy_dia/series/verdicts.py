@@ -155,7 +155,8 @@ def _crossed_a_blemish(band: Band, curves: Curves) -> Array:
     flags = band.found.flags & ~np.int32(SourceFlag.POOR_FRAME | SourceFlag.NO_BASELINE)
     hit = np.flatnonzero(((flags & SourceFlag.BLEMISH) != 0).any(0))
     own, crossed = curves[hit], np.zeros(len(curves), bool)
-    pulls = np.nan_to_num(ratio(own.change - own.level(), np.nan_to_num(own.error)))
+    # The blemish widens a point's own error, so the curve's usual one is the measure.
+    pulls = np.nan_to_num(ratio(own.change - own.level(), good_median(own.error, own.good)))
     on_blemish = (flags[:, hit] & SourceFlag.BLEMISH) != 0
     crossed[hit] = (np.abs(pulls) * on_blemish > VARIABLE_SIGMA).any(0) & own.good.any(0)
     return crossed
