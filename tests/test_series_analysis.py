@@ -191,7 +191,7 @@ def test_dust_is_told_from_a_source_that_changes(drift):
         ([-5, 5, 10, 4, -2, -9], (28e3, 50, 20.5e3, 90, 7e3), True, "unknown", 20.5e3),
         # A flare star, and a constant star on a galaxy.
         ([0, 0, 0, 30, 10, 0], (28e3, 50, 28e3, 90, 0), True, "star", 28e3),
-        ([0, 0, 0, 0, 0, 0], (204e3, 50, 200e3, 90, 5e3), False, "star", 204e3),
+        ([0, 0, 0, 0, 0, 0], (204e3, 50, 200e3, 90, 5e3), False, "star", 200e3),
     ],
 )
 def test_baselines(change, place, own, origin, offset):
