@@ -45,7 +45,7 @@ def test_a_much_finer_template_is_not_aliased():
     assert worst_star(result) < 5.5
 
 
-def test_an_alignment_must_hold_for_stars_that_did_not_make_it():
+def test_a_chance_triangle_does_not_join_two_fields():
     """Two fields share a triangle of bright stars, by which any fit would join them exactly."""
     triangle = np.array([[50, 140, 90], [60, 75, 150], [3e5, 2.5e5, 2e5]])
     images = []
@@ -110,4 +110,5 @@ def test_every_pixel_flag_marks_its_own_cause(fwhm):
         result.difference.mask, (result.flags & ~np.uint8(PixelFlag.REJECTED)) > 0
     )
     masked = np.argwhere(result.difference.mask[10:-10, 10:-10]) + 10
-    assert np.abs(masked[:, None] - [*expected, (100, 100)]).max(2).min(1).max() < 20
+    reach = result.choices["kernel_radius"] + 4  # from the rim of a saturated core or of the mask
+    assert np.abs(masked[:, None] - [*expected, (100, 100)]).max(2).min(1).max() <= reach
