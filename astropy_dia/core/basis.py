@@ -1,6 +1,6 @@
 """Kernel basis functions (sections 2.3 and 3)."""
 
-from collections.abc import Iterable, Sequence, Sized
+from collections.abc import Collection, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -119,7 +119,11 @@ class BasisSet:
         """
         radius = whole_number("radius", in_pixels("radius", radius), 1, MAX_RADIUS)
         widths, center = in_pixels("sigmas", sigmas), in_pixels("center", center)
-        if np.ndim(degrees) != 1 or not isinstance(widths, Sized) or len(widths) != len(degrees):
+        if (
+            np.ndim(degrees) != 1
+            or not isinstance(widths, Collection)
+            or len(widths) != len(degrees)
+        ):
             raise InputError("sigmas and degrees must be sequences of one length, one a Gaussian.")
         if np.shape(center) != (2,):
             raise InputError(f"center must be a pair (x, y), not {center!r}.")
