@@ -263,10 +263,10 @@ def _iterate(state: _Round, settings: Settings) -> _Round:
     """Fit a new layout, and go on until the weights have settled."""
     # In chi-squared, where noise moves the solution by one for each parameter.
     tolerance = state.layout.size / 50
-    state = state.solved(0, 2 * tolerance)
-    for done in range(max(settings.max_iterations - 3, 1)):
+    state = state.solved(2, tolerance)
+    for _ in range(max(settings.max_iterations - 3, 1)):
         before, state = state.weighting, state.reweighted(MODEL_ERROR)
-        if done and _settled(before, state.weighting, state.prediction):
+        if _settled(before, state.weighting, state.prediction):
             break
         state = state.solved(2, tolerance)
     return state

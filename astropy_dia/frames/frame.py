@@ -39,10 +39,10 @@ _ROUNDING = {4: 3e-7, 8: 1e-10}
 _ABOVE_SATURATION = 1.5
 #: Poisson counts with a mean below 1.4 are zero in this share of the pixels, and one in many.
 _STARVED_SHARES = 0.25, 0.02
-#: Without a few stars to compare them with, single pixels may be the scene itself.
-_STARS_FOR_SPIKES = 3
 #: One count is then at least this share of the brighter pixels' signal.
 _LEAST_COUNT = 1e-4
+#: Without a few stars to compare them with, single pixels may be the scene itself.
+_STARS_FOR_SPIKES = 3
 
 
 class Fault(IntFlag):
