@@ -118,6 +118,9 @@ def saturation_halos(
         index, down, across = np.nonzero(ndimage.maximum_filter(halo, (1, 3, 3)))
         found.append(np.array([ys[index] + down, xs[index] + across]) - radius)
     rows, columns = np.hstack(found)
+    for x, y in pair.known.sources:  # their residuals are their own
+        apart = np.hypot(columns - x, rows - y) > _HALO_FWHM * pair.seeing.broader
+        rows, columns = rows[apart], columns[apart]
     return rows.clip(0, pair.shape[0] - 1), columns.clip(0, pair.shape[1] - 1)
 
 

@@ -1,5 +1,7 @@
 """One subtraction from start to finish. Warnings are recorded, not issued."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ from astropy.nddata import CCDData
 from ..core.arrays import Array
 from ..core.spatial import CUBIC
 from ..core.threads import parallel_map
+from ..errors import FitError
 from ..frames.detector import NoiseModel
 from ..frames.frame import Frame, prepare, working_dtype
 from ..frames.registration import Registration, register
@@ -15,7 +18,7 @@ from ..frames.sky_noise import CREDIBLE
 from ..io import headers
 from ..io.regions import pixels_to_fit
 from ..io.units import in_one_unit
-from . import ghosts
+from . import dominant, ghosts
 from .difference import Difference, Draft, draft, finish
 from .hints import Hints, resolve
 from .model import Model
@@ -87,17 +90,23 @@ def subtract_frames(
         quality=quality,
         warnings=tuple(messages),
         reference_meta=reference.meta,
-        sources=known.sources,
+        sources=model.pair.known.sources,
         psfs=known.psfs,
         registration=registration,
     )
 
 
 def _best_draft(pair: Pair, allowed: Array | None, settings: Settings) -> Draft:
-    """Fit and subtract, and do so again with a wider kernel if the stars have ghosts."""
+    """Fit and subtract, and do so again if one change has bent the kernel or the stars have ghosts."""
     first = draft(fit_model(pair, allowed, settings), settings)
     if settings.basis is not None or settings.rough:
         return first
+    named = len(pair.known.sources) or not settings.rejects
+    if not named and (source := dominant.strongest_change(first)) is not None:
+        with suppress(FitError):
+            without = replace(first.model.pair, known=replace(pair.known, sources=source))
+            second = draft(fit_model(without, allowed, settings), settings)
+            first = second if dominant.is_better(second, first, source) else first
 
     def echoes(rough: Draft) -> Array:
         return ghosts.missed_offsets(rough.model, rough.difference, rough.flags != 0)

@@ -19,9 +19,9 @@ _REACH = 2
 _MEDIAN_ERROR = 0.25
 #: Neighbouring blocks err together, so each is allowed this many times what is seen.
 _COHERENCE = 3
-#: Light of this many times a median's error is beyond doubt, and widespread if this share
-#: of the blocks have it.
-_WIDESPREAD, _WIDESPREAD_SHARE = 5, 0.1
+#: Broad light counts from this many times a median's error, if this share of the blocks have it.
+#: It differs in shape between the images if they mostly disagree by this many such errors.
+_BRIGHT, _WIDESPREAD, _UNLIKE = 30, 0.2, 3.5
 #: The background's own polynomial follows broad light of this degree.
 _FOLLOWED_DEGREE = 2
 
@@ -32,6 +32,8 @@ class Unshared:
 
     #: The fixed image less the scaled source; NaN where either is mostly missing.
     excess: Array
+    #: The scaled source.
+    source: Array
     #: Where the source alone has compact light: a cosmic ray, a trail, or a star that faded.
     stray: Array
     #: The rows and columns of the pixels that hold it.
@@ -46,16 +48,16 @@ class Unshared:
         level, spread = _surroundings(self.excess, blocks)
         terms = SpatialBasis(blocks.shape).terms(*blocks.centres(), _FOLLOWED_DEGREE)
         terms = terms[:, : 1 if len(blocks) < 10 * term_count(_FOLLOWED_DEGREE) else None]
-        left = level - median(level)
-        for _ in range(3):
-            calm = np.abs(left) <= 2 * robust_rms(left)
-            left = level - terms @ np.linalg.lstsq(terms[calm], level[calm], rcond=None)[0]
-        seen = (left**2 - (2 * _MEDIAN_ERROR * spread) ** 2).clip(0)
-        # Where broad light is widespread, it is there too in blocks where it happens to cancel.
-        widespread = np.abs(left) > _WIDESPREAD * _MEDIAN_ERROR * spread
-        if widespread.mean() < _WIDESPREAD_SHARE:
-            return _COHERENCE**2 * seen
-        return _COHERENCE**2 * seen + widespread.sum() * median(seen[widespread])
+        left, error = _unexplained(level, terms), _MEDIAN_ERROR * spread
+        seen = (left**2 - (2 * error) ** 2).clip(0)
+        # Broad light that the images share in unlike shapes misleads every block, and all alike.
+        broad = _surroundings(self.source, blocks)[0]
+        bright = broad - broad.min() > _BRIGHT * median(error)
+        if bright.mean() > _WIDESPREAD:
+            unlike = _unexplained(level, np.c_[terms[:, : term_count(1)], broad])[bright]
+            if np.mean(np.abs(unlike) > _UNLIKE * error[bright]) > 1 / 2:
+                return _COHERENCE**2 * seen + np.sum(np.minimum(unlike**2, median(unlike**2)))
+        return _COHERENCE**2 * seen
 
     def remove(self, pair: Pair, padded: Array) -> None:
         """Take the stray light out of a padded copy of the source, in place.
@@ -99,8 +101,17 @@ def find_unshared(pair: Pair, usable: Array) -> Unshared:
     rows, columns = BLOCK * blocks.rows[index] + down, BLOCK * blocks.columns[index] + across
     inside = (rows < pair.shape[0]) & (columns < pair.shape[1])
     return Unshared(
-        excess, blocks.on_grid(np.ones(len(blocks), bool)), (rows[inside], columns[inside])
+        excess, source, blocks.on_grid(np.ones(len(blocks), bool)), (rows[inside], columns[inside])
     )
+
+
+def _unexplained(values: Array, columns: Array) -> Array:
+    """The residuals of a robust linear fit."""
+    left = values - median(values)
+    for _ in range(3):
+        calm = np.abs(left) <= 2 * robust_rms(left)
+        left = values - columns @ np.linalg.lstsq(columns[calm], values[calm], rcond=None)[0]
+    return left
 
 
 def _surroundings(grid: Array, blocks: Blocks) -> tuple[Array, Array]:

@@ -1,0 +1,48 @@
+"""A change so strong, among so few stars, that the kernel bends to take it up."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.arrays import Array
+from .difference import Draft
+from .usable import are_stars
+from .variance import CHI2_CAP
+
+#: With this many stars, or in an image of more pixels than this, others outvote any one source.
+_MANY_STARS, _MANY_PIXELS = 25, 1024**2
+#: A change of less significance than this cannot bend the kernel.
+_BENDING_SIGMA = 15
+#: Two fits are compared beyond this many FWHM from the source.
+_OWN_FWHM = 2.5
+#: Leaving the source out must lower chi-squared there by this much, and by this share.
+_GAIN, _GAIN_SHARE = 50, 0.002
+
+
+def strongest_change(draft: Draft) -> Array | None:
+    """Its (x, y), as a row, if it may have bent the fit."""
+    pair = draft.model.pair
+    if len(pair.seeing.stars[0]) >= _MANY_STARS or draft.difference.size > _MANY_PIXELS:
+        return None
+    side = int(pair.seeing.broader) | 1
+    sums = side * np.abs(ndimage.uniform_filter(_pulls(draft), side))
+    noise = np.sqrt(draft.model.weighting.level * draft.model.prediction.correlation)
+    if sums.max() < _BENDING_SIGMA * noise:
+        return None
+    return np.array([np.unravel_index(sums.argmax(), sums.shape)[::-1]], float)
+
+
+def is_better(second: Draft, first: Draft, source: Array) -> bool:
+    """Whether the rest of the image subtracts better without the source in the fit."""
+    y, x = np.ogrid[: first.flags.shape[0], : first.flags.shape[1]]
+    radius = _OWN_FWHM * first.model.pair.seeing.broader
+    rest = (np.hypot(x - source[0, 0], y - source[0, 1]) > radius) & (
+        (first.flags | second.flags) == 0
+    )
+    after, before = (np.minimum(_pulls(d)[rest] ** 2, CHI2_CAP).sum() for d in (second, first))
+    margin = max(_GAIN, _GAIN_SHARE * before)
+    # A star stays in the fit with its flux free, which costs little, so it need only do no harm.
+    return bool(before - after > (-margin if are_stars(second.model.pair).all() else margin))
+
+
+def _pulls(draft: Draft) -> Array:
+    return draft.difference / draft.sigma * (draft.flags == 0)
