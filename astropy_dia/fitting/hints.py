@@ -66,6 +66,8 @@ def parse_scale(scale: Any, unit: u.UnitBase) -> tuple[float, float] | None:
     try:
         parts = [part.to_value(unit) if isinstance(part, u.Quantity) else part for part in parts]
     except u.UnitsError as error:
-        raise InputError(f"scale must be in {unit or 'no unit'}, target over reference.") from error
+        raise InputError(
+            f"scale must be in {unit.to_string() or 'no unit'}, target over reference."
+        ) from error
     value, uncertainty = [*parts, 0.0][:2]
     return positive_number("scale", value), positive_number("scale's error", uncertainty, zero=True)

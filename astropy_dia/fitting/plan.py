@@ -58,13 +58,18 @@ class _Pixels:
 
     @classmethod
     def choose(
-        cls, pair: Pair, usable: Array, radius: int, settings: Settings, ghosts: Array | None = None
+        cls,
+        pair: Pair,
+        usable: Array,
+        radius: int,
+        settings: Settings,
+        budget: int,
+        ghosts: Array | None = None,
     ) -> "_Pixels":
         padded, unshared = pair.padded_source(radius), None
         if settings.rejects:
             unshared = find_unshared(pair, usable)
             unshared.remove(pair, padded)
-        budget = sampling.block_budget(pair) // (2 if settings.rough else 1)
         drawn = sampling.informative_blocks(pair, usable, budget, ghosts)
         return cls(pair, usable, padded, unshared, *drawn)
 
@@ -80,11 +85,16 @@ def fit_model(
     """``ghosts`` are offsets (y, x) that an automatic kernel must reach too."""
     if settings.basis is not None:
         return _fit_given_basis(pair, allowed, settings, settings.basis.kernels)
-    pixels, model = _search_automatic_basis(pair, allowed, settings, ghosts)
-    if settings.preblur is None and (blur := _blur_for_misfit(model)) is not None:
+    budget = sampling.block_budget(pair) // (2 if settings.rough else 1)
+    pixels, model = _search_automatic_basis(pair, allowed, settings, budget, ghosts)
+    blur = _blur_for_misfit(model) if settings.preblur is None else None
+    # A spline through patchy cloud needs every star that can be had.
+    cloudy = model.layout.degrees[0] > CUBIC and budget < sampling.BUDGET and not settings.rough
+    if blur is not None or cloudy:
         del pixels, model
-        pair = pair.blurred(convolve_kernels(pair.fixed_blur, blur))
-        pixels, model = _search_automatic_basis(pair, allowed, settings, ghosts)
+        pair = pair if blur is None else pair.blurred(convolve_kernels(pair.fixed_blur, blur))
+        budget = sampling.BUDGET if cloudy else budget
+        pixels, model = _search_automatic_basis(pair, allowed, settings, budget, ghosts)
     if not settings.plain and settings.pixels != "all":
         return model
     if settings.plain:
@@ -95,13 +105,13 @@ def fit_model(
 
 
 def _search_automatic_basis(
-    pair: Pair, allowed: Array | None, settings: Settings, ghosts: Array | None
+    pair: Pair, allowed: Array | None, settings: Settings, budget: int, ghosts: Array | None
 ) -> tuple[_Pixels, Model]:
     usable = usable_pixels(pair, allowed, None)
     count = int(np.count_nonzero(usable))
     check_pixel_count(count, _FEWEST_PARAMETERS)
     pyramid, rings = automatic_basis(pair, count, ghosts)
-    pixels = _Pixels.choose(pair, usable, pyramid.radius, settings, ghosts)
+    pixels = _Pixels.choose(pair, usable, pyramid.radius, settings, budget, ghosts)
     if pair.seeing.informative:
         design = SampleDesign.build(
             pixels.blocks, pixels.padded, pyramid.kernels, settings.family, pyramid.basis_images
@@ -164,7 +174,7 @@ def _fit_given_basis(
     usable = usable_pixels(pair, allowed, np.abs(kernels).max(0) > 100 * np.finfo(float).eps)
     count, layout = int(np.count_nonzero(usable)), _layout(settings, len(kernels), Layout((0,), 0))
     check_pixel_count(count, layout.size)
-    pixels = _Pixels.choose(pair, usable, kernels.shape[-1] // 2, settings)
+    pixels = _Pixels.choose(pair, usable, kernels.shape[-1] // 2, settings, sampling.BUDGET)
     design = SampleDesign.build(pixels.blocks, pixels.padded, kernels, settings.family)
     if settings.degrees_given and settings.regularization is not None and not settings.rejects:
         return _refit(pixels, design, layout, None, None, settings)

@@ -14,7 +14,7 @@ from .unshared import Unshared
 from .usable import are_stars
 
 #: The most blocks in a sample, and the share of them that is drawn evenly, for the background.
-_BUDGET, _SKY_SHARE = 850, 0.15
+BUDGET, _SKY_SHARE = 850, 0.15
 #: A small image of sharp stars needs fewer: this many for 256 by 256 pixels and this FWHM.
 #: They grow as the FWHM, and as this power of the area, which brings more terms and objects.
 _SMALL_BUDGET, _SMALL_AREA, _SMALL_FWHM, _AREA_POWER = 240, 256**2, 4.5, 0.45
@@ -84,9 +84,9 @@ def all_blocks(pair: Pair, usable: Array) -> Blocks:
 
 
 def block_budget(pair: Pair) -> int:
-    growth = (np.prod(pair.shape) / _SMALL_AREA) ** _AREA_POWER
+    growth = (pair.data.size / _SMALL_AREA) ** _AREA_POWER
     growth = max(growth, 1) * max(pair.seeing.broader / _SMALL_FWHM, 1)
-    return int(min(_SMALL_BUDGET * growth, _BUDGET))
+    return int(min(_SMALL_BUDGET * growth, BUDGET))
 
 
 def informative_blocks(

@@ -157,7 +157,7 @@ class Matcher:
         points, images = self._pairs(transform, self.points, self.tolerance)
         misses = np.hypot(*(transform(points) - images).T) / self.tolerance
         proof = max(
-            _significance(np.count_nonzero(misses <= share) - spent, chance * share**2)
+            _significance(int(np.sum(misses <= share)) - spent, chance * share**2)
             for share in _CLOSENESS
         )
         return Match(transform, pairs, possible, proof, confirmed)

@@ -6,7 +6,6 @@ from functools import cache
 import numpy as np
 
 from ..core.arrays import Array, clipped_rms, median
-from ..core.shapes import gaussian_blur
 
 #: A stated noise within this factor of what the pixels show is believed: gains are often a
 #: tenth off, and faint stars and flat fields add as much again.
@@ -24,7 +23,9 @@ _RISE = 1.1
 #: Crowded stars keep rising.
 _LEVELLING = 1.3
 #: The variances, in pixels squared, of the Gaussian noise kernels that are tried.
-_KERNEL_VARIANCES = np.geomspace(0.02, 1.2, 40)
+_KERNEL_VARIANCES = np.geomspace(0.1, 1.2, 40)
+#: They are cut at this many sigma, where a hundredth of the peak is left.
+_KERNEL_REACH = 3
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,11 @@ def measure_noise(data: Array, bad: Array, interpolated: bool = False) -> SkyNoi
 @cache
 def _kernels() -> tuple[list[Array], Array]:
     """Ever wider noise kernels, and the second differences that each leaves of unit noise."""
-    kernels = [gaussian_blur(np.eye(2) * variance) for variance in _KERNEL_VARIANCES]
+    kernels = []
+    for variance in _KERNEL_VARIANCES:
+        reach = int(np.ceil(_KERNEL_REACH * np.sqrt(variance)))
+        profile = np.exp(-(np.arange(-reach, reach + 1) ** 2) / (2 * variance))
+        kernels.append(np.outer(profile, profile))
     kernels = [kernel / np.linalg.norm(kernel) for kernel in kernels]
     responses = np.empty((len(kernels), len(_LAGS)))
     for index, column in np.ndindex(responses.shape):
