@@ -82,6 +82,7 @@ class DIAWarning(AstropyUserWarning, UserWarning):
 def warn(message: str) -> None:
     """Issue a `DIAWarning` that points at the caller's own line."""
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+    ours = f"{__package__}.", "functools"  # a cached property is called from there
+    while frame and frame.f_globals.get("__name__", "").startswith(ours):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, DIAWarning, stacklevel=level)

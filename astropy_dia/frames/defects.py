@@ -118,14 +118,16 @@ def spikes(data: Array, bad: Array, sigma: float, slope: float, spill: float) ->
         gone = found[beside].reshape(sides.shape)
         # Beside a spike, the opposite neighbour speaks for both, but only for the highest left.
         summit = (gone | (sides <= height[:, None, None])).all((1, 2))
-        spilled = np.where(gone, sides[..., ::-1], sides).mean(2).min(1)
+        spilled = np.where(gone, sides[..., ::-1], sides).mean(2)
+        # A masked neighbour may hide the rest of a star, so that axis says nothing.
+        spilled = np.where(bad[beside].reshape(sides.shape).any(2), height[:, None], spilled).min(1)
         noise = np.sqrt(sigma**2 + slope * data[rows, columns].clip(0))
         noise = np.maximum(noise, _UNEVEN_RIM * slope_around)
         sharp = height > (_TOO_FAINT if peel else SIGNIFICANT) * noise
         sharp &= spill * height - spilled > (not peel) * _TOO_FAINT * noise * np.sqrt(
             spill**2 + 0.5
         )
-        sharp &= (summit | (not peel)) & ~bad[beside].all(1)
+        sharp &= summit | (not peel)
         if not sharp.any():
             break
         found[rows[sharp], columns[sharp]] = True
