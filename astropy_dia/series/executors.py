@@ -1,7 +1,9 @@
 """The places where frames can run, and how each is sent the work that the frames share."""
 
+import math
 import os
 import pickle
+import time
 import uuid
 from concurrent import futures
 from contextlib import suppress
@@ -19,6 +21,9 @@ FRAMES_IN_FLIGHT = 2
 UNKNOWN_WORKERS = 16
 #: An idle worker ends after this many seconds, and is started again when it is needed.
 IDLE_SECONDS = 60
+#: A cluster that has lost every worker gets this many seconds to replace one. Dask's own
+#: clusters give a worker up after 15.
+DESERTED_SECONDS = 45
 
 
 class Backend:
@@ -41,6 +46,10 @@ class Backend:
     def repaired(self) -> "Backend":
         """A backend that works, after one of this one's workers died."""
         return self
+
+    def is_deserted(self) -> bool:
+        """Whether all its workers have gone, so that waiting would never end."""
+        return False
 
     def close(self) -> None:
         """Release whatever is ours. The caller's executor stays open."""
@@ -122,6 +131,20 @@ class DaskBackend(Backend):
         self.client, self.executor, self.key = client, client.get_executor(pure=False), ""
         self.width = FRAMES_IN_FLIGHT * max(sum(client.nthreads().values()), FRAMES_IN_FLIGHT)
         self._job: Job | None = None
+        #: When a worker was last seen. A cluster that has had none yet is waited for.
+        self._seen = time.monotonic() if client.nthreads() else math.inf
+
+    def is_deserted(self) -> bool:
+        if self.client.nthreads():
+            self._seen = time.monotonic()
+        return time.monotonic() - self._seen > DESERTED_SECONDS
+
+    def repaired(self) -> Backend:
+        if not self.is_deserted():
+            return self
+        warn("The cluster has lost all its workers. The run goes on in processes on this machine.")
+        self.unshare()
+        return OwnProcesses(allowed_threads())
 
     def share(self, job: Job) -> None:
         from .dask_plugin import JobPlugin
@@ -143,6 +166,7 @@ class DaskBackend(Backend):
     def submit(self, exposure: Exposure, with_job: bool = False) -> "futures.Future[Any]":
         import dask
 
+        self._seen = max(self._seen, time.monotonic())  # frames are sent as others come back
         package = pickle.dumps(self._job) if with_job else None
         # A frame in memory has to travel somehow, so Dask's advice against it is of no use.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):

@@ -21,6 +21,8 @@ __all__ = ["Failure", "Runner", "Task"]
 #: Starting a process takes about as long as this many small frames do.
 FRAMES_PER_PROCESS = 3
 MOST_WORKERS = 1024
+#: After this many seconds without a result, the workers are counted.
+PATIENCE = 5.0
 
 
 class Runner:
@@ -104,7 +106,11 @@ class Runner:
                 while waiting and not suspects and len(running) < self.backend.width:
                     entry = waiting.popleft()
                     running[self.backend.submit(entry[1])] = entry
-                for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                done = futures.wait(running, PATIENCE, futures.FIRST_COMPLETED).done
+                if not done and self.backend.is_deserted():
+                    suspects += running.values()
+                    break
+                for future in done:
                     index, exposure = entry = running.pop(future)
                     outcome = _outcome(future)
                     if outcome is Request.NEW_WORKER:
