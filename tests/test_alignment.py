@@ -3,6 +3,7 @@ import pytest
 from astropy.wcs import WCS
 
 from astropy_dia import AlignmentError, DIAFitter, NoiseModel, align, subtract
+from astropy_dia.frames.matching import Matcher
 
 from .fields import catalogue, gaussians, observe, robust_std, scatter, star_pair, worst_star
 
@@ -135,3 +136,28 @@ def test_different_fields_are_refused(count, seed):
     target.wcs = reference.wcs = tangent((200, 200), np.eye(2))
     with pytest.raises(AlignmentError, match="same field"):
         subtract(target, reference)
+
+
+def test_held_out_stars_must_bear_a_match_out():
+    """Every star that the search sees has a twin, and the ones held out have none."""
+    rng = np.random.default_rng(0)
+    points = rng.uniform(0, 500, (60, 2))
+    others = points + np.array([7, -4])
+    assert Matcher(points, others, (500, 500), 1.5).by_shift().convincing
+    others[1::4] = rng.uniform(0, 500, (15, 2))
+    match = Matcher(points, others, (500, 500), 1.5).by_shift()
+    assert not match.convincing
+
+
+def test_a_close_match_outranks_one_that_bends_between_two_populations():
+    """Blemishes that stay on the detector lie a few pixels from the stars in their offsets."""
+    rng = np.random.default_rng(0)
+    points = rng.uniform(0, 640, (100, 2))
+    others = points + rng.normal(0, 0.05, points.shape)
+    others[:65] += [5, 4]
+    spurious = rng.uniform(0, 640, (2, 100, 2))
+    match = Matcher(
+        np.r_[points, spurious[0]], np.r_[others, spurious[1]], (640, 640), 3
+    ).by_shift()
+    corners = np.array([[0.0, 0], [640, 0], [0, 640], [640, 640]])
+    np.testing.assert_allclose(match.transform(corners) - corners, [[5, 4]] * 4, atol=0.15)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from astropy import units as u
+from scipy import ndimage
 
 from astropy_dia import DIAWarning, InputError, subtract
 
@@ -128,3 +129,41 @@ def test_stamps_are_taken_as_aligned_with_a_warning():
 def test_bad_hints(options, message):
     with pytest.raises(InputError, match=message):
         subtract(*stamps([(14, 48, 6e4)]), **{"aligned": True} | options)
+
+
+def test_a_template_whose_sky_subtraction_ate_the_host():
+    shape = 300, 300
+    x, y, flux = catalogue(shape, 110)
+    rows, columns = np.indices(shape)
+    host = 1500 * np.exp(-np.hypot(columns - 150, (rows - 150) / 0.6) / 24)
+    target, reference = (
+        gaussians(shape, x, y, flux, fwhm) + ndimage.gaussian_filter(host, fwhm / 2.355)
+        for fwhm in (4, 3)
+    )
+    template = observe(reference, 2, 16)
+    template.data -= 0.5 * ndimage.gaussian_filter(host, 40)
+    quality = subtract(observe(0.8 * target, 1), template).quality
+    assert abs(quality["scale"] - 0.8) < min(3 * quality["scale_error"], 0.03)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_supernova_among_few_stars_in_the_convolved_image(seed):
+    """The kernel could otherwise learn to cancel it with an echo of its host."""
+    shape = 140, 140
+    x, y, flux = catalogue(shape, 8, seed, brightest=3e4)
+
+    def scene(fwhm):
+        host = gaussians(shape, [70], [70], 4e5, np.hypot(fwhm, 9))
+        return gaussians(shape, x, y, flux + 8000, fwhm) + host
+
+    new = gaussians(shape, [71.3], [78.6], 1e5, 3.2)
+    result = subtract(observe(0.8 * (scene(3.2) + new), seed), observe(scene(4), 9, 2))
+    row = result.photometry([(71.3, 78.6)])[0]
+    assert (result.choices["convolve"], row["flags"]) == ("target", 0)
+    assert row["flux"].value == pytest.approx(1e5, rel=0.05)
+
+
+def test_the_smoothness_does_not_shrink_a_known_scale():
+    pair = stamps([(31.2, 30.7, 4e4)], change=-3000)
+    result = subtract(*pair, aligned=True, scale=(0.8, 0.016), sources=[(31.2, 30.7)])
+    assert result.quality["scale"] == pytest.approx(0.8, rel=0.004)

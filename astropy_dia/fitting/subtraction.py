@@ -97,7 +97,7 @@ def subtract_frames(
 
 
 def _best_draft(pair: Pair, allowed: Array | None, settings: Settings) -> Draft:
-    """Fit and subtract, and do so again if one change has bent the kernel or the stars have ghosts."""
+    """Fit and subtract, and again if one change has bent the kernel or the stars have ghosts."""
     first = draft(fit_model(pair, allowed, settings), settings)
     if settings.basis is not None or settings.rough:
         return first
