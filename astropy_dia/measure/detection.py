@@ -52,7 +52,7 @@ def find_candidates(photometer: Photometer, threshold: float) -> tuple[Array, Ar
 
 
 def bright_leverages(photometer: Photometer) -> Array:
-    """`Photometer.leverages` of whatever is bright, in the difference or in the reference."""
+    """`Absorption.to_store` of whatever is bright, in the difference or in the reference."""
     changed = peaks(photometer.score, LEVERAGE_SIGMA / 2, PEAK_SEPARATION * photometer.fwhm)
     stars = bright_peaks(photometer.subtraction.model, photometer.mask)
-    return photometer.leverages(*np.hstack([changed, stars]).astype(float))
+    return photometer.absorption.to_store(*np.hstack([changed, stars]).astype(float))

@@ -1,18 +1,16 @@
 """Forced photometry on the difference, with errors and flags from each source's own place."""
 
 from dataclasses import dataclass, fields
-from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..core.arrays import Array, cutouts, distances, thinned
 from ..core.threads import parallel_map, pieces
-from ..fitting.leverage import Leverage
 from ..fitting.record import Subtraction
 from ..flags import PixelFlag, SourceFlag
 from ..psf.profiles import PSF
 from . import filtering, shapes
+from .absorption import Absorption
 from .correlation import NoiseStructure
 from .sharpness import Sharpness
 from .stamp_fit import SKY_SIGMA, Method, Scene, StampFit, dot
@@ -48,8 +46,6 @@ JUDGED_SIGMA = 2.5
 BATCH_PIXELS = 300_000
 #: A place has no hold on the fit unless its light, old or new, has this significance.
 LEVERAGE_SIGMA = 20.0
-#: The fit's response is worked out for this many sources at a time, to bound its memory.
-LEVERAGE_BATCH = 50
 
 
 @dataclass(frozen=True)
@@ -107,13 +103,9 @@ class Photometer:
         flatten(self.score, self.mask, psf)
         self.scatter = scatter or LocalScatter(self.score, self.scene, self.colour_scatter)
         self.scatter.divide(self.score)
+        self.absorption = Absorption(self.scene)
         self._sharpness = Sharpness(self.scene)
         self.witnesses = Witnesses(self.scene, self.score)
-
-    @cached_property
-    def _leverage(self) -> Leverage | None:
-        influence = self.subtraction.solution.influence
-        return Leverage(self.subtraction, influence, self.fwhm) if influence else None
 
     def on_image(self, x: Array, y: Array) -> Array:
         height, width = self.subtraction.shape
@@ -136,20 +128,17 @@ class Photometer:
         inside = np.flatnonzero(self.on_image(x, y))
         columns = np.full((len(fields(Fluxes)), len(x)), np.nan)
         columns[-2:] = [[SourceFlag.MASKED | SourceFlag.NO_DATA], [0]]
-        leverage = self._leverage
 
         def fill(batch: tuple[Array, Array]) -> None:
             index, own = inside[batch[0]], batch[1]
             fit = StampFit(self.scene, x[index], y[index], method, together)
-            columns[:, index[own]] = np.array(list(vars(self._fluxes(fit, leverage)).values()))[
-                :, own
-            ]
+            columns[:, index[own]] = np.array(list(vars(self._fluxes(fit)).values()))[:, own]
 
         parallel_map(fill, self.batches(y[inside], method, together))
         *values, flags, reliability = columns
         return Fluxes(*values, flags.astype(np.int32), reliability)  # type: ignore[call-arg]
 
-    def _fluxes(self, fit: StampFit, leverage: Leverage | None) -> Fluxes:
+    def _fluxes(self, fit: StampFit) -> Fluxes:
         x, y, solution = fit.x, fit.y, self.subtraction.solution
         scatter, nearby = self.scatter.at(x, y), self.witnesses.at(x, y, self.colour_scatter)
         padding = 0 if isinstance(fit.method, str) else self.noise.radius
@@ -160,11 +149,16 @@ class Photometer:
         host = ((host - self._sky) / self.noise.unit).astype(np.float32, copy=False)
         fraction = np.hypot(self.colour_scatter, nearby.offset)
         floor = fit.ring_median(host, np.arange(len(x)))
-        level, level_variance, part = fit.background(fraction * floor)
-        area = fit.weights.sum((1, 2))
+        area, on_host = fit.weights.sum((1, 2)), dot(fit.weights, host)
+        lit = np.maximum(np.abs(fit.flux), np.abs(on_host)) ** 2
+        lit = lit > LEVERAGE_SIGMA**2 * variances.sum(0)
+        # Where the model's own level is uncertain, the ring around the source knows it better.
+        ring = np.broadcast_to(fit.ring / np.float32(fit.ring.sum()), fit.weights.shape)
+        model_level = self.absorption.level_error(fit, lit, ring)
+        level, level_variance, part = fit.background(np.hypot(fraction * floor, model_level))
         flux = fit.flux - fit.unblended(level * area)
         # Light that faded is on the reference's own scale; only what both images hold can differ.
-        steady = dot(fit.weights, host) - part * floor * area
+        steady = on_host - part * floor * area
         host_error = fraction * np.abs(steady + np.clip(flux, -steady.clip(0), 0))
         unexpected = (np.abs(level) - SKY_SIGMA * fraction * np.abs(floor)).clip(0)
         host_error = np.hypot(host_error, UNEVENNESS * unexpected * area)
@@ -184,9 +178,10 @@ class Photometer:
         if fit.blends:
             misfit[index] = np.where(fit.blends.inseparable[index], np.inf, misfit[index])
 
-        lit = np.maximum(np.abs(flux), np.abs(dot(fit.weights, host))) > LEVERAGE_SIGMA * noise
-        absorbed, kernel_error = self._fit_effects(fit, leverage, lit)
-        restored = self._stayed_in_fit(fit, absorbed > LEAST_RESTORED)
+        absorbed, kernel_error = self.absorption.effects(
+            fit, lit, lambda i: fit.weights[i] - (part * area)[i, None, None] * ring[i]
+        )
+        restored = self.absorption.stayed_in_fit(fit, absorbed > LEAST_RESTORED)
         left = 1 - restored * np.minimum(absorbed, MOST_RESTORED)
         # In the fit, a source's noise is damped as its flux is. Outside, the model's adds to it.
         kernel_variance = (kernel_error**2 - absorbed * noise**2).clip(0)
@@ -256,39 +251,3 @@ class Photometer:
         # Just past the limit: the flux is often good, so such a source outranks an artefact.
         severity[index] = np.maximum(severity[index], touched * 1.1)
         return severity
-
-    def leverages(self, x: Array, y: Array) -> Array:
-        """Rows of (x, y, share taken up, kernel's error) for those places that sway the fit."""
-        if self._leverage is None:
-            return np.empty((0, 4))
-        near = self._leverage.matters(x, y)
-        if not near.any():
-            return np.empty((0, 4))
-        fit = StampFit(self.scene, x[near], y[near], "psf", False)
-        absorbed, error = self._fit_effects(fit, self._leverage, fit.measurable)
-        return np.c_[fit.x, fit.y, absorbed, error * self.noise.unit]
-
-    def _stayed_in_fit(self, fit: StampFit, chosen: Array) -> Array:
-        """Which of these were neither named nor rejected, and so could bend the fit."""
-        index, named = np.flatnonzero(chosen), self.subtraction.sources
-        flags = cutouts(self.subtraction.flags, fit.column[index], fit.row[index], fit.radius)
-        importance = fit.importance[index]
-        rejected = dot(importance, flags & np.uint8(PixelFlag.REJECTED) != 0)
-        stayed = chosen.copy()
-        stayed[index] = rejected < importance.sum((1, 2)) / 2
-        if len(named):
-            stayed[index] &= KDTree(named).query(np.c_[fit.x, fit.y][index])[0] > self.psf.core
-        return stayed
-
-    def _fit_effects(self, fit: StampFit, leverage: Leverage | None, lit: Array) -> Array:
-        """The fraction of each flux that the fit took up, and the kernel's error in noise steps."""
-        effects = np.zeros((2, len(fit.x)))
-        if leverage is not None:
-            chosen = np.flatnonzero(leverage.matters(fit.x, fit.y) & fit.measurable & lit)
-            for part in pieces(len(chosen), LEVERAGE_BATCH):
-                i = chosen[part]
-                effects[:, i] = leverage.of(fit.x[i], fit.y[i], fit.weights[i], fit.stars[i])
-        elif (stored := self.subtraction.leverages) is not None and len(stored):
-            distance, nearest = KDTree(stored[:, :2]).query(np.c_[fit.x, fit.y])
-            effects = stored[nearest, 2:].T * (lit & (distance < self.psf.core))
-        return effects / [[1], [self.noise.unit]]
