@@ -10,7 +10,6 @@ from typing import Any
 
 import astropy_dia as dia
 
-from ..io.saving import atomic, check_outputs
 from . import series_flags
 from .options import save_figure
 
@@ -26,6 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
+    from ..io.saving import check_outputs
+
     folder, options = Path(arguments.output).expanduser(), series_flags.as_options(arguments)
     names = [f"light_curves.{ending}" for ending in (arguments.format or "ecsv", "png")]
     names += ["sources.ecsv", "others.ecsv", "report.html", *["aavso.txt"] * bool(arguments.aavso)]
@@ -51,6 +52,8 @@ def run(arguments: Namespace) -> int:
 
 def _save(curves: Any, sources: Any, folder: Path, arguments: Namespace) -> list[str]:
     from astropy.table import Table
+
+    from ..io.saving import atomic, check_outputs
 
     ending = arguments.format or ("fits" if len(curves) > MOST_TEXT_ROWS else "ecsv")
     path = folder / f"light_curves.{ending}"

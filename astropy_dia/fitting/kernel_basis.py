@@ -66,9 +66,7 @@ def automatic_basis(pair: Pair, pixel_count: int, ghosts: Array | None) -> tuple
     """
     seeing = pair.seeing
     blur = np.sum(pair.fixed_blur * distances(len(pair.fixed_blur) // 2) ** 2) / 2
-    broadening = np.abs(np.linalg.eigvalsh(seeing.broadening)).max()
-    longest = max(seeing.broader**2, seeing.sharper**2 + FWHM_PER_SIGMA**2 * broadening)
-    longest = np.sqrt(longest + FWHM_PER_SIGMA**2 * blur)
+    longest = np.sqrt(seeing.longest**2 + FWHM_PER_SIGMA**2 * blur)
     offset = float(np.abs(seeing.offset).max()) + seeing.distortion
     extent = max(_EXTENT_FWHM * longest, _EXTENT_RANGE[0]) + offset
     extent = min(extent, min(pair.shape) / 4, _EXTENT_RANGE[1])

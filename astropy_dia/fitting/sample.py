@@ -16,8 +16,8 @@ from .usable import are_stars
 #: The most blocks in a sample, and the share of them that is drawn evenly, for the background.
 BUDGET, _SKY_SHARE = 850, 0.15
 #: A small image of sharp stars needs fewer: this many for 256 by 256 pixels and this FWHM.
-#: They grow as the FWHM, and as this power of the area, which brings more terms and objects.
-_SMALL_BUDGET, _SMALL_AREA, _SMALL_FWHM, _AREA_POWER = 240, 256**2, 4.5, 0.45
+#: They grow as a star's area, and as this power of the image's, for its further terms and stars.
+_SMALL_BUDGET, _SMALL_AREA, _SMALL_FWHM, _AREA_POWER = 320, 256**2, 4.5, 0.35
 #: A block is worth its information to this power. Below one, faint stars get their turn.
 _WORTH = 0.7
 #: Blocks with less information than this, in chi-squared a pixel, count as sky.
@@ -85,7 +85,7 @@ def all_blocks(pair: Pair, usable: Array) -> Blocks:
 
 def block_budget(pair: Pair) -> int:
     growth = (pair.data.size / _SMALL_AREA) ** _AREA_POWER
-    growth = max(growth, 1) * max(pair.seeing.broader / _SMALL_FWHM, 1)
+    growth = max(growth, 1) * max(pair.seeing.longest / _SMALL_FWHM, 1) ** 2
     return int(min(_SMALL_BUDGET * growth, BUDGET))
 
 

@@ -66,6 +66,12 @@ class Seeing:
     def broader(self) -> float:
         return max(self.fwhm)
 
+    @property
+    def longest(self) -> float:
+        """The FWHM along the broader stars' long axis."""
+        broadening = np.abs(np.linalg.eigvalsh(self.broadening)).max()
+        return float(max(self.broader, np.sqrt(self.sharper**2 + FWHM_PER_SIGMA**2 * broadening)))
+
     def swapped(self) -> "Seeing":
         return replace(
             self,

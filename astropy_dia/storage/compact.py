@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from scipy import ndimage
 
 from ..core.arrays import Array, thinned
 from ..core.basis import BasisSet
@@ -97,22 +98,24 @@ def compressed_images(
 
 def _variance_terms(subtraction: Subtraction, name: str, sky: float) -> list[float]:
     """An input's variance as a sum of the `_predictors`, and last its floor."""
-    images = subtraction.images[f"{name}_sigma"], subtraction.sigma, subtraction.model
     good = np.flatnonzero(~subtraction.mask) if not subtraction.mask.all() else np.arange(1)
     noisy = good[subtraction.sigma.flat[good] > _NOISY * np.median(thinned(subtraction.sigma))]
     index = np.concatenate([part[:: 1 + len(part) // _NOISE_SAMPLE] for part in (good, noisy)])
-    own, sigma, model = (image.flat[index].astype(float) for image in images)
-    predictors = _predictors(sigma, model - sky, subtraction.difference.flat[index])
-    design = np.column_stack(predictors) / sigma[:, None] ** 2
+    own = subtraction.images[f"{name}_sigma"].flat[index].astype(float)
+    predictors = _predictors(subtraction.sigma, subtraction.model - sky, subtraction.difference)
+    design = np.column_stack([image.flat[index] for image in predictors]) / own[:, None] ** 2
     norms = np.linalg.norm(design, axis=0) + np.finfo(float).tiny
-    terms = np.linalg.lstsq(design / norms, (own / sigma) ** 2, rcond=1e-4)[0] / norms
+    terms = np.linalg.lstsq(design / norms, np.ones(len(own)), rcond=1e-4)[0] / norms
     return [*terms.tolist(), float(np.quantile(own, _DEEPEST) ** 2)]
 
 
 def _predictors(sigma: Array, light: Array, difference: Array) -> list[Array]:
-    """The difference's variance, the steady light, the light that changed, and a constant."""
+    """The difference's variance, the steady light, the light that changed, and a constant.
+
+    The light's curvature comes last. It makes the stars of the convolved input sharper again.
+    """
     changed = difference * (np.abs(difference) > _CHANGED_SIGMA * sigma)
-    return [sigma.astype(float) ** 2, light, changed, np.ones_like(light)]
+    return [sigma.astype(float) ** 2, light, changed, np.ones_like(light), ndimage.laplace(light)]
 
 
 def stand_ins(
@@ -125,6 +128,6 @@ def stand_ins(
     images["reference"] = (images["model"] - solution.background_map()) / solution.scale_map()
     predictors = _predictors(sigma, light, difference)
     for name, (*terms, floor) in figures["variances"].items():
-        variance = sum(term * image for term, image in zip(terms, predictors, strict=True))
+        variance = sum(term * image for term, image in zip(terms, predictors, strict=False))
         images[f"{name}_sigma"] = np.sqrt(np.maximum(variance, floor))
     return {name: image.astype(difference.dtype) for name, image in images.items()}
