@@ -90,6 +90,8 @@ class _Grid:
             loud = self._loud(background, self.valid & ~loud)
         # Where sources crowd the image, their wings do less harm than having no sky at all.
         wide = _widened(loud)
+        if np.mean(~wide[self.valid]) <= _WIDEST_SHARE:
+            wide = ndimage.binary_dilation(loud)
         return wide if np.mean(~wide[self.valid]) > _WIDEST_SHARE / 2 else loud
 
     def _loud(self, background: Array, calm: Array) -> Array:
