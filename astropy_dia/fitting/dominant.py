@@ -33,6 +33,8 @@ def strongest_change(draft: Draft) -> Array | None:
 
 def is_better(second: Draft, first: Draft, source: Array) -> bool:
     """Whether the rest of the image subtracts better without the source in the fit."""
+    if second.model.scatters_more_than(first.model):
+        return False
     y, x = np.ogrid[: first.flags.shape[0], : first.flags.shape[1]]
     radius = _OWN_FWHM * first.model.pair.seeing.broader
     rest = (np.hypot(x - source[0, 0], y - source[0, 1]) > radius) & (

@@ -18,9 +18,6 @@ _STAR_CLIP = 0.999
 #: An echo must reach this many sigma in both halves of the window. It extends to this many in
 #: their sum, or to this share of its peak.
 _SEED, _EXTENT, _EXTENT_SHARE = 6, 4, 0.1
-#: A fit is worse if its noise or its objects' scatter is this many times greater. A scatter
-#: below this fraction is too slight to compare.
-_WORSE, _SLIGHT = 1.2, 0.01
 
 
 def missed_offsets(model: Model, difference: Array, masked: Array) -> Array:
@@ -60,9 +57,7 @@ def missed_offsets(model: Model, difference: Array, masked: Array) -> Array:
 
 def explained(ghosts: Array, left: Array, before: Model, after: Model) -> bool:
     """Whether a wider kernel removed the echo, and did not spoil the sky or the stars to do so."""
-    if after.weighting.level > _WORSE * before.weighting.level:
-        return False
-    if after.weighting.objects.scatter > _WORSE * max(before.weighting.objects.scatter, _SLIGHT):
+    if after.scatters_more_than(before):
         return False
     return 2 * len({*map(tuple, left)} & {*map(tuple, ghosts)}) < len(ghosts)
 

@@ -19,6 +19,9 @@ from .weighting import Prediction, Weighting
 _EXACT_SCALE = 1e-6
 #: A penalty that would shrink the kernel by more than this share is far from its solution.
 _MOST_SHRINKAGE = 0.2
+#: A fit is worse if its noise or its objects' scatter is this many times greater. A scatter
+#: below this fraction is too slight to compare.
+_WORSE, _SLIGHT_SCATTER = 1.2, 0.01
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,12 @@ class Model:
     @cached_property
     def kernel(self) -> VaryingKernel:
         return kernel_of(self.design, self.layout, self.coefficients)
+
+    def scatters_more_than(self, other: "Model") -> bool:
+        """Whether this fit of the same images is clearly the worse, on the sky or on the stars."""
+        ours, theirs = self.weighting, other.weighting
+        on_stars = ours.objects.scatter > _WORSE * max(theirs.objects.scatter, _SLIGHT_SCATTER)
+        return on_stars or ours.level > _WORSE * theirs.level
 
 
 def kernel_of(design: Design, layout: Layout, coefficients: Array) -> VaryingKernel:

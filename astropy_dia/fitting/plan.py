@@ -42,7 +42,7 @@ _ALIASING_BLOCKS, _ALIASING_STARS, _ALIASING_VARIANCE = 30, 10, 4
 #: A blur of this many FWHM removes the frequencies past the first null of a ring's spectrum.
 _RING_FWHM, _RING_MISFIT, _RING_BLUR = 7, 0.015, 0.6
 #: That is judged on this many of the brightest objects.
-_RING_OBJECTS = 7
+_RING_OBJECTS = 9
 
 
 @dataclass(frozen=True)
@@ -147,14 +147,14 @@ def _blur_for_misfit(model: Model) -> Array | None:
 
 
 def _misfit_of_objects(model: Model) -> float:
-    """The squared fraction of themselves that the brightest leave, whatever lies on a few."""
+    """The squared fraction of themselves that three quarters of the brightest objects leave."""
     weighting, sample = model.weighting, model.sample
     left, power = (
         sample.blocks.per_object((image * sample.usable).sum(1, dtype=float))
         for image in (weighting.residual**2 - weighting.expected, model.prediction.light**2)
     )
     brightest = np.argsort(-power)[:_RING_OBJECTS]
-    return float(np.median(left[brightest] / power[brightest].clip(np.finfo(float).tiny)))
+    return float(np.quantile(left[brightest] / power[brightest].clip(np.finfo(float).tiny), 1 / 4))
 
 
 def _smoothing(model: Model) -> Array | None:

@@ -104,7 +104,7 @@ def _best_draft(pair: Pair, allowed: Array | None, settings: Settings) -> Draft:
     named = len(pair.known.sources) or not settings.rejects
     if not named and (source := dominant.strongest_change(first)) is not None:
         with suppress(FitError):
-            without = replace(first.model.pair, known=replace(pair.known, sources=source))
+            without = replace(pair, known=replace(pair.known, sources=source))
             second = draft(fit_model(without, allowed, settings), settings)
             first = second if dominant.is_better(second, first, source) else first
 

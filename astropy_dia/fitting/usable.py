@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.arrays import Array, disc, grow, nearest
+from ..core.arrays import Array, cutouts, disc, grow, nearest
 from ..errors import FitError
 from ..frames.frame import Fault
 from .pair import HARMFUL, Pair
@@ -15,6 +15,9 @@ _NEAR_HOLE, _NEAR_SATURATION = 1.5, 3.5
 _ENOUGH = 0.25
 #: A source that may have changed is left out to this many FWHM, which holds 97% of its light.
 _NAMED_FWHM = 2.5
+#: A bright one is left out until its wings, which fall as this power of the radius, are this
+#: share of the noise; but to no more than this share of the image's side.
+_WING_POWER, _FAINT_WING, _MOST_LEFT_OUT = 6, 0.05, 0.25
 
 
 def usable_pixels(pair: Pair, allowed: Array | None, footprint: Array | None) -> Array:
@@ -28,8 +31,8 @@ def usable_pixels(pair: Pair, allowed: Array | None, footprint: Array | None) ->
     )
     if allowed is not None:
         good &= allowed
-    if len(transients := pair.known.sources[~are_stars(pair)]):
-        good &= ~_discs(transients, _NAMED_FWHM * pair.seeing.broader, pair)
+    for x, y in pair.known.sources[~are_stars(pair)]:
+        _leave_out(good, x, y, pair)
     enough = _ENOUGH * np.count_nonzero(good)
     if footprint is not None:
         usable = good & ~_reached(pair, pair.outer.bad, footprint, edge=True)
@@ -58,11 +61,20 @@ def are_stars(pair: Pair) -> Array:
     return found
 
 
-def _discs(points: Array, radius: float, pair: Pair) -> Array:
-    x, y = nearest(points[np.all((points > -1) & (points < pair.shape[::-1]), axis=1)]).T
-    centres = np.zeros(pair.shape, bool)
-    centres[y.clip(0, pair.shape[0] - 1), x.clip(0, pair.shape[1] - 1)] = True
-    return grow(centres, disc(radius))
+def _leave_out(good: Array, x: float, y: float, pair: Pair) -> None:
+    """Clear a disc around a transient."""
+    fwhm, place = pair.seeing.broader, nearest(np.array([[x], [y]]))
+    fixed, source = (
+        cutouts(frame.data, *place, int(np.ceil(fwhm))) for frame in (pair.fixed, pair.source)
+    )
+    peak = abs(fixed.sum() - pair.ratio * source.sum()) / fwhm**2
+    wings = fwhm * (peak / (_FAINT_WING * pair.fixed.sigma)) ** (1 / _WING_POWER)
+    radius = max(_NAMED_FWHM * fwhm, min(wings, _MOST_LEFT_OUT * min(pair.shape)))
+    rows, columns = (
+        np.arange(max(int(centre - radius), 0), min(int(centre + radius) + 2, side))
+        for centre, side in zip((y, x), pair.shape, strict=True)
+    )
+    good[np.ix_(rows, columns)] &= np.hypot(rows[:, None] - y, columns - x) > radius + 0.5
 
 
 def _reached(pair: Pair, bad: Array, footprint: Array, edge: bool) -> Array:
