@@ -29,6 +29,8 @@ from .weighting import stated_variance
 
 #: The most basis-image values to hold; a larger fit of all pixels runs on FFTs.
 STORED_VALUES = 3e7
+#: Objects that scatter by more than a flat field explains may show cloud in a larger sample.
+_HIDES_CLOUD = 0.02
 #: The smallest automatic model has about this many parameters.
 _FEWEST_PARAMETERS = 40
 #: The degrees of a caller's basis are lowered until each parameter has this many pixels.
@@ -89,7 +91,8 @@ def fit_model(
     pixels, model = _search_automatic_basis(pair, allowed, settings, budget, ghosts)
     blur = _blur_for_misfit(model) if settings.preblur is None else None
     # A spline through patchy cloud needs every star that can be had.
-    cloudy = model.layout.degrees[0] > CUBIC and budget < sampling.BUDGET and not settings.rough
+    cloudy = model.layout.degrees[0] > CUBIC or model.weighting.objects.scatter > _HIDES_CLOUD
+    cloudy = cloudy and budget < sampling.BUDGET and not settings.rough
     if blur is not None or cloudy:
         del pixels, model
         pair = pair if blur is None else pair.blurred(convolve_kernels(pair.fixed_blur, blur))
