@@ -40,7 +40,9 @@ def ensemble_photometry(folder):
             points = np.vstack([TRES1, stars[:20]]) - brightest
         x, y = (points + brightest).T
         for box in 11, 7:
-            x, y = centroid_sources((image - 200).clip(1e-6), x, y, box, centroid_func=centroid_com)
+            x, y = centroid_sources(
+                (image - 200).clip(1e-6), x, y, box_size=box, centroid_func=centroid_com
+            )
         sky = ApertureStats(image, CircularAnnulus(np.c_[x, y], 10, 15)).median
         apertures = [CircularAperture(np.c_[x, y], radius) for radius in (3, 4, 5, 6)]
         sums = np.array([one.do_photometry(image)[0] - sky * one.area for one in apertures])

@@ -17,7 +17,9 @@ from .usable import are_stars
 BUDGET, _SKY_SHARE = 850, 0.15
 #: A small image of sharp stars needs fewer: this many for 256 by 256 pixels and this FWHM.
 #: They grow as a star's area, and as this power of the image's, for its further terms and stars.
-_SMALL_BUDGET, _SMALL_AREA, _SMALL_FWHM, _AREA_POWER = 320, 256**2, 4.5, 0.35
+_SMALL_BUDGET, _SMALL_AREA, _SMALL_FWHM, _AREA_POWER = 420, 256**2, 4.5, 0.25
+#: With light in this share of the blocks, every one of them tells of the kernel's wings.
+_CROWDED = 0.7
 #: A block is worth its information to this power. Below one, faint stars get their turn.
 _WORTH = 0.7
 #: Blocks with less information than this, in chi-squared a pixel, count as sky.
@@ -84,6 +86,8 @@ def all_blocks(pair: Pair, usable: Array) -> Blocks:
 
 
 def block_budget(pair: Pair) -> int:
+    if np.mean(_signal(pair) > 0) > _CROWDED:
+        return BUDGET
     growth = (pair.data.size / _SMALL_AREA) ** _AREA_POWER
     growth = max(growth, 1) * max(pair.seeing.longest / _SMALL_FWHM, 1) ** 2
     return int(min(_SMALL_BUDGET * growth, BUDGET))

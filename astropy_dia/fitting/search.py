@@ -263,10 +263,12 @@ def _iterate(state: _Round, settings: Settings) -> _Round:
     """Fit a new layout, and go on until the weights have settled."""
     # In chi-squared, where noise moves the solution by one for each parameter.
     tolerance = state.layout.size / 50
-    state = state.solved(2, tolerance)
-    for _ in range(max(settings.max_iterations - 3, 1)):
+    # A spline starts too far from its solution for the evidence to be trusted.
+    curved = state.layout.kernel_degree > CUBIC
+    state = state.solved(0 if curved else 2, tolerance)
+    for done in range(max(settings.max_iterations - 3, 1)):
         before, state = state.weighting, state.reweighted(MODEL_ERROR)
-        if _settled(before, state.weighting, state.prediction):
+        if (done or not curved) and _settled(before, state.weighting, state.prediction):
             break
         state = state.solved(2, tolerance)
     return state

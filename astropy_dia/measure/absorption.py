@@ -44,8 +44,11 @@ class Absorption:
         return effects / [[1], [self._scene.noise.unit]]
 
     def level_error(self, fit: StampFit, lit: Array, ring: Array) -> Array | float:
-        """The error of the model's mean on each source's ring. A compact result lacks it."""
-        return self.effects(fit, lit, ring.__getitem__)[1] if self._leverage else 0.0
+        """The error of the model's mean on each source's ring, where the ring's own is smaller."""
+        if self._leverage is None:
+            return 0.0
+        error = self.effects(fit, lit, ring.__getitem__)[1]
+        return error * (error**2 * fit.ring.sum() > self._scene.noise.correlated_area)
 
     def to_store(self, x: Array, y: Array) -> Array:
         """Rows of (x, y, share taken up, model's error) for those places that sway the fit."""
