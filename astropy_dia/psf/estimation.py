@@ -15,7 +15,7 @@ from .star_fit import FREE_PART, NO_AGREEMENT, StarFit
 #: In each round, a neighbour must stand out by this fraction of the light already there. A low
 #: one would take a coma's tail for a neighbour, so only crowded fields, where hidden neighbours
 #: are the greater danger, go on to the later rounds.
-TOLERANCES = (0.3, 0.15, 0.06, 0.03, 0.02, 0.02, 0.02, 0.02)
+TOLERANCES = (0.3, 0.15, 0.06, 0.03, 0.02, 0.015, 0.01, 0.01)
 #: Beyond the first, there is one more round for each step of this size in the share of the sky
 #: that neighbours cover.
 COVER_PER_ROUND = 0.12
