@@ -17,7 +17,7 @@ _ENOUGH = 0.25
 _NAMED_FWHM = 2.5
 #: A bright one is left out until its wings, which fall as this power of the radius, are this
 #: share of the noise; but to no more than this share of the image's side.
-_WING_POWER, _FAINT_WING, _MOST_LEFT_OUT = 6, 0.05, 0.25
+_WING_POWER, _FAINT_WING, _MOST_LEFT_OUT = 6, 0.3, 0.25
 
 
 def usable_pixels(pair: Pair, allowed: Array | None, footprint: Array | None) -> Array:
@@ -63,9 +63,9 @@ def are_stars(pair: Pair) -> Array:
 
 def _leave_out(good: Array, x: float, y: float, pair: Pair) -> None:
     """Clear a disc around a transient."""
-    fwhm, place = pair.seeing.broader, nearest(np.array([[x], [y]]))
+    fwhm, (column, row) = pair.seeing.broader, nearest(np.array([[x], [y]]))
     fixed, source = (
-        cutouts(frame.data, *place, int(np.ceil(fwhm))) for frame in (pair.fixed, pair.source)
+        cutouts(frame.data, column, row, int(np.ceil(fwhm))) for frame in (pair.fixed, pair.source)
     )
     peak = abs(fixed.sum() - pair.ratio * source.sum()) / fwhm**2
     wings = fwhm * (peak / (_FAINT_WING * pair.fixed.sigma)) ** (1 / _WING_POWER)

@@ -55,7 +55,7 @@ def resample(image: Array, grid: GridMap, layers: list[Array]) -> tuple[Array, A
     """The image's cubic spline on the grid, where it has no pixels, and the layers.
 
     A layer is not interpolated: it gives its value at the pixel below and left of each point.
-    SciPy's ``map_coordinates`` gives the same values, but more slowly: see docs/performance.rst.
+    SciPy's ``map_coordinates`` gives the same values more slowly; benchmarks/rates.py times both.
     """
     height, width = image.shape
     spline = _spline_coefficients(image).ravel()
