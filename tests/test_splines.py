@@ -94,3 +94,11 @@ def test_a_plain_field_gets_no_splines():
     result = subtract(*star_pair(SHAPE, 200))
     assert (result.choices["splines"], result.choices["background_steps"]) == ([], 0)
     assert sky_error(result, 0) < 0.02
+
+
+@pytest.mark.filterwarnings("ignore:Poor subtraction")
+def test_strong_fringes_do_not_bend_the_scale():
+    rows, columns = np.indices((320, 320))
+    fringes = 70 * np.sin((columns - rows / 3) / 6)
+    result = subtract(*star_pair((320, 320), 250, extra=fringes))
+    assert np.abs(result.scale / 0.8 - 1).max() < 0.02

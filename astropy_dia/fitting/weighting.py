@@ -33,6 +33,8 @@ _COHERENT = 0.3
 _FIRST_GROUP = 48
 #: A glow may change by its own size in two blocks.
 _SLOPES = (np.indices((BLOCK, BLOCK)).reshape(2, 1, -1) - (BLOCK - 1) / 2) / (2 * BLOCK)
+#: Fringes may be this many times steeper.
+_FRINGE_SLOPE = 3
 _QUARTER = np.add.outer(np.arange(BLOCK) // (BLOCK // 2) * 2, np.arange(BLOCK) // (BLOCK // 2))
 _PARTS = np.c_[_QUARTER.reshape(-1, 1) == np.arange(4), np.ones(BLOCK**2)].astype(np.float32)
 
@@ -106,11 +108,14 @@ def weigh(
     share = np.where(calm, 1, _TRACE * sample.usable).astype(variance.dtype)
     diagonal = share / (expected + allowance)
 
-    offsets = sample.glow + _mottling(residual, model, calm, expected)
-    trial = _allowing_background(sample, diagonal, offsets)
+    mottling = _mottling(residual, model, calm, expected)
+    offsets, slopes = sample.glow + mottling, sample.glow * sample.glow.all()
+    if mottling > np.median(expected[:, 0]):  # a pattern above the noise of one pixel
+        slopes = slopes + _FRINGE_SLOPE**2 * mottling
+    trial = _allowing_background(sample, diagonal, offsets, slopes)
     # Under photon noise, a bright object's pixels count alike. Its total is then blind to
     # errors in the kernel's shape, and tells a change of flux from a misfit.
-    photons = _allowing_background(sample, share / expected, offsets)
+    photons = _allowing_background(sample, share / expected, offsets, slopes)
     carried = model.carried * min(previous.level if previous else 1, 1)
     objects = object_fluxes(
         photons, model.light, residual, carried, model.correlation, sample.named
@@ -150,19 +155,19 @@ def weigh(
     changes = (
         changes / np.where(sample.named, 1, stiffness) + objects.bias_variance / model.correlation
     )
-    weights = _allowing_background(sample, diagonal, offsets)
+    weights = _allowing_background(sample, diagonal, offsets, slopes)
     weights = weights.allowing_in_blocks(model.light, blends / stiffness)
     weights = weights.allowing_in_objects(model.light, changes)
     return Weighting(weights, variance, expected, scatter, objects, calm, kept, residual, stiffness)
 
 
-def _allowing_background(sample: Sample, diagonal: Array, offsets: Array) -> Weights:
-    """Weights that let each block have an offset and, under a widespread glow, a slope too."""
+def _allowing_background(sample: Sample, diagonal: Array, offsets: Array, slopes: Array) -> Weights:
+    """Weights that let each block have an offset and, under a glow or strong fringes, a slope."""
     ones = np.ones((1, 1), diagonal.dtype)
     weights = Weights(sample.blocks, diagonal).allowing_in_blocks(ones, offsets)
-    if sample.glow.all():
+    if slopes.any():
         for slope in _SLOPES.astype(diagonal.dtype):
-            weights = weights.allowing_in_blocks(slope, sample.glow)
+            weights = weights.allowing_in_blocks(slope, slopes)
     return weights
 
 
