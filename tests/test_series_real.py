@@ -45,7 +45,7 @@ def ensemble_photometry(folder):
             )
         sky = ApertureStats(image, CircularAnnulus(np.c_[x, y], 10, 15)).median
         apertures = [CircularAperture(np.c_[x, y], radius) for radius in (3, 4, 5, 6)]
-        sums = np.array([one.do_photometry(image)[0] - sky * one.area for one in apertures])
+        sums = np.array([ApertureStats(image, one).sum - sky * one.area for one in apertures])
         curves.append(sums[:, 0] / sums[:, 1:].sum(1))
     return np.array(curves).T
 
