@@ -22,6 +22,8 @@ _HALO_FWHM, _HALO_CORES, _LARGEST_HALO = 2.5, 3, 96
 #: It holds pixels whose neighbourhood has this mean chi-squared, each capped at 5 sigma, or
 #: this many sigma in a sum as wide as a star.
 _HALO_CHI2, _HALO_CAP, _HALO_SIGMA = 3.5, 5, 3
+#: Noise alone does that beside one core in ten, so somewhere it must reach this many times that.
+_HALO_SEED = 1.5
 #: A hole is filled from the other image, whose PSF differs and which may have changed: allow
 #: this share of its value, or on the rim this share of the light beside it.
 _HOLE_ERROR, _RIM_ERROR = 0.5, 0.3
@@ -110,11 +112,14 @@ def saturation_halos(
         known = cutouts(masked, xs, ys, radius)
         pulls = cutouts(difference, xs, ys, radius) / cutouts(sigma, xs, ys, radius, 1) * ~known
         pulls = pulls.clip(-_HALO_CAP, _HALO_CAP)
-        strong = ndimage.uniform_filter(pulls**2, (1, 3, 3)) > _HALO_CHI2
-        sums = side * ndimage.uniform_filter(pulls, (1, side, side))
-        strong |= np.abs(sums) > _HALO_SIGMA * np.sqrt(correlation)
-        labels = label_each(ndimage.maximum_filter(known, (1, 5, 5)) | strong)
-        halo = strong & (labels == labels[:, radius, radius, None, None])
+        sums = side * np.abs(ndimage.uniform_filter(pulls, (1, side, side)))
+        strength = np.maximum(
+            ndimage.uniform_filter(pulls**2, (1, 3, 3)) / _HALO_CHI2,
+            sums / (_HALO_SIGMA * np.sqrt(correlation)),
+        )
+        labels = label_each(ndimage.maximum_filter(known, (1, 5, 5)) | (strength > 1))
+        halo = (strength > 1) & (labels == labels[:, radius, radius, None, None])
+        halo &= (halo & (strength > _HALO_SEED)).any((1, 2), keepdims=True)
         index, down, across = np.nonzero(ndimage.maximum_filter(halo, (1, 3, 3)))
         found.append(np.array([ys[index] + down, xs[index] + across]) - radius)
     rows, columns = np.hstack(found)
