@@ -44,7 +44,7 @@ def report_rates() -> None:
     design = SampleDesign(
         blocks,
         rng.random((functions, 3, 3)),
-        rng.random((len(blocks), 64, functions), "f4"),
+        rng.random((len(blocks), functions, 64), "f4"),
         "polynomial",
     )
     weights, mix = (

@@ -29,10 +29,18 @@ class Scene:
 
 
 def wide_field(side: int) -> Scene:
-    """6000 stars in 2048 by 2048 pixels, under thin cloud; a hundredth of them saturate."""
+    """6000 stars in 2048 by 2048 pixels, under thin cloud; a hundredth of them saturate.
+
+    Smaller fields are as dense, and up to 40 stars vary, but no more than one in ten.
+    """
     stars = round(6000 * (side / 2048) ** 2)
     pair = datasets.simulate_pair(
-        shape=(side, side), stars=stars, variables=40, target_fwhm=FWHM, cloud=0.1, brightest=3e6
+        shape=(side, side),
+        stars=stars,
+        variables=min(40, stars // 10),
+        target_fwhm=FWHM,
+        cloud=0.1,
+        brightest=3e6,
     )
     for image in pair.target, pair.reference:
         image.mask = image.data >= image.meta["SATURATE"]

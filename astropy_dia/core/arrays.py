@@ -22,8 +22,31 @@ _CLIP, _CLIPPED_RMS = 3.5, 0.997
 
 def median(values: Array) -> float:
     """As `numpy.median` of finite values, whose overhead would dominate on small samples."""
-    ordered = np.sort(values, axis=None)
-    return (float(ordered[len(ordered) // 2]) + float(ordered[(len(ordered) - 1) // 2])) / 2
+    middle = values.size // 2
+    parted = np.partition(values, middle, axis=None)
+    return (float(parted[middle]) + float(parted[: middle + values.size % 2].max())) / 2
+
+
+def quantile(values: Array, share: float) -> float:
+    """The value that this share of them lie below, without interpolation."""
+    rank = min(int(share * values.size), values.size - 1)
+    return float(np.partition(values, rank, axis=None)[rank])
+
+
+def finite_medians(rows: Array) -> Array:
+    """Of each row's finite values, or NaN if it has none. Much faster than `numpy.nanmedian`."""
+    ranked, index = np.sort(np.where(np.isfinite(rows), rows, np.nan)), np.arange(len(rows))
+    count = np.isfinite(rows).sum(1)
+    return (ranked[index, (count - 1) // 2] + ranked[index, count // 2]) / 2
+
+
+def roughly_sorted(values: Array) -> Array:
+    """Indices that sort by the rise above the least value, to half a per cent of that rise.
+
+    The leading bits of a positive float rank it, and NumPy sorts 16 bits ten times as fast.
+    """
+    rise = (values - values.min()).astype(np.float32, copy=False)
+    return np.argsort((rise.view(np.uint32) >> 15).astype(np.uint16), kind="stable")
 
 
 def robust_rms(values: Array) -> float:
@@ -39,9 +62,9 @@ def clipped_rms(values: Array) -> float:
     """As `robust_rms`, but more precise, and valid for values rounded to whole numbers."""
     if not values.size:
         return 0.0
-    values = np.sort(np.abs(values), axis=None).astype(float)
-    rough = max(MAD_TO_SIGMA * values[len(values) // 2], values[int(_ONE_SIGMA * len(values))])
-    inside = values[: np.searchsorted(values, _CLIP * rough, "right")]
+    values = np.abs(values).ravel()
+    rough = max(MAD_TO_SIGMA * quantile(values, 1 / 2), quantile(values, _ONE_SIGMA))
+    inside = values[values <= _CLIP * rough].astype(float)
     return float(np.sqrt(inside @ inside / max(len(inside), 1))) / _CLIPPED_RMS
 
 
@@ -137,11 +160,18 @@ def grow(mask: Array, footprint: Array) -> Array:
     radius = footprint.shape[0] // 2
     rows, columns = where(mask)
     padded = np.zeros(np.add(mask.shape, 2 * radius), bool)
-    if len(rows) * footprint.sum() < 2 * mask.size:
+    runs = footprint.sum(1) // 2
+    if len(rows) * footprint.sum() < mask.size / 2:
         down, across = where(footprint)
         padded[rows[:, None] + down, columns[:, None] + across] = True
-    elif footprint.all():
-        return ndimage.maximum_filter(mask, footprint.shape)
+    elif (footprint == (np.abs(np.arange(-radius, radius + 1)) <= runs[:, None])).all():
+        # Each row of a disc or a square is one run, and the mask is widened to each in turn.
+        widened = np.pad(mask, ((0, 0), (radius, radius)))
+        for half in range(radius + 1):
+            for start in radius - half, radius + half:
+                widened[:, start : start + mask.shape[1]] |= mask
+            for row in np.flatnonzero(runs == half):
+                padded[row : row + len(mask)] |= widened
     else:
         for row, column in zip(*where(footprint), strict=True):
             padded[row : row + mask.shape[0], column : column + mask.shape[1]] |= mask

@@ -44,7 +44,7 @@ class VaryingKernel:
         """From coefficients as (function, term): a kernel for each term that several share."""
         used = np.flatnonzero(table[1:].any(0))
         count = term_count(degree_of(int(used[-1])) + 1) if len(used) and used[-1] else 1
-        kernels, weights = np.tensordot(table.T[:count], basis, 1), np.eye(count, table.shape[1])
+        kernels, weights = _combined(table.T[:count], basis), np.eye(count, table.shape[1])
         if table[0, count:].any():  # the scale factor's own terms need one kernel between them
             kernels = np.concatenate([kernels, basis[:1]])
             weights = np.vstack([weights, table[0] * (np.arange(table.shape[1]) >= count)])
@@ -66,7 +66,7 @@ class VaryingKernel:
         return self.space.evaluate(self.weights.T, x, y)
 
     def at(self, x: Array | float, y: Array | float) -> Array:
-        return np.tensordot(self.weights_at(x, y), self.kernels, 1)
+        return _combined(self.weights_at(x, y), self.kernels)
 
     def central(self) -> Array:
         return self.at((self.shape[1] - 1) / 2, (self.shape[0] - 1) / 2)
@@ -108,6 +108,13 @@ class VaryingKernel:
         )
 
 
+def _combined(amounts: Array, kernels: Array) -> Array:
+    """As `numpy.tensordot`, whose overhead exceeds the work here."""
+    return (amounts @ kernels.reshape(len(kernels), -1)).reshape(
+        amounts.shape[:-1] + kernels.shape[1:]
+    )
+
+
 def convolve_kernels(first: Array, second: Array) -> Array:
     """The full convolution of centred squares; leading axes broadcast."""
     side = first.shape[-1] + second.shape[-1] - 1
@@ -118,17 +125,20 @@ def convolve_kernels(first: Array, second: Array) -> Array:
 def lags(patches: Array, stamps: Array) -> Array:
     """What each pixel of a kernel adds to a stamp's weighted sum of the convolved patch."""
     side, size = patches.shape[-1], (fft.next_fast_len(patches.shape[-1], True),) * 2
-    product = fft.rfft2(patches, size) * fft.rfft2(stamps, size).conj()
+    # The stamps are small and so is the answer, which spares many of the rows' transforms.
+    product = fft.fft(fft.rfft(stamps, size[1]), size[0], axis=-2, overwrite_x=True).conj()
+    product *= fft.rfft2(patches, size)
     last = side - stamps.shape[-1]
-    return fft.irfft2(product, size)[..., last::-1, last::-1]
+    rows = fft.ifft(product, axis=-2, overwrite_x=True)[..., last::-1, :]
+    return fft.irfft(rows, size[1])[..., last::-1]
 
 
 def convolve_patches(patches: Array, kernels: Array) -> Array:
-    """Equation 9 on blocks padded by the kernels' radius, as (block, pixel, kernel)."""
+    """Equation 9 on blocks padded by the kernels' radius, as (block, kernel, pixel)."""
     windows = sliding_window_view(patches, kernels.shape[1:], axis=(1, 2))
     flipped = kernels[:, ::-1, ::-1].reshape(len(kernels), -1).astype(patches.dtype)
     images = windows.reshape(-1, flipped.shape[1]) @ flipped.T
-    return images.reshape(len(patches), BLOCK**2, len(kernels))
+    return images.reshape(len(patches), BLOCK**2, len(kernels)).swapaxes(1, 2)
 
 
 class Tiling:

@@ -13,6 +13,9 @@ from .layout import Layout
 from .spatial import SpatialBasis, term_count, term_orders
 from .threads import parallel_map, pieces
 
+#: A thread pays for itself on about this many values. The shares do not depend on the threads.
+_VALUES_PER_THREAD, _MOST_SHARES = 2_500_000, 4
+
 
 class Design(Protocol):
     """Maps coefficients to model pixels, and pixels back."""
@@ -29,13 +32,20 @@ class Design(Protocol):
 
 
 class SampleDesign:
-    """Holds the basis images of some blocks, as (block, pixel, function)."""
+    """Holds the basis images of some blocks, as (block, function, pixel).
+
+    Each block's products are then small enough for BLAS to do without copying them.
+    """
 
     def __init__(self, blocks: Blocks, kernels: Array, images: Array, family: str) -> None:
         self.blocks, self.kernels, self.images = blocks, kernels, images
         self.space = SpatialBasis(blocks.shape, family)
         self._terms = np.empty((0, 0, 0))
-        self._pieces = pieces(len(blocks), max(128, -(-len(blocks) // 4)))
+        shares = min(images.size // _VALUES_PER_THREAD + 1, _MOST_SHARES)
+        self._pieces = pieces(len(blocks), max(-(-len(blocks) // shares), 1))
+
+    def __getitem__(self, index: Array) -> "SampleDesign":
+        return SampleDesign(self.blocks[index], self.kernels, self.images[index], self.space.family)
 
     @classmethod
     def build(
@@ -48,7 +58,7 @@ class SampleDesign:
     ) -> "SampleDesign":
         """``basis_images`` may offer a faster way from patches to images than plain products."""
         convolve_blocks = basis_images or partial(convolve_patches, kernels=kernels)
-        images = np.empty((len(blocks), BLOCK**2, len(kernels)), padded.dtype)
+        images = np.empty((len(blocks), len(kernels), BLOCK**2), padded.dtype)
 
         def fill(part: slice) -> None:
             images[part] = convolve_blocks(blocks[part].patches(padded, kernels.shape[-1] // 2))
@@ -58,47 +68,45 @@ class SampleDesign:
 
     def mixed(self, mix: Array) -> "SampleDesign":
         """The design of new functions, each a column of ``mix`` times the present ones."""
-        images = np.empty((*self.images.shape[:2], mix.shape[1]), self.images.dtype)
-        weights = mix.astype(images.dtype)
-
-        def fill(part: slice) -> None:
-            np.matmul(_flat(self.images[part]), weights, out=_flat(images[part]))
-
-        parallel_map(fill, self._pieces)
+        images = np.empty((len(self.blocks), mix.shape[1], BLOCK**2), self.images.dtype)
+        weights = mix.T.astype(images.dtype, "C")
+        parallel_map(
+            lambda part: np.matmul(weights, self.images[part], out=images[part]), self._pieces
+        )
         kernels = np.tensordot(mix.T, self.kernels, 1)
         design = SampleDesign(self.blocks, kernels, images, self.space.family)
         design._terms = self._terms
         return design
 
     def terms(self, degree: int) -> Array:
-        """The spatial terms as (block, pixel, term)."""
-        if self._terms.shape[-1] < term_count(degree):
+        """The spatial terms as (block, term, pixel)."""
+        if self._terms.shape[1] < term_count(degree):
             (x, y), (m, n) = self.blocks.coordinates(), term_orders(degree).T
-            across = self.space.along(x, 1, degree)[..., m].astype(self.images.dtype, "C")
-            down = self.space.along(y, 0, degree)[..., n].astype(self.images.dtype, "C")
-            self._terms = (across * down).reshape(len(self.blocks), BLOCK**2, -1)
-        return self._terms[..., : term_count(degree)]
+            across, down = (
+                np.moveaxis(self.space.along(place, axis, degree), -1, 1).astype(self.images.dtype)
+                for place, axis in ((x, 1), (y, 0))
+            )
+            self._terms = (across[:, m] * down[:, n]).reshape(len(self.blocks), len(m), BLOCK**2)
+        return self._terms[:, : term_count(degree)]
 
     def predict(self, layout: Layout, coefficients: Array) -> Array:
-        kernel, background = (part.astype(self.images.dtype) for part in layout.split(coefficients))
-        terms = self.terms(layout.degree)
+        dtype, terms = self.images.dtype, self.terms(layout.degree)
+        kernel, background = (part.T.astype(dtype, "C") for part in layout.split(coefficients))
 
         def predict_part(part: slice) -> Array:
-            local = _flat(terms[part])
-            by_term = _flat(self.images[part]) @ kernel
-            model = np.einsum("ij,ij->i", by_term, local[:, : kernel.shape[1]])
-            return model + local[:, : len(background)] @ background
+            model = np.einsum("btp,btp->bp", kernel @ self.images[part], terms[part, : len(kernel)])
+            return model + background @ terms[part, : len(background)]
 
-        return np.concatenate(parallel_map(predict_part, self._pieces)).reshape(-1, BLOCK**2)
+        return np.concatenate(parallel_map(predict_part, self._pieces))
 
     def project(self, layout: Layout, values: Array) -> Array:
-        terms = self.terms(layout.degree)
+        terms, count = self.terms(layout.degree), term_count(layout.kernel_degree)
         values = values.astype(self.images.dtype, copy=False)
 
         def project_part(part: slice) -> Array:
-            local, column = _flat(terms[part]), values[part].reshape(-1, 1)
-            weighted = local[:, : term_count(layout.kernel_degree)] * column
-            return layout.join((weighted.T @ _flat(self.images[part])).T, (column.T @ local)[0])
+            weighted = terms[part, :count] * values[part, None]
+            kernel = (weighted @ self.images[part].swapaxes(1, 2)).sum(0, dtype=float)
+            return layout.join(kernel.T, (terms[part] @ values[part, :, None]).sum((0, 2), float))
 
         return np.sum(parallel_map(project_part, self._pieces), axis=0)
 
@@ -122,7 +130,3 @@ class ImageDesign:
         lags = correlate(self.padded, image, radius, self.space, layout.kernel_degree)
         kernel = np.tensordot(self.kernels, lags, ((1, 2), (1, 2)))
         return layout.join(kernel, self.space.moments(image, layout.background_degree))
-
-
-def _flat(array: Array) -> Array:
-    return array.reshape(-1, array.shape[-1])

@@ -77,7 +77,8 @@ class Prior:
     factors: Array = field(default_factory=lambda: np.empty(0))
 
     def ring_matrix(self, strengths: Array) -> Array:
-        return np.tensordot(strengths[: len(self.rings)], self.rings, 1) + self.fixed
+        flat = self.rings.reshape(len(self.rings), -1)
+        return self.fixed + (strengths[: len(self.rings)] @ flat).reshape(self.fixed.shape)
 
     def matrix(self, strengths: Array, size: int) -> Array:
         penalty = np.zeros((size, size))
@@ -95,18 +96,21 @@ def best_strengths(matrix: Array, vector: Array, prior: Prior, start: Array, ste
     """
     strengths, count = start.copy(), len(prior.rings)
     rings = prior.rings.reshape(count, -1)
-    block = np.ix_(prior.ring_index, prior.ring_index)
     freedom = np.zeros_like(strengths)
     for _ in range(steps):
-        posterior = Cholesky(matrix + prior.matrix(strengths, len(vector))).inverse()
-        solution = posterior @ vector
-        explained = Cholesky(prior.ring_matrix(strengths)).inverse() - posterior[block]
+        root = Cholesky(matrix + prior.matrix(strengths, len(vector))).inverse_root()
+        solution, variances, own = (
+            root @ vector @ root,
+            np.vecdot(root.T, root.T),
+            root.T[prior.ring_index],
+        )
+        explained = Cholesky(prior.ring_matrix(strengths)).inverse() - own @ own.T
         kernel = solution[prior.ring_index]
         freedom[:count] = strengths[:count] * (rings @ explained.ravel())
         sizes = list(rings @ np.outer(kernel, kernel).ravel())
         for index, group in enumerate(prior.groups, count):
             factors = prior.factors[group]
-            freedom[index] = len(group) - strengths[index] * factors @ posterior[group, group]
+            freedom[index] = len(group) - strengths[index] * factors @ variances[group]
             sizes.append(factors @ solution[group] ** 2)
         change = np.maximum(freedom, _NEGLIGIBLE) / np.maximum(strengths * sizes, _NEGLIGIBLE)
         strengths *= np.clip(change, *_UPDATE_RANGE)

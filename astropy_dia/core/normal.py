@@ -20,6 +20,11 @@ _SHARES = 4
 _SKY_SHARE = 0.05
 #: The Gram matrices of at most this many values are held at once.
 _GRAM_VALUES = 2**23
+#: A sketch draws about this many blocks, or 70 pixels for each function, if there are this many
+#: times more. What a block tells is judged on one function in this many.
+_SKETCH_BLOCKS, _SKETCH_GAIN, _SKETCH_STEP = 180, 1.5, 8
+#: No block counts for more than ten others, and large objects are always drawn.
+_LEAST_CHANCE = 0.1
 
 
 def exact_matrix(
@@ -27,23 +32,41 @@ def exact_matrix(
 ) -> Array:
     """Equation 20."""
     terms, starts = design.terms(layout.degree), design.blocks.starts
+    gram, kernel = _Gram(weights, dtype), layout.functions < len(layout.degrees)
     edges = [*starts[np.unique(starts // _BATCH, return_index=True)[1]], len(design.blocks)]
     batches = [slice(*ends) for ends in pairwise(edges)]
-
-    def columns(part: slice) -> Array:
-        if not layout.kernel_degree:
-            return np.concatenate([design.images[part], terms[part]], axis=2, dtype=dtype)
-        images = _with_ones(design.images[part], dtype)
-        return images.take(layout.functions, axis=2) * terms[part].take(layout.terms, axis=2)
 
     def accumulate(share: slice) -> Array:
         total = np.zeros((layout.size, layout.size))
         for part in batches[share]:
-            total += _gram(columns(part), weights, part)
+            images = design.images[part]
+            if layout.kernel_degree:
+                images = images[:, layout.functions[kernel]].astype(dtype, copy=False)
+                images *= terms[part, layout.terms[kernel]]
+            total += gram(images, terms[part, : term_count(layout.background_degree)], part)
         return total
 
     shares = pieces(len(batches), -(-len(batches) // _SHARES))
     return np.sum(parallel_map(accumulate, shares), axis=0)
+
+
+def sketched_matrix(design: SampleDesign, layout: Layout, weights: Weights) -> Array:
+    """Equation 20 from a draw of the objects, in which those that tell the most are certain.
+
+    It is good to about a tenth, which serves to precondition and to rank functions.
+    """
+    blocks, dtype = design.blocks, design.images.dtype
+    if len(blocks) < _SKETCH_GAIN * _SKETCH_BLOCKS:
+        return exact_matrix(design, layout, weights, dtype)
+    powers = (design.images[:, ::_SKETCH_STEP] ** 2 @ weights.diagonal[..., None])[..., 0]
+    powers = np.c_[powers.astype(float), weights.diagonal.sum(1)]
+    sizes = blocks.per_object(np.ones(len(blocks)))
+    worth = blocks.per_object((powers / powers.sum(0).clip(np.finfo(float).tiny)).mean(1)) / sizes
+    chance = np.maximum(_SKETCH_BLOCKS * worth, _LEAST_CHANCE * np.sqrt(sizes)).clip(0, 1)
+    drawn = np.diff(np.floor(np.cumsum(chance) + 1 / 2), prepend=0) > 0
+    index = np.flatnonzero(drawn[blocks.objects])
+    some = weights[index].times(1 / chance[blocks.objects[index]])
+    return exact_matrix(design[index], layout, some, dtype)
 
 
 def cell_matrix(
@@ -61,14 +84,16 @@ def cell_matrix(
     cells = [slice(*ends) for ends in pairwise([*starts, len(blocks)])]
     moments = _cell_moments(design, layout, weights, starts).astype(dtype)
 
+    gram, ones = _Gram(weights, dtype), design.terms(0)
+
     def grams_of(share: list[slice]) -> list[Array]:
-        return [_gram(_with_ones(design.images[cell], dtype), weights, cell) for cell in share]
+        return [gram(design.images[cell], ones[cell], cell) for cell in share]
 
     matrix = np.zeros((layout.size, layout.size))
     for batch in pieces(len(cells), max(1, _GRAM_VALUES // count**2)):
         some = cells[batch]
         shares = [some[part] for part in pieces(len(some), -(-len(some) // _SHARES))]
-        grams = np.array([gram for share in parallel_map(grams_of, shares) for gram in share])
+        grams = np.array([one for share in parallel_map(grams_of, shares) for one in share])
         _add_products(matrix, grams, moments[batch], layout)
     return matrix
 
@@ -91,31 +116,40 @@ def _add_products(matrix: Array, grams: Array, moments: Array, layout: Layout) -
                 matrix[columns, rows] += block.T
 
 
-def _gram(columns: Array, weights: Weights, part: slice) -> Array:
-    """The weighted products of (block, pixel, column), which holds whole objects and is used up."""
-    allowed = [(vector[part, None] @ columns)[:, 0] for vector in weights.local]
-    if weights.shared is not None:
-        starts = np.flatnonzero(np.diff(weights.blocks.peaks[part], prepend=-1))
-        allowed.append(np.add.reduceat((weights.shared[part, None] @ columns)[:, 0], starts))
-    columns *= np.sqrt(weights.diagonal[part], dtype=columns.dtype)[..., None]
-    rows = columns.reshape(-1, columns.shape[-1])
-    gram = rows.T @ rows
-    if allowed:
-        rows = np.concatenate(allowed)
-        gram -= rows.T @ rows
-    return gram
+class _Gram:
+    """The weighted products of images, as (block, image, pixel), on a run of whole objects."""
 
+    def __init__(self, weights: Weights, dtype: DTypeLike) -> None:
+        vectors = [*weights.local, *([] if weights.shared is None else [weights.shared])]
+        self.roots = np.sqrt(weights.diagonal, dtype=dtype)
+        # They will meet images that are already weighted.
+        inverse = np.divide(1, self.roots, np.zeros_like(self.roots), where=self.roots > 0)
+        self.vectors = np.stack(vectors, axis=1) * inverse[:, None] if vectors else None
+        self.objects = None if weights.shared is None else weights.blocks.objects
+        self.starts = weights.blocks.starts
 
-def _with_ones(images: Array, dtype: DTypeLike) -> Array:
-    """The basis images, and the background's image of ones."""
-    columns = np.empty((*images.shape[:2], images.shape[2] + 1), dtype)
-    columns[..., :-1], columns[..., -1] = images, 1
-    return columns
+    def __call__(self, images: Array, terms: Array, part: slice) -> Array:
+        roots, count = self.roots[part], images.shape[1]
+        rows = np.empty((count + terms.shape[1], *roots.shape), roots.dtype)
+        np.multiply(images.swapaxes(0, 1), roots, out=rows[:count])
+        np.multiply(terms.swapaxes(0, 1), roots, out=rows[count:])
+        flat = rows.reshape(len(rows), -1)
+        gram = flat @ flat.T
+        if self.vectors is not None:
+            allowed = self.vectors[part] @ rows.transpose(1, 2, 0)
+            if self.objects is not None:  # an object's sum takes the place of its first block
+                starts = self.starts[self.objects[part.start] : self.objects[part.stop - 1] + 1]
+                sums = np.add.reduceat(allowed[:, -1], starts - part.start)
+                allowed[:, -1] = 0
+                allowed[starts - part.start, -1] = sums
+            allowed = allowed.reshape(-1, len(rows))
+            gram -= allowed.T @ allowed
+        return gram
 
 
 def _cell_moments(design: SampleDesign, layout: Layout, weights: Weights, starts: Array) -> Array:
     """Mean products of terms in each cell, weighted by where its information lies."""
-    light, blocks, tiny = design.images[..., 0].astype(float), design.blocks, np.finfo(float).tiny
+    light, blocks, tiny = design.images[:, 0].astype(float), design.blocks, np.finfo(float).tiny
     on_shape = row_dots(weights.diagonal * light, light) + tiny
     # Bright stars tell most of the shape, but may have no more say in the scale than faint ones.
     heeded = blocks.per_object(row_dots(weights(light), light)) / blocks.per_object(on_shape)

@@ -54,15 +54,15 @@ class Pyramid:
 
     @cached_property
     def _lookup(self) -> Array:
-        """Where each (pixel of a block, function) lies in the stack of smoothed patches."""
+        """Where each (function, pixel of a block) lies in the stack of smoothed patches."""
         side = BLOCK + 2 * self.radius
         level, y, x = self.nodes.T
         corner = self.radius - (2**level - 1)
-        pixels = (np.arange(BLOCK)[:, None] * side + np.arange(BLOCK)).reshape(-1, 1)
-        return pixels + level * side**2 + (corner - y) * side + corner - x
+        pixels = (np.arange(BLOCK)[:, None] * side + np.arange(BLOCK)).ravel()
+        return pixels + (level * side**2 + (corner - y) * side + corner - x)[:, None]
 
     def basis_images(self, patches: Array) -> Array:
-        """Equation 9 on blocks, by repeated [1, 2, 1] smoothing, as (block, pixel, function)."""
+        """Equation 9 on blocks, by repeated [1, 2, 1] smoothing, as (block, function, pixel)."""
         count, side = patches.shape[:2]
         # Flat rows make long inner loops; what wraps around a row's end is never looked up.
         levels = np.zeros((len(self.reaches), count * side**2), patches.dtype)
@@ -73,10 +73,8 @@ class Pyramid:
                 smooth = smooth[:-shift] + smooth[shift:]
             np.multiply(smooth, 1 / 16, out=levels[level, : len(smooth)])
         stack = levels.reshape(len(levels), count, -1).swapaxes(0, 1).reshape(count, -1)
-        images = stack.take(self._lookup, axis=1)
-        centre = images[..., :1].copy()
-        images -= centre
-        images[..., :1] = centre
+        images = stack.take(self._lookup, axis=1, mode="wrap")
+        images[:, 1:] -= images[:, :1].copy()
         return images
 
 

@@ -38,8 +38,14 @@ class Cholesky:
         scale = self.scale if vectors.ndim == 1 else self.scale[:, None]
         return scale * lapack.dpotrs(self.factor, scale * vectors, lower=True)[0]
 
+    def inverse_root(self) -> Array:
+        """A matrix whose columns' products make up the inverse."""
+        root = lapack.dtrtri(self.factor, lower=True)[0]
+        root *= self.scale
+        return root
+
     def inverse(self) -> Array:
-        root = lapack.dtrtri(self.factor, lower=True)[0] * self.scale
+        root = self.inverse_root()
         return root.T @ root
 
     def log_determinant(self) -> float:

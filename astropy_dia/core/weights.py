@@ -62,6 +62,12 @@ class Weights:
         local = tuple(vector * root for vector in self.local)
         return Weights(self.blocks, self.diagonal * root**2, local, shared)
 
+    def __getitem__(self, index: Array) -> "Weights":
+        """Of these blocks, which make up whole objects."""
+        local = tuple(vector[index] for vector in self.local)
+        shared = None if self.shared is None else self.shared[index]
+        return Weights(self.blocks[index], self.diagonal[index], local, shared)
+
     def of(self, subset: Blocks) -> "Weights":
         """The diagonal and the local terms of some of the blocks."""
         index = self.blocks.index_of(subset)

@@ -99,12 +99,11 @@ class Degrees:
         if free and patterned(objects.change, objects.variance + objects.scatter**2):
             found = replace(found, scale=highest)
         if given.shape_degree is None:
-            images = design.images[..., 1 : _VARYING[-1] + 1]
-            weighted = images * weighting.weights.diagonal[..., None]
-            information = blocks.per_object((weighted * images).sum(1)).clip(1e-30)
-            amounts = (
-                blocks.per_object((weighting.residual[:, None] @ weighted)[:, 0]) / information
-            )
+            images = design.images[:, 1 : _VARYING[-1] + 1]
+            weighted = images * weighting.weights.diagonal[:, None]
+            information = blocks.per_object(np.vecdot(weighted, images)).clip(1e-30)
+            pulled = blocks.per_object(np.vecdot(weighted, weighting.residual[:, None]))
+            amounts = pulled / information
             if any(map(patterned, amounts.T, model.correlation / information.T)):
                 found = replace(found, shape=min(highest, _SPLINE_SHAPE))
         return found
@@ -170,7 +169,7 @@ def _well_measured(sample: Sample, weighting: Weighting) -> Array:
 def _has_pattern(terms: Array, values: Array, variance: Array) -> bool:
     """Whether terms beyond the cubic explain the values, however much else they scatter."""
     values = values - median(values)
-    best = variance <= np.median(variance)
+    best = variance <= median(variance)
     variance = variance + max(robust_rms(values[best]) ** 2 - median(variance[best]), 0)
     pulls = (values / np.sqrt(variance)).clip(-3, 3)
     explained = np.cumsum((pulls @ np.linalg.qr(terms / np.sqrt(variance)[:, None])[0]) ** 2)

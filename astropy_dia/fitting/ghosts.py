@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from ..core.arrays import BLOCK, Array, binned, robust_std, where
+from ..core.arrays import BLOCK, Array, binned, median, quantile, robust_std, where
 from .model import Model
 
 #: Echoes are sought out to this many pixels, in a window of this side, binned by this factor.
@@ -35,7 +35,7 @@ def missed_offsets(model: Model, difference: Array, masked: Array) -> Array:
     good = ~binned(masked[window], np.logical_or, _BIN)
     pulls = np.clip(residual / sigma, -_CLIP, _CLIP) * good
     pulls /= 1 + ((data - residual) / (_FADE * sigma)) ** 2
-    stars = np.clip(stars, 0, np.sort(stars, axis=None)[int(_STAR_CLIP * stars.size)])
+    stars = np.clip(stars, 0, quantile(stars, _STAR_CLIP))
     size = [fft.next_fast_len(side + radius, True) for side in stars.shape]
     spectrum = fft.rfft2(stars - stars.mean(), size).conj()
 
@@ -44,7 +44,7 @@ def missed_offsets(model: Model, difference: Array, masked: Array) -> Array:
         image[part] = pulls[part] - pulls[part].mean()
         echo = np.roll(fft.irfft2(fft.rfft2(image, size) * spectrum, size), radius, (0, 1))
         echo = echo[: 2 * radius + 1, : 2 * radius + 1]
-        return (echo - np.median(echo)) / (robust_std(echo) or np.inf)
+        return (echo - median(echo)) / (robust_std(echo) or np.inf)
 
     # A bright transient on the dividing line would lie in both halves, so their middle is left out.
     middle = len(pulls) // 2

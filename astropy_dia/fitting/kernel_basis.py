@@ -25,6 +25,10 @@ _PIXELS_PER_TENT = 150
 #: Stars wider than this FWHM show nothing of single kernel pixels. Rings of defocus have sharp
 #: edges however wide they are, so the next level always stays.
 _SMOOTH_FWHM = 5
+#: From this FWHM, single pixels are needed only to this reach.
+_SOFT_FWHM, _SOFT_REACH = 3.6, 2.3
+#: A level that starts beyond this many FWHM holds only smooth wings, and has this reach.
+_WINGS_FWHM, _WINGS_REACH = 1.8, 3.2
 #: An offset of up to this many pixels is covered without reaching further.
 _COVERED_OFFSET = 0.7
 #: Ghosts of more than this many offsets, 2 pixels apart, get coarser tents.
@@ -78,6 +82,11 @@ def automatic_basis(pair: Pair, pixel_count: int, ghosts: Array | None) -> tuple
         wanted = reach + max(offset - _COVERED_OFFSET, 0) / spacing
         if spacing == 1 and seeing.sharper > _SMOOTH_FWHM:
             wanted = _LEAST_REACH
+        elif spacing == 1 and seeing.sharper > _SOFT_FWHM:
+            wanted -= reach - _SOFT_REACH
+        elif spacing > 2 and reaches[-1] * spacing / 2 > _WINGS_FWHM * longest + offset:
+            fewer, last = wanted - max(reach - _WINGS_REACH, 0), np.ceil(extent / spacing) - 1
+            wanted = max(fewer, last) if last <= wanted else fewer  # no further level for that
         reaches.append(min(wanted, max(extent / spacing, _LEAST_REACH) + 0.3))
     extras: frozenset[tuple[int, int, int]] = frozenset()
     if ghosts is not None:

@@ -7,7 +7,7 @@ not rejected, and its own errors rival the photon noise.
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import BLOCK, Array, cutouts, median, nearest
+from ..core.arrays import BLOCK, Array, cutouts, median, nearest, pad_kernel
 from ..core.convolution import convolve_kernels, lags
 from .record import Subtraction
 from .solution import Influence
@@ -16,6 +16,7 @@ from .solution import Influence
 _REACH_FWHM = 3
 #: A place matters if it holds twice its even share of the fitted light, within this range.
 _SHARE_RANGE = 0.005, 0.03
+_TINY = np.float64(np.finfo(float).tiny)
 
 
 class Leverage:
@@ -25,9 +26,11 @@ class Leverage:
         self._solution = solution = subtraction.solution
         self._posterior, self._weights = influence.posterior, influence.weights
         self._source = subtraction.images[solution.convolved]
-        self._kernels = solution.basis.kernels
+        kernels = solution.basis.kernels
         if solution.source_blur.size > 1:
-            self._kernels = convolve_kernels(self._kernels, solution.source_blur)
+            kernels = convolve_kernels(kernels, solution.source_blur)
+        self._radius = kernels.shape[-1] // 2
+        self._kernels = kernels.reshape(len(kernels), -1).astype(np.float32)
 
         blocks, fitted = self._weights.blocks, self._weights.diagonal > 0
         pixels = blocks.take(self._source).astype(float)
@@ -46,25 +49,32 @@ class Leverage:
         return self._dominant[rows // BLOCK, columns // BLOCK]
 
     def of(self, x: Array, y: Array, weights: Array, star: Array) -> tuple[Array, Array]:
-        """The fraction of each source that the model took up, and the model's standard error.
+        """What the model adds to weighted sums: for a source of unit flux, and by its own errors.
 
-        ``weights`` measure a flux of one in ``star``. The error is on the difference's scale.
+        ``weights`` has several stamps for each source. Gives the fraction of ``star`` that the
+        model took up in each sum, and the sums' covariance on the difference's scale.
         """
         solution, column, row = self._solution, nearest(x), nearest(y)
-        # The weights tie each source to the rest of its blocks and object, so look further.
-        margin = [(0, 0), *[(BLOCK, BLOCK)] * 2]
-        weights, star = np.pad(weights, margin), np.pad(star, margin)
-        stamps = np.array([weights, self._weighted(star, column, row)])
-        reach = star.shape[-1] // 2 + self._kernels.shape[-1] // 2
-        patches = cutouts(self._source, column, row, reach, self._sky).astype(float)
-        functions = np.tensordot(lags(patches, stamps), self._kernels, ((2, 3), (1, 2)))
-        functions = np.concatenate([functions, stamps.sum((2, 3))[..., None]], axis=2)
-        layout = solution.layout
-        terms = solution.space.terms(x, y, layout.degree)
-        measuring, pulling = functions[..., layout.functions] * terms[:, layout.terms]
-        response = measuring @ self._posterior
-        error = np.sqrt(np.sum(response * measuring, axis=1).clip(0))
-        return np.sum(response * pulling, axis=1), error * np.abs(solution.gain_at(x, y))
+        # The fit's weights tie each source to the rest of its blocks and object, so look further.
+        radius = star.shape[-1] // 2 + BLOCK
+        pulling = self._weighted(pad_kernel(star, radius), column, row)
+        stamps = np.concatenate([pad_kernel(weights, radius), pulling[:, None]], axis=1)
+        patches = cutouts(self._source, column, row, radius + self._radius, self._sky) - self._sky
+        # In single precision, with the sky and the units kept apart.
+        sizes = [np.abs(a).max((-2, -1), keepdims=True) + _TINY for a in (patches[:, None], stamps)]
+        shifts = lags((patches[:, None] / sizes[0]).astype("f4"), (stamps / sizes[1]).astype("f4"))
+        functions = shifts.reshape(-1, self._kernels.shape[1]) @ self._kernels.T
+        functions = functions.reshape(*stamps.shape[:2], -1) * (sizes[0] * sizes[1])[..., 0]
+        sums = stamps.sum((2, 3), dtype=float)[..., None]
+        functions[..., :1] += self._sky * sums
+        functions, layout = np.concatenate([functions, sums], axis=2), solution.layout
+        terms = solution.space.terms(x, y, layout.degree)[:, None, layout.terms]
+        rows = functions[..., layout.functions] * terms
+        response = (rows[:, :-1].reshape(-1, layout.size) @ self._posterior).reshape(
+            len(x), -1, layout.size
+        )
+        products = response @ rows.swapaxes(1, 2)
+        return products[..., -1], products[..., :-1] * solution.gain_at(x, y)[:, None, None] ** 2
 
     def _weighted(self, stars: Array, column: Array, row: Array) -> Array:
         """The fit's weights applied to each stamp, as if it were all that the image held."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, median
 from ..core.weights import Weights, row_dots
 
 #: The scatters that are considered, all equally likely beforehand: from that of the best
@@ -80,7 +80,7 @@ def _scatter(change: Array, variance: Array) -> tuple[float, float, float]:
     changed = steady + _CHANGE**2
     # Start from the median, in which the well-measured objects have one vote each.
     order = np.argsort(change)
-    votes = np.cumsum(1 / (variance[order] + np.median(variance)))
+    votes = np.cumsum(1 / (variance[order] + median(variance)))
     mean = np.full((len(_SCATTERS), 1), change[order][np.searchsorted(votes, votes[-1] / 2)])
     for _ in range(4):
         squares = (change - mean) ** 2

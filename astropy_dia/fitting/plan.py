@@ -31,6 +31,8 @@ from .weighting import stated_variance
 STORED_VALUES = 3e7
 #: Objects that scatter by more than a flat field explains may show cloud in a larger sample.
 _HIDES_CLOUD = 0.02
+#: That is worth a second fit if the image has this many times the stars of the first.
+_MORE_STARS = 1.1
 #: The smallest automatic model has about this many parameters.
 _FEWEST_PARAMETERS = 40
 #: The degrees of a caller's basis are lowered until each parameter has this many pixels.
@@ -87,12 +89,12 @@ def fit_model(
     """``ghosts`` are offsets (y, x) that an automatic kernel must reach too."""
     if settings.basis is not None:
         return _fit_given_basis(pair, allowed, settings, settings.basis.kernels)
-    budget = sampling.block_budget(pair) // (2 if settings.rough else 1)
+    budget = sampling.block_budget(pair)
     pixels, model = _search_automatic_basis(pair, allowed, settings, budget, ghosts)
     blur = _blur_for_misfit(model) if settings.preblur is None else None
     # A spline through patchy cloud needs every star that can be had.
     cloudy = model.layout.degrees[0] > CUBIC or model.weighting.objects.scatter > _HIDES_CLOUD
-    cloudy = cloudy and budget < sampling.BUDGET and not settings.rough
+    cloudy = cloudy and budget < sampling.BUDGET and _stars_left_out(pixels, model)
     if blur is not None or cloudy:
         del pixels, model
         pair = pair if blur is None else pair.blurred(convolve_kernels(pair.fixed_blur, blur))
@@ -105,6 +107,13 @@ def fit_model(
     return _refit(
         pixels, model.design, model.layout, model.coefficients, _smoothing(model), settings
     )
+
+
+def _stars_left_out(pixels: _Pixels, model: Model) -> bool:
+    """Each star in the sample stands for one over its chance of being drawn."""
+    chances = np.maximum.reduceat(pixels.chances, pixels.blocks.starts)
+    chances = chances[model.weighting.objects.measured]
+    return bool(np.sum(1 / chances) > _MORE_STARS * len(chances))
 
 
 def _search_automatic_basis(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array, clipped_rms, median
+from ..core.arrays import Array, clipped_rms, median, roughly_sorted
 
 #: The brightest group holds this many pixels, and each further one twice as many as the last.
 _FIRST_GROUP = 80
@@ -40,12 +40,13 @@ class Scatter:
     ) -> "Scatter":
         step = max(1, chosen.size // _MOST_PIXELS) | 1
         index = step * np.flatnonzero(chosen.ravel()[::step])
-        index = index[np.argsort(-signal.ravel()[index])]
+        index = index[roughly_sorted(signal.ravel()[index])[::-1]]
         rows = []
         for group in doubling_groups(index, _FIRST_GROUP)[::-1]:
             some = group[:: max(1, len(group) // _MOST_IN_GROUP)]
             stated = variance.ravel()[some]
-            typical, spread = median(stated), clipped_rms(residual.ravel()[some] / np.sqrt(stated))
+            typical = median(stated[:: len(stated) // _FIRST_GROUP + 1])
+            spread = clipped_rms(residual.ravel()[some] / np.sqrt(stated))
             middle = signal.ravel()[group[len(group) // 2]]
             rows.append((middle, typical, typical * spread**2, len(some)))
         signals, stated, measured, counts = np.array(rows, float).T

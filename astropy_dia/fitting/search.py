@@ -15,7 +15,7 @@ from ..core.arrays import Array
 from ..core.design import SampleDesign
 from ..core.evidence import Prior, best_strengths
 from ..core.layout import Layout
-from ..core.normal import cell_matrix
+from ..core.normal import cell_matrix, sketched_matrix
 from ..core.solver import Cholesky, solve
 from ..core.spatial import CUBIC
 from .degrees import Degrees
@@ -178,7 +178,8 @@ def search(
     state = _guessed(sample, design, smoothness, None if ghosts else settings.sigma_clip)
     degrees = Degrees.afforded(sample, state.weighting, settings)
     state = state.relaid(Layout(state.layout.degrees, degrees.background))
-    state = state.solved(3, np.inf).reweighted(_CONSTANT).solved(3, np.inf)
+    sketch = sketched_matrix(design, state.layout, state.weighting.weights)
+    state = state.solved(3, np.inf, sketch).reweighted(_CONSTANT).solved(3, np.inf)
     state = replace(state, sigma_clip=settings.sigma_clip).reweighted(_ROUGH)
 
     roughness = state.prior.ring_matrix(state.strengths)

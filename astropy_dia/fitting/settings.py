@@ -45,8 +45,6 @@ class Settings:
     sigma_clip: float | None
     max_iterations: int
     threads: int | None
-    #: A fit on a third of the usual sample, which is enough to scale a frame.
-    rough: bool = False
 
     @classmethod
     def parse(cls, **options: Any) -> "Settings":
@@ -109,7 +107,7 @@ class Settings:
     def as_dict(self) -> dict[str, Any]:
         """The options as the caller gave them, in plain types. Threads change no result."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        del values["threads"], values["rough"]
+        del values["threads"]
         values["basis"] = self.basis and repr(self.basis)
         return {
             name: "auto" if value is None and name != "sigma_clip" else _plain(value)

@@ -99,7 +99,7 @@ def subtract_frames(
 def _best_draft(pair: Pair, allowed: Array | None, settings: Settings) -> Draft:
     """Fit and subtract, and again if one change has bent the kernel or the stars have ghosts."""
     first = draft(fit_model(pair, allowed, settings), settings)
-    if settings.basis is not None or settings.rough:
+    if settings.basis is not None:
         return first
     named = len(pair.known.sources) or not settings.rejects
     if not named and (source := dominant.strongest_change(first)) is not None:

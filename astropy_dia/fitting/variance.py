@@ -12,7 +12,16 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import Array, cell_centres, clipped_rms, cutouts, grow, robust_std, where
+from ..core.arrays import (
+    Array,
+    cell_centres,
+    clipped_rms,
+    cutouts,
+    grow,
+    quantile,
+    robust_std,
+    where,
+)
 from ..core.convolution import convolve_kernels
 from ..core.spatial import SpatialBasis
 from ..core.threads import by_strips
@@ -161,7 +170,7 @@ class VarianceModel:
         pulls, some = residual / np.sqrt(variance), np.s_[:: max(1, good.size // _SAMPLES)]
         # This blend of data and model is independent of their difference, so it may pick the sky.
         signal = data - residual * own / variance
-        sky = good & (signal <= np.quantile(signal[good][some], _SKY_SHARE))
+        sky = good & (signal <= quantile(signal[good][some], _SKY_SHARE))
         exact, all_pulls = model.weighting.scatter.is_exact, pulls[good][some]
         ratio = np.nan if exact else clipped_rms(pulls[sky][some])
         seen = Residuals(

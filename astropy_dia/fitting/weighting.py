@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import BLOCK, Array, robust_rms
+from ..core.arrays import BLOCK, Array, median, robust_rms
 from ..core.weights import Weights
 from .objects import ObjectFluxes, object_fluxes
 from .sample import Sample
@@ -110,7 +110,7 @@ def weigh(
 
     mottling = _mottling(residual, model, calm, expected)
     offsets, slopes = sample.glow + mottling, sample.glow * sample.glow.all()
-    if mottling > np.median(expected[:, 0]):  # a pattern above the noise of one pixel
+    if mottling > median(expected[:, 0]):  # a pattern above the noise of one pixel
         slopes = slopes + _FRINGE_SLOPE**2 * mottling
     trial = _allowing_background(sample, diagonal, offsets, slopes)
     # Under photon noise, a bright object's pixels count alike. Its total is then blind to
@@ -188,11 +188,11 @@ def _expected(sample: Sample, scatter: Scatter, variance: Array, model: Predicti
 def _mottling(residual: Array, model: Prediction, calm: Array, variance: Array) -> float:
     """The variance of the sky from block to block that noise does not explain, as from fringes."""
     counts, brightest = calm.sum(1), model.light.max(1)
-    sky = (counts > BLOCK**2 / 2) & (brightest <= np.median(brightest))
+    sky = (counts > BLOCK**2 / 2) & (brightest <= median(brightest))
     if np.count_nonzero(sky) < BLOCK:
         return 0.0
     means = (residual * calm)[sky].sum(1) / counts[sky]
-    noise = model.correlation * np.median(variance[sky, 0] / counts[sky])
+    noise = model.correlation * median(variance[sky, 0] / counts[sky])
     seen = robust_rms(means) ** 2
     # A robust variance of n values errs by 2.3 / sqrt(n) of itself.
     return float(seen - noise) if seen > (_MOTTLED + 5 / np.sqrt(len(means))) * noise else 0.0

@@ -3,7 +3,16 @@
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import Array, cutouts, grow, neighbour_sigma, robust_std, thinned, where
+from ..core.arrays import (
+    Array,
+    cutouts,
+    grow,
+    neighbour_sigma,
+    quantile,
+    robust_std,
+    thinned,
+    where,
+)
 from ..core.threads import strips
 
 Pixels = tuple[Array, Array]
@@ -177,7 +186,7 @@ _DARKEST = 0.03
 
 def dead_pixels(data: Array) -> Pixels:
     """Pixels and thin lines far below the darkest sky, which nothing in the sky can be."""
-    floor, sigma = np.quantile(thinned(data, 10_000), _DARKEST), neighbour_sigma(data)
+    floor, sigma = quantile(thinned(data, 10_000), _DARKEST), neighbour_sigma(data)
     low = data < floor - SIGNIFICANT * sigma if sigma > 0 else np.zeros((1, 1), bool)
     rows, columns = where(low)
     stamps = cutouts(data, columns, rows, 2, -np.inf) - floor
@@ -198,7 +207,7 @@ def bad_lines(data: Array) -> list[tuple[slice, slice]]:
 
 def _bad_columns(data: Array, sigma: float) -> list[tuple[slice, slice]]:
     reach, stretches = _LINE_WIDTH, []
-    samples = data[::_LINE_STEP]
+    samples = np.ascontiguousarray(data[::_LINE_STEP])
     middle, left, right = (
         samples[:, reach:-reach],
         samples[:, : -2 * reach],

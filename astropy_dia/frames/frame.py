@@ -28,7 +28,7 @@ from .detector import NoiseModel
 from .filling import Interpolated
 from .noise import Noise, infer_noise, stated_variance
 from .saturation import saturation_level
-from .stars import Stars, block_summary, find_stars
+from .stars import Stars, block_summary, find_stars, updated_summary
 
 #: Values this many times the image's typical one are fill values, such as 1e38.
 _ABSURD = 1e12
@@ -174,7 +174,7 @@ def prepare(
     sigma = max(float(np.sqrt(noise.typical)), precision)
 
     unfilled = (faults & np.uint8(Fault.SATURATED | Fault.MISSING | Fault.HOLE)) != 0
-    stars = find_stars(data, *(block_summary(data) if faults.any() else summary), sigma, unfilled)
+    stars = find_stars(data, *updated_summary(summary, data, bad), sigma, unfilled)
     if find_defects and len(stars) >= _STARS_FOR_SPIKES:
         stars, repaired = _remove_spikes(data, faults, stars, noise, sigma)
         interpolated = Interpolated(*map(np.concatenate, zip(interpolated, repaired, strict=True)))

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from ..core.arrays import Array, clipped_rms, median
+from ..core.arrays import Array, clipped_rms, median, quantile
 
 #: A stated noise within this factor of what the pixels show is believed: gains are often a
 #: tenth off, and faint stars and flat fields add as much again.
@@ -61,7 +61,7 @@ def measure_noise(data: Array, bad: Array, interpolated: bool = False) -> SkyNoi
         good = good if good.any() else ~good
         values = np.array([data[view] for view in views]).reshape(len(views), -1)
         level = values.mean(0)[good]
-        dark = level <= np.sort(level)[int(_DARK_SHARE * len(level))]
+        dark = level <= quantile(level, _DARK_SHARE)
         sigmas.append(clipped_rms((_SECOND_DIFFERENCE.ravel() @ values)[good][dark]))
         signal = signal or median(level[dark])
     near, middle, far = sigmas

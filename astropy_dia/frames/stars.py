@@ -14,6 +14,7 @@ from ..core.arrays import (
     cutouts,
     label_each,
     nearest,
+    where,
 )
 from ..core.threads import strips
 from .defects import SIGNIFICANT, despiked
@@ -103,6 +104,20 @@ def block_summary(data: Array) -> tuple[Array, Array]:
     return np.concatenate(means), np.concatenate(peaks)
 
 
+def updated_summary(
+    summary: tuple[Array, Array], data: Array, changed: Array
+) -> tuple[Array, Array]:
+    """The `block_summary` after these pixels have changed."""
+    rows, columns = where(block_reduce(changed, np.logical_or))
+    if len(rows) > summary[0].size / 8:  # stamps cost several times as much as strips do
+        return block_summary(data)
+    x, y, half = BLOCK * columns + BLOCK // 2, BLOCK * rows + BLOCK // 2, BLOCK // 2 + 1
+    stamps = despiked(cutouts(data, x, y, half).transpose(1, 2, 0))[1 : BLOCK + 1, 1 : BLOCK + 1]
+    means, peaks = (part.copy() for part in summary)
+    means[rows, columns], peaks[rows, columns] = stamps.mean((0, 1)), stamps.max((0, 1))
+    return means, peaks
+
+
 def find_stars(
     data: Array, means: Array, peaks: Array, sigma: float, bad: Array, count: int = 200
 ) -> Stars:
@@ -180,7 +195,8 @@ def _apparent_size(data: Array, x: Array, y: Array) -> float:
     stamps = cutouts(data, nearest(x), nearest(y), _SIZE_RADIUS + 1).transpose(1, 2, 0)
     stamps = _smoothed(despiked(np.ascontiguousarray(stamps))).transpose(2, 0, 1)
     near = slice(_SIZE_RADIUS // 2, -_SIZE_RADIUS // 2, 3)
-    level = np.quantile(stamps[:, near, near], 0.25, axis=(1, 2), keepdims=True)
+    around = stamps[:, near, near].reshape(len(x), -1)
+    level = np.partition(around, rank := around.shape[1] // 4)[:, rank, None, None]
     centre = np.s_[:, _SIZE_RADIUS, _SIZE_RADIUS, None, None]
     labels = label_each(stamps - level >= _SIZE_LEVEL * (stamps[centre] - level))
     own = labels == labels[centre]

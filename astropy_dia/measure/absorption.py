@@ -1,6 +1,6 @@
 """How much of a source the fit took up, and how uncertain the model is beneath it."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,8 +12,27 @@ from ..fitting.leverage import Leverage
 from ..flags import PixelFlag
 from .stamp_fit import Scene, StampFit, dot
 
-#: The fit's response is worked out for this many sources at a time, to bound its memory.
-BATCH = 50
+#: The fit's response is worked out for this many sources at a time, which stay in the cache.
+BATCH = 8
+
+
+@dataclass(frozen=True)
+class Effects:
+    """What the fit does to each source's flux and to the mean of its ring, in that order."""
+
+    #: The fraction of the source that the model took up in each, and their covariance.
+    taken: Array
+    covariance: Array
+
+    @property
+    def level_error(self) -> Array:
+        return np.sqrt(self.covariance[:, 1, 1].clip(0))
+
+    def on_flux(self, ring: Array | float = 0.0) -> tuple[Array, Array]:
+        """The fraction taken up and the model's error, if ``ring`` times the mean is taken off."""
+        mix = np.column_stack(np.broadcast_arrays(np.ones(len(self.taken)), -ring))
+        variance = np.einsum("ni,nij,nj->n", mix, self.covariance, mix)
+        return np.vecdot(self.taken, mix), np.sqrt(variance.clip(0))
 
 
 class Absorption:
@@ -27,35 +46,29 @@ class Absorption:
         influence = self._subtraction.solution.influence
         return Leverage(self._subtraction, influence, self._scene.psf.fwhm) if influence else None
 
-    def effects(self, fit: StampFit, lit: Array, weights: Callable[[Array], Array]) -> Array:
-        """The fraction of each flux that the fit took up, and the model's error.
-
-        ``weights`` gives the stamps by which the sources at some indices are measured.
-        """
-        effects = np.zeros((2, len(fit.x)))
+    def effects(self, fit: StampFit, lit: Array) -> Effects:
+        """Only sources that are ``lit`` can have any."""
+        taken, covariance = np.zeros((len(fit.x), 2)), np.zeros((len(fit.x), 2, 2))
+        unit = self._scene.noise.unit
         if (leverage := self._leverage) is not None:
             chosen = np.flatnonzero(leverage.matters(fit.x, fit.y) & fit.measurable & lit)
             for part in pieces(len(chosen), BATCH):
                 i = chosen[part]
-                effects[:, i] = leverage.of(fit.x[i], fit.y[i], weights(i), fit.stars[i])
+                stamps = np.broadcast_arrays(fit.weights[i], fit.ring / fit.ring.sum())
+                taken[i], found = leverage.of(fit.x[i], fit.y[i], np.stack(stamps, 1), fit.stars[i])
+                covariance[i] = found / unit**2
         elif (stored := self._subtraction.leverages) is not None and len(stored):
             distance, nearest = KDTree(stored[:, :2]).query(np.c_[fit.x, fit.y])
-            effects = stored[nearest, 2:].T * (lit & (distance < self._scene.psf.core))
-        return effects / [[1], [self._scene.noise.unit]]
-
-    def level_error(self, fit: StampFit, lit: Array, ring: Array) -> Array | float:
-        """The error of the model's mean on each source's ring, where the ring's own is smaller."""
-        if self._leverage is None:
-            return 0.0
-        error = self.effects(fit, lit, ring.__getitem__)[1]
-        return error * (error**2 * fit.ring.sum() > self._scene.noise.correlated_area)
+            taken[:, 0], error = stored[nearest, 2:].T * (lit & (distance < self._scene.psf.core))
+            covariance[:, 0, 0] = (error / unit) ** 2
+        return Effects(taken, covariance)
 
     def to_store(self, x: Array, y: Array) -> Array:
         """Rows of (x, y, share taken up, model's error) for those places that sway the fit."""
         if self._leverage is None or not (near := self._leverage.matters(x, y)).any():
             return np.empty((0, 4))
         fit = StampFit(self._scene, x[near], y[near], "psf", False)
-        absorbed, error = self.effects(fit, fit.measurable, fit.weights.__getitem__)
+        absorbed, error = self.effects(fit, fit.measurable).on_flux()
         return np.c_[fit.x, fit.y, absorbed, error * self._scene.noise.unit]
 
     def stayed_in_fit(self, fit: StampFit, chosen: Array) -> Array:

@@ -14,7 +14,7 @@ from ..flags import PixelFlag
 from ..psf import profiles
 from ..psf.estimation import measure_psf
 from ..psf.harmonics import seeing_psf
-from ..psf.profiles import NODES, PSF
+from ..psf.profiles import PSF
 
 if TYPE_CHECKING:
     from photutils.psf import GriddedPSFModel, ImagePSF
@@ -35,8 +35,8 @@ AGREEMENT_SIGMA = 2.5
 AGREEMENT = 0.05
 #: A doubtful PSF that is narrower than this part of the seeing was measured on an artefact.
 SHARPEST = 0.6
-#: A kernel that changes quickly across the image is followed at up to this many points a side.
-MOST_NODES = 6
+#: The kernel and the PSF are followed at as many points a side as their degree needs, within these.
+FEWEST_NODES, MOST_NODES = 3, 6
 #: photutils interpolates linearly between this many PSFs along each axis.
 GRID_NODES = 7
 
@@ -64,7 +64,8 @@ def carried(subtraction: Subtraction, name: str, psf: PSF) -> DifferencePSF:
     """Take the PSF of the "target" or the "reference" through what that input passed through."""
     shape, step = subtraction.shape, psf.oversampling
     terms = subtraction.solution.kernel.weights.shape[1]
-    nodes = int(np.clip(degree_of(terms) + 1, NODES, MOST_NODES))
+    terms = max(terms, psf.tables.weights.shape[1])
+    nodes = int(np.clip(degree_of(terms) + 1, FEWEST_NODES, MOST_NODES))
     x, y = cell_centres(shape, nodes)
     own = psf.at(x, y)
     centres, through, moves = profiles.centroids(own), {}, {}

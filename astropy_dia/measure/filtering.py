@@ -43,7 +43,7 @@ def significance(scene: Scene) -> Array:
 def _filtered(scene: Scene, matched: bool) -> tuple[Array, Array]:
     shape = scene.subtraction.shape
     images = np.empty((2, *shape), np.float32)
-    counts = [int(np.clip(length // (TILE_SIDE // 2), 1, ZONES)) for length in shape]
+    counts = [int(np.clip(-(-length // TILE_SIDE), 1, ZONES)) for length in shape]
     rows, columns = (pieces(n, -(-n // count)) for n, count in zip(shape, counts, strict=True))
     zones = [(down, across) for down in rows for across in columns]
     parallel_map(lambda zone: _Zone(scene, zone, matched).fill(images), zones)

@@ -153,8 +153,9 @@ class Photometer:
         lit = np.maximum(np.abs(fit.flux), np.abs(on_host)) ** 2
         lit = lit > LEVERAGE_SIGMA**2 * variances.sum(0)
         # Where the model's own level is uncertain, the ring around the source knows it better.
-        ring = np.broadcast_to(fit.ring / np.float32(fit.ring.sum()), fit.weights.shape)
-        model_level = self.absorption.level_error(fit, lit, ring)
+        effects = self.absorption.effects(fit, lit)
+        model_level = effects.level_error
+        model_level *= model_level**2 * fit.ring.sum() > self.noise.correlated_area
         level, level_variance, part = fit.background(np.hypot(fraction * floor, model_level))
         flux = fit.flux - fit.unblended(level * area)
         # Light that faded is on the reference's own scale; only what both images hold can differ.
@@ -178,9 +179,7 @@ class Photometer:
         if fit.blends:
             misfit[index] = np.where(fit.blends.inseparable[index], np.inf, misfit[index])
 
-        absorbed, kernel_error = self.absorption.effects(
-            fit, lit, lambda i: fit.weights[i] - (part * area)[i, None, None] * ring[i]
-        )
+        absorbed, kernel_error = effects.on_flux(part * area)
         restored = self.absorption.stayed_in_fit(fit, absorbed > LEAST_RESTORED)
         left = 1 - restored * np.minimum(absorbed, MOST_RESTORED)
         # In the fit, a source's noise is damped as its flux is. Outside, the model's adds to it.

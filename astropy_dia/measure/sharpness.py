@@ -10,7 +10,15 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import FWHM_PER_SIGMA, Array, crop_kernel, cutouts, distances, nearest
+from ..core.arrays import (
+    FWHM_PER_SIGMA,
+    Array,
+    crop_kernel,
+    cutouts,
+    distances,
+    finite_medians,
+    nearest,
+)
 from ..psf.profiles import PSF
 from .stamp_fit import Scene
 
@@ -86,8 +94,9 @@ class _Test:
         offsets = np.linspace(-1, 1, PLACES) * max(OFFSET[0] * psf.fwhm * zoom, OFFSET[1])
         steps = np.arange(-radius, radius + 1) - offsets[:, None]
         steps = psf.tables.radius + steps * psf.oversampling / zoom
-        places = np.broadcast_arrays(steps[:, None, :, None], steps[None, :, None, :])
-        stars = ndimage.map_coordinates(psf.tables.central(), places, order=1)
+        table = psf.tables.central()
+        linear = (1 - np.abs(steps.reshape(-1, 1) - np.arange(len(table)))).clip(0)
+        stars = (linear @ table @ linear.T).reshape(steps.shape * 2).swapaxes(1, 2)
         self._rim = distances(radius) >= radius
         stars = stars - np.median(stars[..., self._rim], axis=-1)[..., None, None]
         stars = stars.reshape(PLACES**2, -1)
@@ -101,7 +110,7 @@ class _Test:
         """Less their skies, and in units of those skies' noise."""
         place, rim = (nearest(x), nearest(y), radius), distances(radius) >= radius
         stamps = cutouts(self._image, *place, np.nan).astype(float)
-        sky = np.nanmedian(stamps[:, rim], axis=1)
+        sky = finite_medians(stamps[:, rim])
         noise = np.median(cutouts(self._sigma, *place, np.inf)[:, rim], axis=1)
         return np.nan_to_num((stamps - sky[:, None, None]) / noise[:, None, None])
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Array, cutouts, distances, nearest
+from ..core.arrays import Array, cutouts, distances, finite_medians, nearest
 from ..fitting.record import Subtraction
 from ..psf.blends import Blends
 from ..psf.profiles import PSF
@@ -131,10 +131,7 @@ class StampFit:
     def ring_median(self, stamps: Array, index: Array) -> Array:
         """Of the good pixels; a neighbour barely moves it."""
         good = self.good[index][:, self.ring]
-        ranked = np.sort(np.where(good, stamps[:, self.ring], np.inf), axis=1)
-        count, rows = good.sum(1), np.arange(len(index))
-        middle = (ranked[rows, (count - 1) // 2] + ranked[rows, count // 2]) / 2
-        return np.where(count > 0, middle, 0)
+        return np.nan_to_num(finite_medians(np.where(good, stamps[:, self.ring], np.nan)))
 
     def background(self, expected: Array) -> tuple[Array, Array, Array]:
         """The level under each source, its variance, and the part of the ring's median that it is.

@@ -120,7 +120,8 @@ class LocalScatter:
             np.minimum(np.arange(full) // self.step, length - 1)
             for full, length in zip(image.shape, self._map.shape, strict=True)
         )
-        image /= self._map[:, columns][rows]
+        if self._map.max() > 1:
+            image /= self._map.take(columns, axis=1).take(rows, axis=0)
 
 
 def _if_significant(scatter: Array, expected: float, points: Array) -> Array:

@@ -18,7 +18,7 @@ from ..core.arrays import (
     principal_components,
 )
 from ..core.convolution import VaryingKernel, convolve_kernels
-from ..core.spatial import SpatialBasis
+from ..core.spatial import SpatialBasis, degree_of
 
 #: A PSF's change across the image is kept down to this fraction of the PSF itself.
 LEAST_VARIATION = 5e-4
@@ -148,7 +148,8 @@ class PSF:
 
     def regridded(self, to_original: Callable[[Array], Array], shape: Shape) -> "PSF":
         """Turned and rescaled onto a grid whose rows of (x, y) ``to_original`` maps to this one."""
-        points = np.column_stack(cell_centres(shape, NODES))
+        nodes = min(max(degree_of(self.tables.weights.shape[1]) + 1, NODES - 1), NODES)
+        points = np.column_stack(cell_centres(shape, nodes))
         origins = to_original(points)
         # In (row, column) order, as the tables are.
         steps = [to_original(points + step) - origins for step in ((0, 1), (1, 0))]

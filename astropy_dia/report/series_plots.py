@@ -17,6 +17,8 @@ BLACK, WHITE = -0.7, 5.0
 #: A difference's colours span at least this many times the noise.
 LEAST_SPAN = 4.0
 WIDTH = 10.6
+#: The stamps' side, the gap between them, and the first one's lower left corner, in dots.
+STAMP_SIDE, STAMP_GAP, STAMP_CORNER = 132, 7, (641, 79)
 
 
 @dataclass(frozen=True)
@@ -113,10 +115,13 @@ def _stamps(figure: Any, stamps: Array) -> None:
     shown = [(shade, greys, BLACK, white) for shade in shades] + [(stamps[2], colours, -span, span)]
     for number, name in enumerate(("reference", "frame", "difference")):
         image, palette, low, high = shown[number]
-        panel = figure.add_axes((0.605 + 0.131 * number, 0.2, 0.125, 0.76))
-        panel.imshow(image, palette, vmin=low, vmax=high, origin="lower", interpolation="nearest")
-        panel.set_title(name, size="medium")
-        panel.set_axis_off()
+        # Pasted on as pixels, since three more axes would take as long to draw as the curve.
+        pixels = np.arange(STAMP_SIDE) * len(image) // STAMP_SIDE
+        shade = palette((image - low) / (high - low), bytes=True)[pixels[:, None], pixels]
+        left = STAMP_CORNER[0] + number * (STAMP_SIDE + STAMP_GAP)
+        figure.figimage(shade, left, STAMP_CORNER[1], origin="lower")
+        top = left + STAMP_SIDE / 2, STAMP_CORNER[1] + STAMP_SIDE + STAMP_GAP
+        figure.text(*top, name, ha="center", transform=None)
 
 
 def precision(stars: Precision) -> Any:
