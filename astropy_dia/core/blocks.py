@@ -75,6 +75,11 @@ class Blocks:
     def centres(self) -> tuple[Array, Array]:
         return BLOCK * self.columns + (BLOCK - 1) / 2, BLOCK * self.rows + (BLOCK - 1) / 2
 
+    def places(self) -> tuple[Array, Array]:
+        """x and y of each object's brightest block."""
+        rows, columns = np.divmod(self.peaks[self.starts], self.grid_shape[1])
+        return BLOCK * (columns + 0.5), BLOCK * (rows + 0.5)
+
     def coordinates(self) -> tuple[Array, Array]:
         """x and y, broadcastable to (block, row, column)."""
         steps = np.arange(BLOCK)

@@ -12,8 +12,9 @@ from .spatial import term_count
 from .threads import parallel_map, pieces
 from .weights import Weights, row_dots
 
-#: Blocks are taken about this many at a time, so that their rows stay in the cache.
-_BATCH = 32
+#: Rows are made about this many values at a time, so that they stay in the cache; but with more
+#: than this many images, the products are too large for that to matter.
+_CACHED_VALUES, _BATCH_IMAGES = 400_000, 200
 #: The work is cut into this many shares, whatever the number of threads.
 _SHARES = 4
 #: A cell's sky counts for this share in where its information lies, for the background's sake.
@@ -31,19 +32,19 @@ def exact_matrix(
     design: SampleDesign, layout: Layout, weights: Weights, dtype: DTypeLike = float
 ) -> Array:
     """Equation 20."""
-    terms, starts = design.terms(layout.degree), design.blocks.starts
-    gram, kernel = _Gram(weights, dtype), layout.functions < len(layout.degrees)
-    edges = [*starts[np.unique(starts // _BATCH, return_index=True)[1]], len(design.blocks)]
-    batches = [slice(*ends) for ends in pairwise(edges)]
+    terms, kernel = design.terms(layout.degree), layout.functions < len(layout.degrees)
+    batches = _batches(design.blocks.starts, len(design.blocks), min(layout.size, _BATCH_IMAGES))
 
     def accumulate(share: slice) -> Array:
         total = np.zeros((layout.size, layout.size))
-        for part in batches[share]:
+        for edges in batches[share]:
+            part = slice(edges[0], edges[-1])
             images = design.images[part]
             if layout.kernel_degree:
                 images = images[:, layout.functions[kernel]].astype(dtype, copy=False)
                 images *= terms[part, layout.terms[kernel]]
-            total += gram(images, terms[part, : term_count(layout.background_degree)], part)
+            background = terms[part, : term_count(layout.background_degree)]
+            total += _grams(images, background, weights, edges[[0, -1]], dtype)[0]
         return total
 
     shares = pieces(len(batches), -(-len(batches) // _SHARES))
@@ -81,20 +82,16 @@ def cell_matrix(
         return exact_matrix(design, layout, weights, dtype)
     blocks, count = design.blocks, len(layout.degrees) + 1
     starts = np.flatnonzero(np.diff(blocks.cells, prepend=-1))
-    cells = [slice(*ends) for ends in pairwise([*starts, len(blocks)])]
-    moments = _cell_moments(design, layout, weights, starts).astype(dtype)
+    moments, ones = _cell_moments(design, layout, weights, starts).astype(dtype), design.terms(0)
 
-    gram, ones = _Gram(weights, dtype), design.terms(0)
+    def grams_of(edges: Array) -> Array:
+        part = slice(edges[0], edges[-1])
+        return _grams(design.images[part], ones[part], weights, edges, dtype)
 
-    def grams_of(share: list[slice]) -> list[Array]:
-        return [gram(design.images[cell], ones[cell], cell) for cell in share]
-
-    matrix = np.zeros((layout.size, layout.size))
-    for batch in pieces(len(cells), max(1, _GRAM_VALUES // count**2)):
-        some = cells[batch]
-        shares = [some[part] for part in pieces(len(some), -(-len(some) // _SHARES))]
-        grams = np.array([one for share in parallel_map(grams_of, shares) for one in share])
-        _add_products(matrix, grams, moments[batch], layout)
+    matrix, edges = np.zeros((layout.size, layout.size)), np.r_[starts, len(blocks)]
+    for cells in pieces(len(starts), max(1, _GRAM_VALUES // count**2)):
+        grams = parallel_map(grams_of, _batches(starts[cells], edges[cells.stop], count))
+        _add_products(matrix, np.concatenate(grams), moments[cells], layout)
     return matrix
 
 
@@ -116,35 +113,43 @@ def _add_products(matrix: Array, grams: Array, moments: Array, layout: Layout) -
                 matrix[columns, rows] += block.T
 
 
-class _Gram:
-    """The weighted products of images, as (block, image, pixel), on a run of whole objects."""
+def _grams(images: Array, terms: Array, weights: Weights, edges: Array, dtype: DTypeLike) -> Array:
+    """The weighted products of images and terms, as (block, image, pixel), for each run of blocks.
 
-    def __init__(self, weights: Weights, dtype: DTypeLike) -> None:
-        vectors = [*weights.local, *([] if weights.shared is None else [weights.shared])]
-        self.roots = np.sqrt(weights.diagonal, dtype=dtype)
-        # They will meet images that are already weighted.
-        inverse = np.divide(1, self.roots, np.zeros_like(self.roots), where=self.roots > 0)
-        self.vectors = np.stack(vectors, axis=1) * inverse[:, None] if vectors else None
-        self.objects = None if weights.shared is None else weights.blocks.objects
-        self.starts = weights.blocks.starts
+    The runs lie between these ``edges``, and hold whole objects.
+    """
+    part, count, edges = slice(edges[0], edges[-1]), images.shape[1], edges - edges[0]
+    roots = np.sqrt(weights.diagonal[part], dtype=dtype)
+    rows = np.empty((count + terms.shape[1], *roots.shape), dtype)
+    np.multiply(images.swapaxes(0, 1), roots, out=rows[:count])
+    np.multiply(terms.swapaxes(0, 1), roots, out=rows[count:])
+    grams, runs = np.empty((len(edges) - 1, len(rows), len(rows)), dtype), list(pairwise(edges))
+    for gram, (start, stop) in zip(grams, runs, strict=True):
+        flat = rows[:, start:stop].reshape(len(rows), -1)
+        np.matmul(flat, flat.T, out=gram)
 
-    def __call__(self, images: Array, terms: Array, part: slice) -> Array:
-        roots, count = self.roots[part], images.shape[1]
-        rows = np.empty((count + terms.shape[1], *roots.shape), roots.dtype)
-        np.multiply(images.swapaxes(0, 1), roots, out=rows[:count])
-        np.multiply(terms.swapaxes(0, 1), roots, out=rows[count:])
-        flat = rows.reshape(len(rows), -1)
-        gram = flat @ flat.T
-        if self.vectors is not None:
-            allowed = self.vectors[part] @ rows.transpose(1, 2, 0)
-            if self.objects is not None:  # an object's sum takes the place of its first block
-                starts = self.starts[self.objects[part.start] : self.objects[part.stop - 1] + 1]
-                sums = np.add.reduceat(allowed[:, -1], starts - part.start)
-                allowed[:, -1] = 0
-                allowed[starts - part.start, -1] = sums
-            allowed = allowed.reshape(-1, len(rows))
-            gram -= allowed.T @ allowed
-        return gram
+    vectors = [*weights.local, *([] if weights.shared is None else [weights.shared])]
+    if vectors:
+        # They meet rows that are weighted already.
+        allowed = np.stack([vector[part] for vector in vectors], axis=1, dtype=dtype)
+        allowed /= np.where(roots > 0, roots, 1)[:, None]
+        allowed = allowed @ rows.transpose(1, 2, 0)
+        if weights.shared is not None:  # an object's sum takes the place of its first block
+            starts = np.flatnonzero(np.diff(weights.blocks.peaks[part], prepend=-1))
+            sums = np.add.reduceat(allowed[:, -1], starts)
+            allowed[:, -1] = 0
+            allowed[starts, -1] = sums
+        for gram, (start, stop) in zip(grams, runs, strict=True):
+            flat = allowed[start:stop].reshape(-1, len(rows))
+            gram -= flat.T @ flat.copy()  # for so few rows, the general product is the faster
+    return grams
+
+
+def _batches(starts: Array, count: int, images: int) -> list[Array]:
+    """Runs that begin at ``starts``, as edges, gathered until their rows would leave the cache."""
+    labels = starts // max(_CACHED_VALUES // (images * BLOCK**2), 1)
+    firsts, edges = np.flatnonzero(np.diff(labels, prepend=-1)), np.r_[starts, count]
+    return [edges[first : last + 1] for first, last in pairwise([*firsts, len(starts)])]
 
 
 def _cell_moments(design: SampleDesign, layout: Layout, weights: Weights, starts: Array) -> Array:

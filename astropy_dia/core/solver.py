@@ -64,6 +64,7 @@ def solve(
     prediction: Array,
     tolerance: float,
     push: Array | float = 0.0,
+    echo: Array | float = 0.0,
     projection: Array | None = None,
 ) -> tuple[Array, Array]:
     """Minimise equation 18 plus a penalty by conjugate gradients; give coefficients and model.
@@ -71,7 +72,7 @@ def solve(
     The operator is exact, so an approximate preconditioner costs steps and not accuracy. The
     search stops when a step would lower chi-squared by less than ``tolerance`` times its
     mean per pixel. ``prediction`` is the model of ``start``, and ``projection``, if known, that of
-    its weighted residuals. ``push`` is added to the right-hand side.
+    its weighted residuals less ``echo``. ``push`` is added to the right-hand side.
     """
 
     def penalised(vector: Array) -> Array:
@@ -84,7 +85,7 @@ def solve(
     for step in range(_MOST_STEPS):
         weighted = weights(residual)
         if step or projection is None:
-            projection = design.project(layout, weighted)
+            projection = design.project(layout, weighted - echo)
         gradient = projection + push - penalised(coefficients)
         descent = preconditioner.solve(gradient)
         gain = float(gradient @ descent)

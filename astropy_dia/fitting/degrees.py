@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import BLOCK, Array, median, robust_rms
+from ..core.arrays import Array, median, robust_rms
 from ..core.design import SampleDesign
 from ..core.layout import Layout
 from ..core.solver import Cholesky
@@ -83,10 +83,7 @@ class Degrees:
         highest = _degree_for(usable.sum() / _PER_SPLINE_TERM, _SPLINE_SCALE)
         if given.family == "polynomial" or highest <= CUBIC:
             return self
-        y, x = BLOCK * (
-            np.array(np.divmod(blocks.peaks[blocks.starts][usable], blocks.grid_shape[1])) + 0.5
-        )
-        terms = design.space.terms(x, y, highest)
+        terms = design.space.terms(*(axis[usable] for axis in blocks.places()), highest)
 
         def patterned(values: Array, variance: Array) -> bool:
             return given.spatial is not None or _has_pattern(

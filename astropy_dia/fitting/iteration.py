@@ -99,6 +99,7 @@ def iterate(problem: Problem, start: Array | None, settings: Settings) -> Model:
         )
         step_taken = factor.solve(
             noise.push
+            - design.project(layout, noise.echo + 0 * sample.data)
             + against_shrinkage(
                 layout, coefficients, matrix, penalty, np.ravel(push)[0] / sample.pair.ratio
             )

@@ -1,5 +1,6 @@
 """The bias from noise in the convolved image, and its removal."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -98,8 +99,9 @@ class NoiseMatrix:
         variance /= squares(overlaps.of_pixels).clip(np.finfo(float).tiny)
         #: N as a sum of products of a matrix on the functions and a matrix on the terms.
         self.parts: list[tuple[Array, Array]] = []
-        #: N times the present solution.
+        #: N times the present solution is ``push`` less the projection of the pixels ``echo``.
         self.push = np.zeros(layout.size)
+        self.echo: Array | float = 0.0
         if weighting.scatter.is_exact or not (variance.any() and kernel.any()):
             return
         central = np.tensordot(kernel.astype(np.float32), overlaps.kernels, 1)
@@ -114,15 +116,15 @@ class NoiseMatrix:
 
         # The noise is part of each object's light and makes it seem fainter, so the objects'
         # own fluxes take up their share of N along the kernel itself.
-        absorbed = _absorption(weights, model, variance)[1]
+        echo_of, absorbed = _absorption(weights, model)
         along = overlap @ kernel
         relief = np.outer(along, along) / (kernel @ along)
         constant = np.flatnonzero(layout.terms == 0)[:-1]
         total = matrix[np.ix_(constant, constant)] + relief * (variance @ absorbed)
         overlap = _within(overlap, total / variance.sum())
         self.parts = [(overlap, (terms.T * variance) @ terms)]
-        echo = _absorption(weights, model, variance * squares(overlap))[0]
-        self.push = self(coefficients) - design.project(layout, echo)
+        self.echo = echo_of(variance * squares(overlap))
+        self.push = self(coefficients)
         self.parts.append((-relief, (terms.T * (variance * absorbed)) @ terms))
 
     def __call__(self, coefficients: Array) -> Array:
@@ -142,10 +144,10 @@ class NoiseMatrix:
         return total
 
 
-def _absorption(weights: Weights, model: Prediction, pull: Array) -> tuple[Array, Array]:
-    """What the free fluxes of blocks and objects take of each block's ``pull`` on its light.
+def _absorption(weights: Weights, model: Prediction) -> tuple[Callable[[Array], Array], Array]:
+    """What the free fluxes of blocks and objects take of each block's pull on its light.
 
-    Gives that as weighted pixels, and as a share for each block.
+    Gives a function from the pulls to weighted pixels, and a share for each block.
     """
     blocks, (*offsets, blend), shared = weights.blocks, weights.local, weights.shared
     assert shared is not None
@@ -158,9 +160,13 @@ def _absorption(weights: Weights, model: Prediction, pull: Array) -> tuple[Array
     left = (1 - factor * first).clip(0)
     second = blocks.per_object(row_dots(shared, light))
     further = second / blocks.per_object(information * left).clip(1e-30)
-    pixels = blend * (factor * pull)[:, None]
-    pixels += shared * (further * blocks.per_object(pull * left))[blocks.objects, None]
-    return pixels, 1 - left * (1 - further * second).clip(0)[blocks.objects]
+
+    def taken(pull: Array) -> Array:
+        amounts = factor * pull, (further * blocks.per_object(pull * left))[blocks.objects]
+        own, common = (amount.astype(light.dtype)[:, None] for amount in amounts)
+        return blend * own + shared * common
+
+    return taken, 1 - left * (1 - further * second).clip(0)[blocks.objects]
 
 
 def _within(noise: Array, total: Array) -> Array:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array, median
+from ..core.arrays import Array, median, robust_rms
 from ..core.weights import Weights, row_dots
 
 #: The scatters that are considered, all equally likely beforehand: from that of the best
@@ -23,6 +23,9 @@ _CHANGED_SHARE, _CHANGE = 0.1, 0.2
 _MEASURED = 0.1
 #: So many of the best-measured objects are enough.
 _MOST_OBJECTS = 300
+#: A trend needs this many objects for each term. It is fitted this many times, and an object has
+#: half its weight this many sigma from it.
+_PER_TREND_TERM, _TREND_ROUNDS, _TREND_SIGMA = 4, 4, 2
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,24 @@ class ObjectFluxes:
     def have_changed(self, threshold: float) -> Array:
         expected = self.variance + self.scatter**2 + self.mean_variance
         return self.measured & ((self.change - self.mean) ** 2 > threshold**2 * expected)
+
+    def trend(self, terms: Array, chosen: Array) -> Array:
+        """The coefficients of these terms that the steady objects' changes follow."""
+        chosen = chosen & self.measured
+        if np.count_nonzero(chosen) < _PER_TREND_TERM * terms.shape[1]:
+            return np.zeros(0)
+        terms, change, variance = (
+            terms[chosen],
+            self.change[chosen] - self.mean,
+            self.variance[chosen],
+        )
+        left, best = change, variance <= median(variance)
+        for _ in range(_TREND_ROUNDS):
+            expected = variance + robust_rms(left[best]) ** 2
+            roots = 1 / np.sqrt(expected + left**4 / (_TREND_SIGMA**4 * expected))
+            found = np.linalg.lstsq(terms * roots[:, None], change * roots, rcond=None)[0]
+            left = change - terms @ found
+        return found
 
 
 def object_fluxes(

@@ -42,6 +42,8 @@ _VARYING_STRENGTH = 0.1
 #: So many of the brightest blocks are searched for aliasing, given this many stars. It shows
 #: as this many times the noise's variance, alternating from pixel to pixel.
 _ALIASING_BLOCKS, _ALIASING_STARS, _ALIASING_VARIANCE = 30, 10, 4
+#: Not even a diffraction pattern aliases from this FWHM; ripples then come from the flat field.
+_NEVER_ALIASED = 3.5
 #: Stars wider than this FWHM that leave this fraction of themselves are rings of unlike size.
 #: A blur of this many FWHM removes the frequencies past the first null of a ring's spectrum.
 _RING_FWHM, _RING_MISFIT, _RING_BLUR = 7, 0.015, 0.6
@@ -150,7 +152,8 @@ def _blur_for_misfit(model: Model) -> Array | None:
         misfit = _misfit_of_objects(model)
         width = _RING_BLUR * pair.seeing.broader / FWHM_PER_SIGMA
         return gaussian_blur(width**2 * np.eye(2)) if misfit > _RING_MISFIT**2 else None
-    if pair.fixed_blur.size > 1 or len(pair.seeing.stars[0]) < _ALIASING_STARS:
+    few = len(pair.seeing.stars[0]) < _ALIASING_STARS
+    if pair.fixed_blur.size > 1 or few or pair.seeing.sharper > _NEVER_ALIASED:
         return None
     pulls = (weighting.residual * usable)[brightest] / np.sqrt(weighting.expected[brightest])
     pulls = pulls.reshape(-1, BLOCK, BLOCK)

@@ -41,7 +41,7 @@ _START_SHAPE = 1e3
 #: The scatter is expected to fall by this factor, in variance, once a spline follows the cloud.
 _CLOUD_STIFFNESS = 50
 #: The weights have settled when they move by this share, and the objects' scatter by this factor.
-_SETTLED_WEIGHTS, _SETTLED_SCATTER = 0.1, 1.3
+_SETTLED_WEIGHTS, _SETTLED_SCATTER = 0.1, 1.5
 #: A scatter below this fraction has little effect on them.
 _SLIGHT_SCATTER = 0.005
 
@@ -104,7 +104,8 @@ class _Round:
         push = noise.push
         push[0] += self.prior.pull
         # Anchored on the present solution, the approximate matrix errs only on the small step.
-        gradient = design.project(layout, weights(self.sample.data - self.prediction.values))
+        residual = self.sample.data - self.prediction.values
+        gradient = design.project(layout, weights(residual) - noise.echo)
         vector = matrix @ start + gradient + push
         strengths = best_strengths(matrix, vector, self.prior, self.strengths, evidence_steps)
         penalty = self.prior.matrix(strengths, layout.size)
@@ -124,6 +125,7 @@ class _Round:
             prediction=self.prediction.values,
             tolerance=tolerance,
             push=push,
+            echo=noise.echo,
             projection=gradient,
         )
         rest = noise.remainder(factor, coefficients - start, 1 if layout.kernel_degree else 4)
@@ -180,14 +182,14 @@ def search(
     state = state.relaid(Layout(state.layout.degrees, degrees.background))
     sketch = sketched_matrix(design, state.layout, state.weighting.weights)
     state = state.solved(3, np.inf, sketch).reweighted(_CONSTANT).solved(3, np.inf)
-    state = replace(state, sigma_clip=settings.sigma_clip).reweighted(_ROUGH)
 
     roughness = state.prior.ring_matrix(state.strengths)
     mix, merits = _ranked_functions(state, roughness)
     # A known scale factor is no part of the smoothness; along the guess, that costs nothing.
     roughness = departing(roughness, smoothness.guess)
     degrees = Degrees.afforded(sample, state.weighting, settings)
-    state = _iterate(_in_new_basis(state, mix).relaid(degrees.layout(merits)), settings)
+    state = _with_trend(_in_new_basis(state, mix).relaid(degrees.layout(merits)))
+    state = _iterate(replace(state, sigma_clip=settings.sigma_clip).reweighted(_ROUGH), settings)
     finer = degrees.with_splines(sample, state.design, state.prediction, state.weighting)
     if finer.scale != degrees.scale:  # most of the objects' scatter is about to be explained
         state = state.reweighted(MODEL_ERROR, _CLOUD_STIFFNESS)
@@ -249,6 +251,17 @@ def _in_new_basis(state: _Round, mix: Array) -> _Round:
         coefficients=layout.join(np.eye(mix.shape[1], 1) * kernel[0], background),
         prior=prior,
     )
+
+
+def _with_trend(state: _Round) -> _Round:
+    """Start the scale factor on the objects' own trend, so that cloud is not taken for scatter."""
+    layout, sample, coefficients = state.layout, state.sample, state.coefficients.copy()
+    if layout.degrees[0] and not sample.pair.kept_sky:
+        terms = state.design.space.terms(*sample.blocks.places(), min(layout.degrees[0], CUBIC))
+        trend = state.weighting.objects.trend(terms, ~sample.named)
+        coefficients[: len(trend)] += coefficients[0] * trend
+    prediction = predicted(sample, state.design, layout, coefficients)
+    return replace(state, coefficients=coefficients, prediction=prediction)
 
 
 def _groups(layout: Layout) -> dict[tuple[int, int], Array]:
