@@ -144,6 +144,11 @@ def _widened(mask: Array) -> Array:
     return rows[:, :-2] | rows[:, 1:-1] | rows[:, 2:]
 
 
+def can_refine(pixels: int, degree: int) -> bool:
+    """Whether so many good pixels fix a background of this degree by themselves."""
+    return pixels >= _BLOCKS_TO_FIT * BLOCK**2 * term_count(degree)
+
+
 def leftover_background(
     difference: Array,
     sigma: Array,
@@ -159,7 +164,7 @@ def leftover_background(
     ``noise_of_sums`` times the variance that ``sigma`` gives it.
     """
     grid = _Grid.of(difference, sigma, unusable)
-    if grid.valid.sum() < _BLOCKS_TO_FIT * term_count(degree):
+    if not can_refine(grid.valid.sum() * BLOCK**2, degree):
         return np.zeros(term_count(degree)), None
     highest = {"fixed": degree, "polynomial": _HIGHEST_DEGREE}.get(spatial or "", CUBIC)
     flat = np.zeros_like(grid.means)

@@ -3,19 +3,19 @@
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import Array
+from ..core.arrays import Array, cutouts, nearest
 from .difference import Draft
-from .usable import are_stars
+from .usable import NAMED_FWHM, are_stars
 from .variance import CHI2_CAP
 
 #: With this many stars, or in an image of more pixels than this, others outvote any one source.
 _MANY_STARS, _MANY_PIXELS = 25, 1024**2
 #: A change of less significance than this cannot bend the kernel.
-_BENDING_SIGMA = 15
-#: Two fits are compared beyond this many FWHM from the source.
-_OWN_FWHM = 2.5
-#: Leaving the source out must lower chi-squared there by this much, and by this share.
+_BENDING_SIGMA = 8
+#: Leaving the source out must lower chi-squared elsewhere by this much, and by this share of it.
 _GAIN, _GAIN_SHARE = 50, 0.002
+#: No misfit leaves this share of the light beneath it, so such a change is real.
+_REAL_CHANGE = 0.15
 
 
 def strongest_change(draft: Draft) -> Array | None:
@@ -36,14 +36,24 @@ def is_better(second: Draft, first: Draft, source: Array) -> bool:
     if second.model.scatters_more_than(first.model):
         return False
     y, x = np.ogrid[: first.flags.shape[0], : first.flags.shape[1]]
-    radius = _OWN_FWHM * first.model.pair.seeing.broader
+    radius = NAMED_FWHM * first.model.pair.seeing.broader
     rest = (np.hypot(x - source[0, 0], y - source[0, 1]) > radius) & (
         (first.flags | second.flags) == 0
     )
     after, before = (np.minimum(_pulls(d)[rest] ** 2, CHI2_CAP).sum() for d in (second, first))
     margin = max(_GAIN, _GAIN_SHARE * before)
-    # A star stays in the fit with its flux free, which costs little, so it need only do no harm.
-    return bool(before - after > (-margin if are_stars(second.model.pair).all() else margin))
+    # Leaving out a real change need only do no harm, and so need freeing a star's flux.
+    harmless = are_stars(second.model.pair).all() or _is_real(first, source)
+    return bool(before - after > (-margin if harmless else margin))
+
+
+def _is_real(draft: Draft, source: Array) -> bool:
+    pair, (x, y) = draft.model.pair, nearest(source).T
+    change, light = (
+        cutouts(image, x, y, round(pair.seeing.broader / 2)).sum()
+        for image in (draft.difference, pair.data)
+    )
+    return bool(abs(change) > _REAL_CHANGE * abs(light - change))
 
 
 def _pulls(draft: Draft) -> Array:

@@ -7,8 +7,10 @@ not rejected, and its own errors rival the photon noise.
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import BLOCK, Array, cutouts, median, nearest, pad_kernel
+from ..core.arrays import BLOCK, Array, cutouts, median, nearest, pad_kernel, thinned
 from ..core.convolution import convolve_kernels, lags
+from ..core.spatial import CUBIC
+from .background import can_refine
 from .record import Subtraction
 from .solution import Influence
 
@@ -34,8 +36,10 @@ class Leverage:
 
         blocks, fitted = self._weights.blocks, self._weights.diagonal > 0
         pixels = blocks.take(self._source).astype(float)
-        self._sky = median(pixels[fitted])
-        light = ((pixels - self._sky).clip(0) * fitted).sum(1)
+        self._sky = median(thinned(self._source))
+        # The whole difference then set the background, whatever the sample made of it.
+        self._levelled = can_refine(self._source.size // 2, min(solution.layout.background_degree, CUBIC))
+        light = ((pixels - median(pixels[fitted])).clip(0) * fitted).sum(1)
         side = 2 * int(np.ceil(_REACH_FWHM * fwhm / BLOCK)) + 1
         grid = blocks.on_grid(light / (light.sum() or 1))
         share = ndimage.uniform_filter(grid, side, mode="constant") * side**2
@@ -66,6 +70,7 @@ class Leverage:
         functions = shifts.reshape(-1, self._kernels.shape[1]) @ self._kernels.T
         functions = functions.reshape(*stamps.shape[:2], -1) * (sizes[0] * sizes[1])[..., 0]
         sums = stamps.sum((2, 3), dtype=float)[..., None]
+        sums[:, :-1] *= not self._levelled
         functions[..., :1] += self._sky * sums
         functions, layout = np.concatenate([functions, sums], axis=2), solution.layout
         terms = solution.space.terms(x, y, layout.degree)[:, None, layout.terms]

@@ -14,7 +14,7 @@ _NEAR_HOLE, _NEAR_SATURATION = 1.5, 3.5
 #: Those margins shrink until this share of the good pixels is left.
 _ENOUGH = 0.25
 #: A source that may have changed is left out to this many FWHM, which holds 97% of its light.
-_NAMED_FWHM = 2.5
+NAMED_FWHM = 2.5
 #: A bright one is left out until its wings, which fall as this power of the radius, are this
 #: share of the noise; but to no more than this share of the image's side.
 _WING_POWER, _FAINT_WING, _MOST_LEFT_OUT = 6, 0.3, 0.25
@@ -69,7 +69,7 @@ def _leave_out(good: Array, x: float, y: float, pair: Pair) -> None:
     )
     peak = abs(fixed.sum() - pair.ratio * source.sum()) / fwhm**2
     wings = fwhm * (peak / (_FAINT_WING * pair.fixed.sigma)) ** (1 / _WING_POWER)
-    radius = max(_NAMED_FWHM * fwhm, min(wings, _MOST_LEFT_OUT * min(pair.shape)))
+    radius = max(NAMED_FWHM * fwhm, min(wings, _MOST_LEFT_OUT * min(pair.shape)))
     rows, columns = (
         np.arange(max(int(centre - radius), 0), min(int(centre + radius) + 2, side))
         for centre, side in zip((y, x), pair.shape, strict=True)
