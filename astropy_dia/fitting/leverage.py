@@ -7,7 +7,7 @@ not rejected, and its own errors rival the photon noise.
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import BLOCK, Array, cutouts, median, nearest, pad_kernel, thinned
+from ..core.arrays import BLOCK, Array, crop_kernel, cutouts, median, nearest, pad_kernel, thinned
 from ..core.convolution import convolve_kernels, lags
 from ..core.spatial import CUBIC
 from .background import can_refine
@@ -38,7 +38,9 @@ class Leverage:
         pixels = blocks.take(self._source).astype(float)
         self._sky = median(thinned(self._source))
         # The whole difference then set the background, whatever the sample made of it.
-        self._levelled = can_refine(self._source.size // 2, min(solution.layout.background_degree, CUBIC))
+        self._levelled = can_refine(
+            self._source.size // 2, min(solution.layout.background_degree, CUBIC)
+        )
         light = ((pixels - median(pixels[fitted])).clip(0) * fitted).sum(1)
         side = 2 * int(np.ceil(_REACH_FWHM * fwhm / BLOCK)) + 1
         grid = blocks.on_grid(light / (light.sum() or 1))
@@ -80,6 +82,31 @@ class Leverage:
         )
         products = response @ rows.swapaxes(1, 2)
         return products[..., -1], products[..., :-1] * solution.gain_at(x, y)[:, None, None] ** 2
+
+    def was_fitted(self, x: Array, y: Array) -> Array:
+        """Whether the pixels at these places had any weight."""
+        height, width = self._solution.shape
+        rows, columns = nearest(y).clip(0, height - 1), nearest(x).clip(0, width - 1)
+        block = self._index[rows // BLOCK, columns // BLOCK] - 1
+        return (block >= 0) & (
+            self._weights.diagonal[block, rows % BLOCK * BLOCK + columns % BLOCK] > 0
+        )
+
+    def patterns(self, x: float, y: float, radius: int) -> Array:
+        """Stamps of which the kernel's error leaves independent amounts of unit variance."""
+        solution, layout = self._solution, self._solution.layout
+        place = nearest(np.array([[x], [y]]))
+        patch = cutouts(self._source, *place, radius + self._radius, self._sky) - self._sky
+        kernels = self._kernels.reshape(-1, *[2 * self._radius + 1] * 2)
+        size = float(np.abs(patch).max() + _TINY)
+        images = crop_kernel(convolve_kernels((patch / size).astype("f4"), kernels), radius)
+        local = np.eye(len(kernels) + 1)[:-1, layout.functions]
+        local *= solution.space.terms(x, y, layout.degree)[layout.terms]
+        variances, mixes = np.linalg.eigh(local @ self._posterior @ local.T)
+        amounts = (mixes * np.sqrt(variances.clip(0))).T * solution.gain_at(
+            np.array(x), np.array(y)
+        )
+        return np.tensordot(amounts * size, images, 1)
 
     def _weighted(self, stars: Array, column: Array, row: Array) -> Array:
         """The fit's weights applied to each stamp, as if it were all that the image held."""

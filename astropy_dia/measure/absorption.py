@@ -63,6 +63,18 @@ class Absorption:
             covariance[:, 0, 0] = (error / unit) ** 2
         return Effects(taken, covariance)
 
+    def patterns(self, x: Array, y: Array, radius: int) -> dict[int, Array]:
+        """`Leverage.patterns` for the named sources that were left out of the fit, by index."""
+        named = self._subtraction.sources
+        if self._leverage is None or not len(named):
+            return {}
+        near = KDTree(named).query(np.c_[x, y])[0] < self._scene.psf.core
+        near &= ~self._leverage.was_fitted(x, y)
+        return {
+            i: self._leverage.patterns(x[i], y[i], radius) / self._scene.noise.unit
+            for i in np.flatnonzero(near)
+        }
+
     def to_store(self, x: Array, y: Array) -> Array:
         """Rows of (x, y, share taken up, model's error) for those places that sway the fit."""
         if self._leverage is None or not (near := self._leverage.matters(x, y)).any():

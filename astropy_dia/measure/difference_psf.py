@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.arrays import Array, cell_centres, thinned
+from ..core.arrays import Array, cell_centres, cutouts, thinned
 from ..core.spatial import SpatialBasis, degree_of
 from ..errors import FitError, warn
 from ..fitting.record import Subtraction
@@ -15,6 +15,7 @@ from ..psf import profiles
 from ..psf.estimation import measure_psf
 from ..psf.harmonics import seeing_psf
 from ..psf.profiles import PSF
+from ..psf.selection import bright_peaks
 
 if TYPE_CHECKING:
     from photutils.psf import GriddedPSFModel, ImagePSF
@@ -29,6 +30,8 @@ ENOUGH_STARS = 5
 #: most this many times its own, as a star's residual is not shaped like a star.
 USABLE_ERROR = 0.1
 MOST_HOST = 5.0
+#: Of what a host leaves within this many FWHM, this part is too uneven to pass for sky.
+WINGS_FWHM, UNEVEN_HOST = 2.0, 0.35
 #: Two PSFs are of one shape if either gives the other's flux to this many of their errors,
 #: or to this fraction.
 AGREEMENT_SIGMA = 2.5
@@ -122,11 +125,21 @@ def _from_changes(subtraction: Subtraction) -> PSF | None:
     found = []
     for image in subtraction.difference, -subtraction.difference:
         with suppress(FitError):
-            found.append(
-                measure_psf(image, subtraction.sigma, subtraction.mask, (light, 0.5 / MOST_HOST))
-            )
+            psf = measure_psf(image, subtraction.sigma, subtraction.mask, (light, 0.5 / MOST_HOST))
+            error = np.hypot(psf.error, _host_error(subtraction, image, light, psf.fwhm))
+            found.append(replace(psf, error=float(error)))
     usable = [psf for psf in found if psf.error < USABLE_ERROR]
     return replace(min(usable, key=lambda psf: psf.error), confirmed=True) if usable else None
+
+
+def _host_error(subtraction: Subtraction, image: Array, light: Array, fwhm: float) -> float:
+    """What the light beneath the brightest change may add to its wings, as a part of it."""
+    x, y = (axis[:1] for axis in bright_peaks(image, subtraction.mask))
+    own, beneath = (cutouts(part, x, y, round(WINGS_FWHM * fwhm)).sum() for part in (image, light))
+    error = np.hypot(
+        subtraction.solution.scale_error_at(x, y), subtraction.quality.get("colour_scatter", 0)
+    )
+    return float(UNEVEN_HOST * error[0] * abs(beneath / own)) if own else np.inf
 
 
 def _bias(psf: PSF, truth: PSF) -> float:

@@ -131,7 +131,10 @@ class Photometer:
 
         def fill(batch: tuple[Array, Array]) -> None:
             index, own = inside[batch[0]], batch[1]
-            fit = StampFit(self.scene, x[index], y[index], method, together)
+            radius, patterns = self.scene.stamp_radius(method), None
+            if together and isinstance(method, str):
+                patterns = self.absorption.patterns(x[index], y[index], radius)
+            fit = StampFit(self.scene, x[index], y[index], method, together, radius, patterns)
             columns[:, index[own]] = np.array(list(vars(self._fluxes(fit)).values()))[:, own]
 
         parallel_map(fill, self.batches(y[inside], method, together))

@@ -63,10 +63,21 @@ class Scene:
 
 
 class StampFit:
-    """Sources at fixed positions, fitted ``together`` or each as if it were alone."""
+    """Sources at fixed positions, fitted ``together`` or each as if it were alone.
+
+    ``patterns`` holds, for some sources, what the kernel's errors may have left in their stamps.
+    Fitting those along with the PSF is the same as fitting the source with the kernel.
+    """
 
     def __init__(
-        self, scene: Scene, x: Array, y: Array, method: Method, together: bool, radius: int = 0
+        self,
+        scene: Scene,
+        x: Array,
+        y: Array,
+        method: Method,
+        together: bool,
+        radius: int = 0,
+        patterns: dict[int, Array] | None = None,
     ) -> None:
         self.scene, self.x, self.y, self.method = scene, x, y, method
         self.column, self.row, self.radius = (
@@ -81,12 +92,15 @@ class StampFit:
         sigma = scene.stamps(scene.subtraction.sigma, *place)
         self.roots = self.good / np.maximum(sigma, np.finfo(np.float32).eps)
         self.stars = scene.psf.draw(x, y, x - self.column, y - self.row, self.radius)
+        self._patterns = patterns or {}
 
         if isinstance(method, str):
             weights, self.importance = self.stars * self.roots, self.stars**2
             weights = (
                 scene.noise.whitened(weights, STAMP_FLOOR, 2) if method == "optimal" else weights
             )
+            for index in self._patterns:
+                weights[index] -= self._explained(index, weights[index]) * self.roots[index]
             weights = weights * self.roots
         else:
             overlap = _apertures(x - self.column, y - self.row, method, self.radius)
@@ -99,6 +113,13 @@ class StampFit:
         self.blends = Blends(x, y, self.weights, self.stars, scene.psf.fwhm) if together else None
         self.flux = self.measure(self.data)
 
+    def _explained(self, index: int, pulls: Array) -> Array:
+        """The part of a stamp, given in units of its noise, that its patterns account for."""
+        stamps = self._patterns[index]
+        rows = (stamps * self.roots[index]).reshape(len(stamps), -1)
+        amounts = np.linalg.solve(rows @ rows.T + np.eye(len(rows)), rows @ pulls.ravel())
+        return np.tensordot(amounts, stamps, 1)
+
     def measure(self, stamps: Array) -> Array:
         """The fluxes that these stamps would give."""
         return self.unblended(dot(self.weights, stamps))
@@ -108,7 +129,15 @@ class StampFit:
 
     @cached_property
     def residual(self) -> Array:
-        """The stamps less all of the sources, and zero where masked."""
+        """The stamps less all of the sources and the patterns, and zero where masked."""
+        left = self._less_sources()
+        for index in self._patterns:
+            left[index] -= (
+                self._explained(index, left[index] * self.roots[index]) * self.good[index]
+            )
+        return left
+
+    def _less_sources(self) -> Array:
         light = self.stars * self.flux.astype(np.float32)[:, None, None]
         if self.blends is None or not self.blends.overlapping:
             return (self.data - light) * self.good
