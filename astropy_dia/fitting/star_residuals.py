@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.arrays import (
     FWHM_PER_SIGMA,
+    MAD_TO_SIGMA,
     Array,
     cutouts,
     disc,
@@ -23,8 +24,6 @@ _APERTURE, _MOST_MASKED = 1.5, 0.1
 _MEASURABLE = 10
 #: The brighter half of those is judged, up to this many.
 _MOST_STARS = 30
-#: A misfit shows on nearly all of them, and a transient beside a star on that star alone.
-_SHAPE_QUANTILE = 0.4
 #: Stars are found by their flux, which biases those below this signal-to-noise ratio.
 _UNBIASED_SNR = 15
 #: A trend with brightness needs this many stars on each side, and counts beyond this many sigma.
@@ -67,7 +66,10 @@ def star_residuals(model: Model, difference: Difference) -> StarResiduals:
     left = ((np.sum(residual**2, axis=1) - noise)[brightest] - matched) / power[brightest]
     fluxes = signal.sum(1)[brightest]
     expected = median(noise[brightest] / fluxes**2) * (model.prediction.correlation + 1)
-    changes = 1.48 * _lower_median(np.abs(residual.sum(1)[brightest] / fluxes))
+    gained = np.abs(residual.sum(1)[brightest] / fluxes)
+    changes = MAD_TO_SIGMA * _lower_median(gained)
+    # A misfit moves a star's light about, but a transient beside it adds some.
+    left = left[gained <= _lower_median(gained)]
 
     # Weights from the model would hold the source's noise, and make faint stars seem fainter.
     width = pair.seeing.broader / FWHM_PER_SIGMA
@@ -75,15 +77,15 @@ def star_residuals(model: Model, difference: Difference) -> StarResiduals:
     change, flux = residual @ weights, (signal + residual / 2) @ weights
     sure = (np.minimum(stars.snr, others.snr)[whole] > _UNBIASED_SNR) & (flux > 0)
     return StarResiduals(
-        float(np.sqrt(max(np.quantile(left, _SHAPE_QUANTILE, method="lower"), 0))),
+        float(np.sqrt(max(_lower_median(left), 0))),
         float(np.sqrt(max(changes**2 - expected, 0))),
         _trend((change[sure] / flux[sure])[np.argsort(flux[sure])]),
     )
 
 
 def _lower_median(values: Array) -> float:
-    """So that one variable among two stars does not speak for both."""
-    return float(np.sort(values)[(len(values) - 1) // 2])
+    """So that one variable among two stars does not speak for both, nor two among three."""
+    return float(np.sort(values)[max(len(values) // 2 - 1, 0)])
 
 
 def _trend(changes: Array) -> float:

@@ -24,14 +24,14 @@ if TYPE_CHECKING:
 DEEPER = 2.0
 #: A PSF with a smaller error than this is taken without looking for a better one.
 GOOD_ERROR = 0.025
-#: Nor do so many stars need a second opinion from the sources that changed.
+#: So many stars may have twice that error, and need no second opinion from what changed.
 ENOUGH_STARS = 5
 #: A changed source gives the PSF only if it does so this well, and if the light beneath it is at
 #: most this many times its own, as a star's residual is not shaped like a star.
 USABLE_ERROR = 0.1
 MOST_HOST = 5.0
-#: Of what a host leaves within this many FWHM, this part is too uneven to pass for sky.
-WINGS_FWHM, UNEVEN_HOST = 2.0, 0.35
+#: What a host leaves within this many FWHM cannot be told from its wings.
+WINGS_FWHM = 2.0
 #: Two PSFs are of one shape if either gives the other's flux to this many of their errors,
 #: or to this fraction.
 AGREEMENT_SIGMA = 2.5
@@ -115,21 +115,24 @@ def from_stars(subtraction: Subtraction) -> DifferencePSF | None:
     return carried(subtraction, name, found[name])
 
 
-def _is_good(psf: PSF) -> bool:
-    return psf.confirmed and psf.error < GOOD_ERROR
+def _is_good(psf: PSF, allowance: float = 1) -> bool:
+    return psf.confirmed and psf.error < allowance * GOOD_ERROR
 
 
-def _from_changes(subtraction: Subtraction) -> PSF | None:
-    """What brightens or fades is a point, and the difference shows it free of its host."""
+def _from_changes(subtraction: Subtraction) -> tuple[PSF, float] | None:
+    """What brightens or fades is a point, and the difference shows it nearly free of its host.
+
+    Gives the error that the host adds too. That is in the wings, and leaves the shape sound.
+    """
     light = subtraction.model - np.median(thinned(subtraction.model))
     found = []
     for image in subtraction.difference, -subtraction.difference:
         with suppress(FitError):
             psf = measure_psf(image, subtraction.sigma, subtraction.mask, (light, 0.5 / MOST_HOST))
-            error = np.hypot(psf.error, _host_error(subtraction, image, light, psf.fwhm))
-            found.append(replace(psf, error=float(error)))
-    usable = [psf for psf in found if psf.error < USABLE_ERROR]
-    return replace(min(usable, key=lambda psf: psf.error), confirmed=True) if usable else None
+            if psf.error < USABLE_ERROR:
+                host = _host_error(subtraction, image, light, psf.fwhm)
+                found.append((replace(psf, confirmed=True), host))
+    return min(found, key=lambda pair: pair[0].error, default=None)
 
 
 def _host_error(subtraction: Subtraction, image: Array, light: Array, fwhm: float) -> float:
@@ -139,7 +142,7 @@ def _host_error(subtraction: Subtraction, image: Array, light: Array, fwhm: floa
     error = np.hypot(
         subtraction.solution.scale_error_at(x, y), subtraction.quality.get("colour_scatter", 0)
     )
-    return float(UNEVEN_HOST * error[0] * abs(beneath / own)) if own else np.inf
+    return float(min(error[0] * abs(beneath / (own or np.inf)), USABLE_ERROR))
 
 
 def _bias(psf: PSF, truth: PSF) -> float:
@@ -173,19 +176,17 @@ def best(subtraction: Subtraction, stars: DifferencePSF | None) -> tuple[PSF, st
         if name in subtraction.psfs:
             given = carried(subtraction, name, subtraction.psfs[name])
             return checked(given.psf, stars), given.origin
-    if (
-        stars
-        and stars.psf.confirmed
-        and (_is_good(stars.psf) or stars.psf.star_count >= ENOUGH_STARS)
-    ):
+    if stars and _is_good(stars.psf, 2 if stars.psf.star_count >= ENOUGH_STARS else 1):
         return stars.psf, stars.origin
 
     # A few sources may all be galaxies, and fix the kernel that carries their PSF only roughly.
-    changed, from_changes = _from_changes(subtraction), "sources that changed"
+    changed, host_error = _from_changes(subtraction) or (None, 0.0)
+    from_changes, shape_error = "sources that changed", changed.error if changed else 0.0
+    changed = changed and replace(changed, error=float(np.hypot(shape_error, host_error)))
     if changed and stars:
         bias = _bias(stars.psf, changed)  # too broad a PSF reads high
-        if abs(bias) < max(AGREEMENT_SIGMA * np.hypot(changed.error, stars.psf.error), AGREEMENT):
-            if stars.psf.error > changed.error:
+        if abs(bias) < max(AGREEMENT_SIGMA * np.hypot(shape_error, stars.psf.error), AGREEMENT):
+            if stars.psf.error > (changed.error if stars.psf.confirmed else shape_error):
                 return changed, from_changes
             error = stars.psf.error if stars.psf.confirmed else np.hypot(stars.psf.error, bias / 2)
             return replace(stars.psf, confirmed=True, error=float(error)), stars.origin

@@ -31,6 +31,9 @@ SKY_SIGMA = 3.0
 MEDIAN_VARIANCE = np.pi / 2
 #: With less than this share of its information left, a source is not measured.
 LEAST_INFORMATION = 0.25
+#: If the kernel's errors could mimic all but this share of a source, as on a bright star, the
+#: flux would hang on the PSF's finest detail. The source is then fitted without them.
+LEAST_DISTINCT = 0.4
 #: The fractional error from a PSF that may be a galaxy's, when it is fitted and when it only
 #: corrects an aperture.
 UNCONFIRMED_ERRORS = (0.25, 0.05)
@@ -99,8 +102,12 @@ class StampFit:
             weights = (
                 scene.noise.whitened(weights, STAMP_FLOOR, 2) if method == "optimal" else weights
             )
-            for index in self._patterns:
-                weights[index] -= self._explained(index, weights[index]) * self.roots[index]
+            for index in list(self._patterns):
+                own = weights[index] - self._explained(index, weights[index]) * self.roots[index]
+                if np.vdot(own, weights[index]) > LEAST_DISTINCT * np.sum(weights[index] ** 2):
+                    weights[index] = own
+                else:
+                    del self._patterns[index]
             weights = weights * self.roots
         else:
             overlap = _apertures(x - self.column, y - self.row, method, self.radius)
