@@ -36,9 +36,9 @@ HIT_REACH = 2.5
 PENALTY = 3.0
 #: Noise alone gives a hit this much chi-squared about once in 10,000 places.
 LEAST_HIT = 22.0
-#: Where stars span many pixels, a hit is also tried as a Gaussian of this part of their FWHM,
-#: which fits better than the PSF whatever is under two thirds of its width.
-HIT_WIDTH = 0.45
+#: A hit is also tried as a Gaussian of this part of the stars' FWHM, which fits better than the
+#: PSF whatever is under about 0.7 of its width.
+HIT_WIDTH = 0.52
 #: The other input is blank where it is within this many sigma of its sky.
 BLANK_SIGMA = 3.5
 #: An input that shows a star with less than this part of the difference's chi-squared is spoiled.
@@ -93,6 +93,10 @@ class _Test:
         self.radius = radius = max(int(np.ceil(REACH[0] * psf.core * zoom)), REACH[1])
         offsets = np.linspace(-1, 1, PLACES) * max(OFFSET[0] * psf.fwhm * zoom, OFFSET[1])
         steps = np.arange(-radius, radius + 1) - offsets[:, None]
+        width = HIT_WIDTH * psf.fwhm * zoom / FWHM_PER_SIGMA
+        profiles = np.exp(-(steps**2) / (2 * width**2))
+        profiles /= np.linalg.norm(profiles, axis=1, keepdims=True)
+        self._hits = np.kron(profiles, profiles) * psf.confirmed
         steps = psf.tables.radius + steps * psf.oversampling / zoom
         table = psf.tables.central()
         linear = (1 - np.abs(steps.reshape(-1, 1) - np.arange(len(table)))).clip(0)
@@ -104,7 +108,6 @@ class _Test:
         shares = np.cumsum(-np.sort(-(self._stars**2), axis=1), axis=1).mean(0)
         # A PSF that may be a galaxy's would make a hit of every star.
         self._pixels = int(np.clip(np.sum(shares < PIXEL_SHARE) * psf.confirmed, 1, MOST_PIXELS))
-        self._width = HIT_WIDTH * psf.fwhm * zoom / FWHM_PER_SIGMA * psf.confirmed
 
     def stamps(self, x: Array, y: Array, radius: int) -> Array:
         """Less their skies, and in units of those skies' noise."""
@@ -123,9 +126,5 @@ class _Test:
         near = distances(self.radius) <= HIT_REACH
         brightest = np.sort(stamps[:, near], axis=1)[:, -self._pixels :].clip(0)
         as_hit = PENALTY + (brightest**2 - PENALTY).clip(0).sum(1)
-        if self._width and len(stamps):
-            point = (distances(self.radius) == 0).astype(float)
-            norm = np.linalg.norm(ndimage.gaussian_filter(point, self._width))
-            smooth = ndimage.gaussian_filter(stamps, (0, self._width, self._width))
-            as_hit = np.maximum(as_hit, (smooth[:, near].max(1).clip(0) / norm) ** 2 - PENALTY)
-        return np.array([as_hit, as_star])
+        as_narrow = (stamps.reshape(flat) @ self._hits.T).max(1).clip(0) ** 2 - PENALTY
+        return np.array([np.maximum(as_hit, as_narrow), as_star])

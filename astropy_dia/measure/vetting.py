@@ -16,6 +16,11 @@ from .photometry import LEAST_LEFTOVER, Fluxes, Photometer
 DIPOLE_REACH = (1.6, 3.0)
 DIPOLE_SIGMA = 3.7
 DIPOLE_RATIO = 0.35
+#: A track has at least the first of these numbers of masked pixels within the first of these
+#: distances, and between the other two within the second.
+TRACK_PIXELS, TRACK_REACH = (2, 3, 12), (3.0, 9.0)
+#: What masking leaves of it stays below this significance; a brighter one fails on its shape.
+TRACK_SIGMA = 15.0
 #: A trail is sought along this many rays, at these distances in core radii.
 TRAIL_RAYS = 90
 TRAIL_STEPS = np.linspace(2, 9, 12)
@@ -54,6 +59,7 @@ def severities(
     photometer: Photometer, x: Array, y: Array, fluxes: Fluxes
 ) -> dict[SourceFlag, Array]:
     tests = {
+        SourceFlag.SPIKE: _rest_of_track,
         SourceFlag.DIPOLE: _dipole,
         SourceFlag.TRAIL: _trail,
         SourceFlag.STAR_RESIDUAL: _star_residual,
@@ -68,6 +74,18 @@ def severities(
 def _around(image: Array, x: Array, y: Array, radius: float) -> Array:
     footprint = disc(radius)
     return cutouts(image, nearest(x), nearest(y), len(footprint) // 2)[:, footprint]
+
+
+def _rest_of_track(photometer: Photometer, x: Array, y: Array, fluxes: Fluxes) -> Array:
+    """A cosmic ray whose sharpest pixels were masked leaves the others beside them."""
+    flags, reach = photometer.subtraction.flags, min(photometer.psf.core, TRACK_REACH[0])
+    near, around = (
+        np.count_nonzero(_around(flags, x, y, radius) & np.uint8(PixelFlag.DEFECT), axis=1)
+        for radius in (reach, TRACK_REACH[1])
+    )
+    # A bad column goes on, and a star may well lie across it.
+    is_track = (near >= TRACK_PIXELS[0]) & (around >= TRACK_PIXELS[1]) & (around <= TRACK_PIXELS[2])
+    return is_track * TRACK_SIGMA * fluxes.noise / np.abs(fluxes.flux)
 
 
 def _dipole(photometer: Photometer, x: Array, y: Array, fluxes: Fluxes) -> Array:
