@@ -71,6 +71,20 @@ def test_a_slow_signal_is_not_taken_for_a_trend():
     assert np.argmax(significance) == star
 
 
+def test_a_weak_trend_goes_from_bright_stars_and_from_under_a_transit():
+    """Only the brightest stars show it, and the transits are off the middle of the night."""
+    night = Night(5, stars=1500)
+    bright, inside = np.argsort(-night.flux)[:100], np.abs(night.time[:, 0] - 0.2) < 0.35
+    trend = night.flux * night.rng.normal(0, 0.0015, 1500) * night.time
+    transit = np.zeros_like(trend)
+    transit[np.ix_(inside, bright[:12])] = -0.02 * night.flux[bright[:12]]
+    noise, night.change = night.change, night.change + trend + transit
+    left = (night.analysed()[0] - noise - transit) / night.error
+    for stars in bright[:12], bright[12:]:
+        before = np.mean(np.var(trend / night.error, axis=0)[stars])
+        assert np.mean(np.nanvar(left, axis=0)[stars]) < before / 3
+
+
 def test_errors_come_to_the_true_ones():
     """The truth is what the noise was drawn from, not the scatter that the fit saw."""
     night = Night(2)

@@ -22,8 +22,16 @@ ROUNDS, PRIOR_ROUNDS = 3, 15
 #: Patterns in time need this many frames, and this many stars, for each one.
 FRAMES_PER_PATTERN, STARS_PER_PATTERN = 8, 15
 MOST_PATTERNS = 5
-#: Pure noise reaches the Marchenko-Pastur edge; a pattern must pass it by this factor.
-ABOVE_NOISE = 1.15
+#: They are also sought among the brighter half of the stars, so many times, down to this many.
+HALVINGS, FEWEST_VOTERS = 4, 60
+#: Pure noise reaches the Marchenko-Pastur edge. A pattern must pass it by this many of Johnstone's
+#: (2001) widths, which noise does less than once in a thousand times.
+ABOVE_NOISE = 1.7
+#: An event may start and end at this many times, and covers less than this share of the epochs.
+EVENT_EDGES, LONGEST_EVENT = 28, 0.65
+#: An epoch belongs to it if it would add this much to chi-squared, as for one free parameter.
+#: The others are steady if theirs is within this many sigma of what noise gives.
+EVENT_COST, STEADY_SIGMA = 2.0, 2.5
 
 
 def across_field(curves: Curves, flux: Array, points: Array, comparison: Array) -> Array:
@@ -113,14 +121,15 @@ class Patterns:
         self.count = min(most, MOST_PATTERNS)
         if not self.count:
             return
+        # Faint stars add only noise to a pattern that is a fraction of each star's light.
+        counts = {max(len(self.stars) >> k, FEWEST_VOTERS) for k in range(HALVINGS + 1)}
+        found = [_components(curves[self.stars[:count]]) for count in sorted(counts)]
+        pulls, strengths, shares, excess = max(
+            found, key=lambda parts: parts[3][: self.count].sum()
+        )
+        self.stars = self.stars[: pulls.shape[1]]
         known = curves[self.stars]
-        pulls = known.pulls().clip(-CLIP_SIGMA, CLIP_SIGMA)
-        # Every star gets one vote, and every frame the same noise, or these would make patterns.
-        pulls = ratio(pulls, np.sqrt(np.mean(pulls**2, axis=0)))
-        spread = np.sqrt(np.mean(pulls**2, axis=1, keepdims=True))
-        _, strengths, shares = np.linalg.svd(ratio(pulls, spread), full_matrices=False)
-        edge = np.sqrt(curves.frames) + np.sqrt(len(self.stars))
-        self.count = min(self.count, int(np.sum(strengths > ABOVE_NOISE * edge)))
+        self.count = min(self.count, np.count_nonzero(excess), len(known) // STARS_PER_PATTERN)
         # A pattern is a sum over the stars, so a star's own part in it can be taken out again.
         self.votes = (
             pulls
@@ -143,8 +152,9 @@ class Patterns:
     def trend(self, varying: Array | None = None) -> Array:
         """The patterns as fitted to each source.
 
-        A ``varying`` source is fitted on how each point stands out from the two beside it, where
-        its own slower signal cancels. It keeps any slow trend, which could not be told from that.
+        A ``varying`` source is fitted outside its event, if it has one and is otherwise steady.
+        Else it is fitted on how each point stands out from the two beside it, where its own
+        slower signal cancels, and it keeps any slow trend, which could not be told from that.
         """
         trend = np.zeros(self.curves.change.shape, np.float32)
         for part, piece in self.curves.in_pieces() if self.count else ():
@@ -152,6 +162,9 @@ class Patterns:
             normal, right = _normal_equations(basis, data, weights)
             if varying is not None and (own := varying[part]).any():
                 normal[own], right[own] = _on_wiggles(basis[own], data[:, own], weights[:, own])
+                for k in np.flatnonzero(own):
+                    found = _outside_event(basis[k], data[:, k], weights[:, k], self.prior[part][k])
+                    normal[k], right[k] = found or (normal[k], right[k])
             strengths, _ = _with_prior(normal, right, self.prior[part])
             reach = CLIP_SIGMA * np.sqrt(self.prior[part])  # anything more is the source's own
             trend[:, part] = np.einsum("sfk,sk->fs", basis, strengths.clip(-reach, reach))
@@ -179,9 +192,45 @@ class Patterns:
         return excess.clip(0) * noise
 
 
+def _components(curves: Curves) -> tuple[Array, Array, Array, Array]:
+    """The pulls, their singular values and vectors, and how far each value stands above noise."""
+    pulls = curves.pulls().clip(-CLIP_SIGMA, CLIP_SIGMA)
+    # Every star gets one vote, and every frame the same noise, or these would make patterns.
+    pulls = ratio(pulls, np.sqrt(np.mean(pulls**2, axis=0)))
+    spread = np.sqrt(np.mean(pulls**2, axis=1, keepdims=True))
+    _, strengths, shares = np.linalg.svd(ratio(pulls, spread), full_matrices=False)
+    sides = np.sqrt([curves.frames, len(curves)])
+    edge = sides.sum() + ABOVE_NOISE * np.sum(1 / sides) ** (1 / 3)
+    return pulls, strengths, shares, np.log(np.maximum(strengths / edge, 1))
+
+
 def _normal_equations(basis: Array, data: Array, weights: Array) -> tuple[Array, Array]:
     weighted = (basis * weights.T[:, :, None]).swapaxes(1, 2)
     return weighted @ basis, np.einsum("skf,fs->sk", weighted, data)
+
+
+def _outside_event(
+    basis: Array, data: Array, weights: Array, prior: Array
+) -> tuple[Array, Array] | None:
+    """The normal equations without one run of epochs, such as a transit, if the rest is steady."""
+    rows = np.column_stack([np.ones(len(data)), basis, data])
+    edges = np.unique(np.linspace(0, len(data), EVENT_EDGES).round().astype(int))
+    sums, counts = (
+        np.cumsum(np.insert(np.add.reduceat(values, edges[:-1]), 0, 0, axis=0), axis=0)
+        for values in (weights[:, None, None] * rows[:, :, None] * rows[:, None], 1 * (weights > 0))
+    )
+    first, last = np.triu_indices(len(edges), 1)
+    inside = counts[last] - counts[first]
+    if not (short := inside < LONGEST_EVENT * counts[-1]).any():
+        return None
+    sums, inside = (sums[-1] - sums[last] + sums[first])[short], inside[short]
+    sums = sums[:, 1:, 1:] - sums[:, 1:, :1] * sums[:, :1, 1:] / sums[:, :1, :1]  # less the mean
+    normal, right = sums[:, :-1, :-1], sums[:, :-1, -1]
+    chi2 = sums[:, -1, -1] - np.vecdot(right, _with_prior(normal, right, prior)[0])
+    best = np.argmin(chi2 + EVENT_COST * inside)
+    freedom = counts[-1] - inside[best] - 1
+    steady = chi2[best] < freedom + STEADY_SIGMA * np.sqrt(2 * freedom)
+    return (normal[best], right[best]) if steady else None
 
 
 def _on_wiggles(basis: Array, data: Array, weights: Array) -> tuple[Array, Array]:
