@@ -20,10 +20,10 @@ def version() -> str:
             return _checked_out()
         except (OSError, subprocess.SubprocessError):  # no git, or no commit yet
             pass
-    try:
+    # An editable install elsewhere would offer its own, if this copy had none.
+    if (_PACKAGE / "_built.py").is_file():
         return import_module(f"{__package__}._built").version
-    except ImportError:
-        return f"{_UNTAGGED}+unknown"
+    return f"{_UNTAGGED}+unknown"
 
 
 def source_digest() -> str:

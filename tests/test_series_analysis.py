@@ -72,15 +72,16 @@ def test_a_slow_signal_is_not_taken_for_a_trend():
 
 
 def test_a_weak_trend_goes_from_bright_stars_and_from_under_a_transit():
-    """Only the brightest stars show it, and the transits are off the middle of the night."""
+    """Only the brightest stars show it."""
     night = Night(5, stars=1500)
-    bright, inside = np.argsort(-night.flux)[:100], np.abs(night.time[:, 0] - 0.2) < 0.35
+    bright = np.argsort(-night.flux)[:100]
+    hosts, inside = bright[3::8], np.abs(night.time - np.linspace(-0.4, 0.4, 13)) < 0.3
     trend = night.flux * night.rng.normal(0, 0.0015, 1500) * night.time
     transit = np.zeros_like(trend)
-    transit[np.ix_(inside, bright[:12])] = -0.02 * night.flux[bright[:12]]
+    transit[:, hosts] = -0.02 * night.flux[hosts] * inside
     noise, night.change = night.change, night.change + trend + transit
     left = (night.analysed()[0] - noise - transit) / night.error
-    for stars in bright[:12], bright[12:]:
+    for stars in hosts, np.setdiff1d(bright, hosts):
         before = np.mean(np.var(trend / night.error, axis=0)[stars])
         assert np.mean(np.nanvar(left, axis=0)[stars]) < before / 3
 

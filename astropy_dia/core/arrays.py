@@ -46,6 +46,7 @@ def roughly_sorted(values: Array) -> Array:
     The leading bits of a positive float rank it, and NumPy sorts 16 bits ten times as fast.
     """
     rise = (values - values.min()).astype(np.float32, copy=False)
+    rise /= rise.max() or 1  # or the ties would depend on the unit
     return np.argsort((rise.view(np.uint32) >> 15).astype(np.uint16), kind="stable")
 
 

@@ -83,7 +83,7 @@ class Degrees:
         highest = _degree_for(usable.sum() / _PER_SPLINE_TERM, _SPLINE_SCALE)
         if given.family == "polynomial" or highest <= CUBIC:
             return self
-        terms = design.space.terms(*(axis[usable] for axis in blocks.places()), highest)
+        terms = design.space.terms(*blocks.places(), highest)[usable]
 
         def patterned(values: Array, variance: Array) -> bool:
             return given.spatial is not None or _has_pattern(

@@ -95,8 +95,8 @@ class Leverage:
     def patterns(self, x: float, y: float, radius: int) -> Array:
         """Stamps of which the kernel's error leaves independent amounts of unit variance."""
         solution, layout = self._solution, self._solution.layout
-        place = nearest(np.array([[x], [y]]))
-        patch = cutouts(self._source, *place, radius + self._radius, self._sky) - self._sky
+        column, row = nearest(np.array([[x], [y]]))
+        patch = cutouts(self._source, column, row, radius + self._radius, self._sky) - self._sky
         kernels = self._kernels.reshape(-1, *[2 * self._radius + 1] * 2)
         size = float(np.abs(patch).max() + _TINY)
         images = crop_kernel(convolve_kernels((patch / size).astype("f4"), kernels), radius)

@@ -69,7 +69,7 @@ def star_residuals(model: Model, difference: Difference) -> StarResiduals:
     gained = np.abs(residual.sum(1)[brightest] / fluxes)
     changes = MAD_TO_SIGMA * _lower_median(gained)
     # A misfit moves a star's light about, but a transient beside it adds some.
-    left = left[gained <= _lower_median(gained)]
+    shape = min(_lower_median(left), _lower_median(left[gained <= _lower_median(gained)]))
 
     # Weights from the model would hold the source's noise, and make faint stars seem fainter.
     width = pair.seeing.broader / FWHM_PER_SIGMA
@@ -77,7 +77,7 @@ def star_residuals(model: Model, difference: Difference) -> StarResiduals:
     change, flux = residual @ weights, (signal + residual / 2) @ weights
     sure = (np.minimum(stars.snr, others.snr)[whole] > _UNBIASED_SNR) & (flux > 0)
     return StarResiduals(
-        float(np.sqrt(max(_lower_median(left), 0))),
+        float(np.sqrt(max(shape, 0))),
         float(np.sqrt(max(changes**2 - expected, 0))),
         _trend((change[sure] / flux[sure])[np.argsort(flux[sure])]),
     )

@@ -18,7 +18,7 @@ BATCH = 8
 
 @dataclass(frozen=True)
 class Effects:
-    """What the fit does to each source's flux and to the mean of its ring, in that order."""
+    """What the fit does to each source's flux and to the level of its ring, in that order."""
 
     #: The fraction of the source that the model took up in each, and their covariance.
     taken: Array
@@ -29,7 +29,7 @@ class Effects:
         return np.sqrt(self.covariance[:, 1, 1].clip(0))
 
     def on_flux(self, ring: Array | float = 0.0) -> tuple[Array, Array]:
-        """The fraction taken up and the model's error, if ``ring`` times the mean is taken off."""
+        """The fraction taken up and the model's error, if ``ring`` times the level is taken off."""
         mix = np.column_stack(np.broadcast_arrays(np.ones(len(self.taken)), -ring))
         variance = np.einsum("ni,nij,nj->n", mix, self.covariance, mix)
         return np.vecdot(self.taken, mix), np.sqrt(variance.clip(0))
@@ -54,7 +54,7 @@ class Absorption:
             chosen = np.flatnonzero(leverage.matters(fit.x, fit.y) & fit.measurable & lit)
             for part in pieces(len(chosen), BATCH):
                 i = chosen[part]
-                stamps = np.broadcast_arrays(fit.weights[i], fit.ring / fit.ring.sum())
+                stamps = fit.weights[i], self._middle_of_ring(fit, i)
                 taken[i], found = leverage.of(fit.x[i], fit.y[i], np.stack(stamps, 1), fit.stars[i])
                 covariance[i] = found / unit**2
         elif (stored := self._subtraction.leverages) is not None and len(stored):
@@ -62,6 +62,14 @@ class Absorption:
             taken[:, 0], error = stored[nearest, 2:].T * (lit & (distance < self._scene.psf.core))
             covariance[:, 0, 0] = (error / unit) ** 2
         return Effects(taken, covariance)
+
+    def _middle_of_ring(self, fit: StampFit, index: Array) -> Array:
+        """Weights that stand for the ring's median, which a neighbour's light does not move."""
+        light = cutouts(self._subtraction.model, fit.column[index], fit.row[index], fit.radius)
+        ranked, count = np.sort(light[:, fit.ring]), np.count_nonzero(fit.ring)
+        low, high = ranked.T[[count // 4, 3 * count // 4], :, None, None]
+        middle = fit.ring & (light >= low) & (light <= high)
+        return middle / middle.sum((1, 2), keepdims=True, dtype=np.float32)
 
     def patterns(self, x: Array, y: Array, radius: int) -> dict[int, Array]:
         """`Leverage.patterns` for the named sources that were left out of the fit, by index."""
@@ -72,7 +80,7 @@ class Absorption:
         near &= ~self._leverage.was_fitted(x, y)
         return {
             i: self._leverage.patterns(x[i], y[i], radius) / self._scene.noise.unit
-            for i in np.flatnonzero(near)
+            for i in np.flatnonzero(near).tolist()
         }
 
     def to_store(self, x: Array, y: Array) -> Array:

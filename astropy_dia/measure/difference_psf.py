@@ -119,20 +119,17 @@ def _is_good(psf: PSF, allowance: float = 1) -> bool:
     return psf.confirmed and psf.error < allowance * GOOD_ERROR
 
 
-def _from_changes(subtraction: Subtraction) -> tuple[PSF, float] | None:
-    """What brightens or fades is a point, and the difference shows it nearly free of its host.
-
-    Gives the error that the host adds too. That is in the wings, and leaves the shape sound.
-    """
+def _from_changes(subtraction: Subtraction) -> PSF | None:
+    """What brightens or fades is a point, and the difference shows it nearly free of its host."""
     light = subtraction.model - np.median(thinned(subtraction.model))
     found = []
     for image in subtraction.difference, -subtraction.difference:
         with suppress(FitError):
             psf = measure_psf(image, subtraction.sigma, subtraction.mask, (light, 0.5 / MOST_HOST))
             if psf.error < USABLE_ERROR:
-                host = _host_error(subtraction, image, light, psf.fwhm)
-                found.append((replace(psf, confirmed=True), host))
-    return min(found, key=lambda pair: pair[0].error, default=None)
+                error = np.hypot(psf.error, _host_error(subtraction, image, light, psf.fwhm))
+                found.append((psf.error, replace(psf, confirmed=True, error=float(error))))
+    return min(found, key=lambda pair: pair[0])[1] if found else None
 
 
 def _host_error(subtraction: Subtraction, image: Array, light: Array, fwhm: float) -> float:
@@ -180,13 +177,11 @@ def best(subtraction: Subtraction, stars: DifferencePSF | None) -> tuple[PSF, st
         return stars.psf, stars.origin
 
     # A few sources may all be galaxies, and fix the kernel that carries their PSF only roughly.
-    changed, host_error = _from_changes(subtraction) or (None, 0.0)
-    from_changes, shape_error = "sources that changed", changed.error if changed else 0.0
-    changed = changed and replace(changed, error=float(np.hypot(shape_error, host_error)))
+    changed, from_changes = _from_changes(subtraction), "sources that changed"
     if changed and stars:
         bias = _bias(stars.psf, changed)  # too broad a PSF reads high
-        if abs(bias) < max(AGREEMENT_SIGMA * np.hypot(shape_error, stars.psf.error), AGREEMENT):
-            if stars.psf.error > (changed.error if stars.psf.confirmed else shape_error):
+        if abs(bias) < max(AGREEMENT_SIGMA * np.hypot(changed.error, stars.psf.error), AGREEMENT):
+            if stars.psf.error > changed.error:
                 return changed, from_changes
             error = stars.psf.error if stars.psf.confirmed else np.hypot(stars.psf.error, bias / 2)
             return replace(stars.psf, confirmed=True, error=float(error)), stars.origin

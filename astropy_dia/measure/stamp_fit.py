@@ -31,9 +31,10 @@ SKY_SIGMA = 3.0
 MEDIAN_VARIANCE = np.pi / 2
 #: With less than this share of its information left, a source is not measured.
 LEAST_INFORMATION = 0.25
-#: If the kernel's errors could mimic all but this share of a source, as on a bright star, the
-#: flux would hang on the PSF's finest detail. The source is then fitted without them.
-LEAST_DISTINCT = 0.4
+#: The kernel's errors are fitted if they cannot mimic a share of the source within this range.
+#: Below it, as on a bright star, the flux would hang on the PSF's finest detail. Above it they
+#: add too little to the flux's error to matter.
+DISTINCT = (0.4, 0.95)
 #: The fractional error from a PSF that may be a galaxy's, when it is fitted and when it only
 #: corrects an aperture.
 UNCONFIRMED_ERRORS = (0.25, 0.05)
@@ -104,7 +105,8 @@ class StampFit:
             )
             for index in list(self._patterns):
                 own = weights[index] - self._explained(index, weights[index]) * self.roots[index]
-                if np.vdot(own, weights[index]) > LEAST_DISTINCT * np.sum(weights[index] ** 2):
+                distinct = np.vdot(own, weights[index]) / (np.sum(weights[index] ** 2) or 1)
+                if DISTINCT[0] < distinct < DISTINCT[1]:
                     weights[index] = own
                 else:
                     del self._patterns[index]

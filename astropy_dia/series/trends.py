@@ -5,6 +5,8 @@ from the other stars alone. The second finds patterns in time that stars follow 
 degree, as with colour and airmass, or blending and seeing (Tamuz et al. 2005).
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..core.arrays import MAD_TO_SIGMA, Array
@@ -129,7 +131,7 @@ class Patterns:
         )
         self.stars = self.stars[: pulls.shape[1]]
         known = curves[self.stars]
-        self.count = min(self.count, np.count_nonzero(excess), len(known) // STARS_PER_PATTERN)
+        self.count = min(self.count, int(np.count_nonzero(excess)), len(known) // STARS_PER_PATTERN)
         # A pattern is a sum over the stars, so a star's own part in it can be taken out again.
         self.votes = (
             pulls
@@ -147,7 +149,12 @@ class Patterns:
                 piece.error.dtype
             )
         )
+        self.error = corrected.error
         self.prior = self._typical_strengths()
+
+    def _plain_weights(self, part: slice, piece: Curves) -> Array:
+        """A source's own signal makes outliers of its points, which these still count."""
+        return replace(piece, error=self.error[:, part]).weights()
 
     def trend(self, varying: Array | None = None) -> Array:
         """The patterns as fitted to each source.
@@ -162,6 +169,7 @@ class Patterns:
             normal, right = _normal_equations(basis, data, weights)
             if varying is not None and (own := varying[part]).any():
                 normal[own], right[own] = _on_wiggles(basis[own], data[:, own], weights[:, own])
+                weights = self._plain_weights(part, piece)
                 for k in np.flatnonzero(own):
                     found = _outside_event(basis[k], data[:, k], weights[:, k], self.prior[part][k])
                     normal[k], right[k] = found or (normal[k], right[k])
@@ -180,16 +188,19 @@ class Patterns:
 
     def _typical_strengths(self) -> Array:
         """The variance of each pattern's strength among a source's peers, less that of its fit."""
-        found, noise = np.zeros((2, len(self.curves), self.count))
+        found, noise, least = np.zeros((3, len(self.curves), self.count))
         for part, piece in self.curves.in_pieces() if self.count else ():
-            normal, right = _normal_equations(*self._problem(part, piece))
+            basis, data, weights = self._problem(part, piece)
+            normal, right = _normal_equations(basis, data, weights)
+            plain = np.einsum("fs,sfk->sk", self._plain_weights(part, piece), basis**2)
+            least[part] = ratio(np.ones(1), plain)
             noise[part] = ratio(np.ones(1), np.einsum("skk->sk", normal))
             found[part] = right * noise[part]
         usable = self.curves.good.mean(0) > 1 / 2
         sizes = ratio(np.abs(found), np.sqrt(noise))
         typical = [among_peers(self.curves.light, size, usable) for size in sizes.T]
         excess = (MAD_TO_SIGMA * np.nan_to_num(np.reshape(typical, sizes.T.shape).T)) ** 2 - 1
-        return excess.clip(0) * noise
+        return excess.clip(0) * least
 
 
 def _components(curves: Curves) -> tuple[Array, Array, Array, Array]:
