@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -118,7 +118,10 @@ def cutouts(image: Array, x: Array, y: Array, radius: int, fill: Any = 0) -> Arr
     inside = (x >= radius) & (y >= radius) & (x < width - radius) & (y < height - radius)
     result = np.empty((len(x), side, side), image.dtype)
     if inside.any():
-        windows = sliding_window_view(image, (side, side))
+        shape = height - side + 1, width - side + 1, side, side
+        windows = as_strided(image, shape, image.strides * 2, writeable=False)
+        if inside.all():
+            return windows[y - radius, x - radius]
         result[inside] = windows[y[inside] - radius, x[inside] - radius]
     if not inside.all():
         steps = np.arange(-radius, radius + 1)
@@ -181,8 +184,10 @@ def grow(mask: Array, footprint: Array) -> Array:
 
 def pad_kernel(kernels: Array, radius: int) -> Array:
     """Centre odd-sized kernels in squares of a radius no smaller than their own."""
-    extra = [(radius - side // 2,) * 2 for side in kernels.shape[-2:]]
-    return np.pad(kernels, [(0, 0)] * (kernels.ndim - 2) + extra)
+    padded = np.zeros((*kernels.shape[:-2], 2 * radius + 1, 2 * radius + 1), kernels.dtype)
+    rows, columns = (slice(radius - n // 2, radius + n // 2 + 1) for n in kernels.shape[-2:])
+    padded[..., rows, columns] = kernels  # several times faster than numpy.pad
+    return padded
 
 
 def crop_kernel(kernels: Array, radius: int) -> Array:

@@ -36,7 +36,7 @@ class Leverage:
 
         blocks, fitted = self._weights.blocks, self._weights.diagonal > 0
         pixels = blocks.take(self._source).astype(float)
-        self._sky = median(thinned(self._source))
+        self._sky, self._unit = median(thinned(self._source)), float(np.ptp(pixels)) or 1.0
         # The whole difference then set the background, whatever the sample made of it.
         self._levelled = can_refine(
             self._source.size // 2, min(solution.layout.background_degree, CUBIC)
@@ -65,12 +65,12 @@ class Leverage:
         radius = star.shape[-1] // 2 + BLOCK
         pulling = self._weighted(pad_kernel(star, radius), column, row)
         stamps = np.concatenate([pad_kernel(weights, radius), pulling[:, None]], axis=1)
-        patches = cutouts(self._source, column, row, radius + self._radius, self._sky) - self._sky
-        # In single precision, with the sky and the units kept apart.
-        sizes = [np.abs(a).max((-2, -1), keepdims=True) + _TINY for a in (patches[:, None], stamps)]
-        shifts = lags((patches[:, None] / sizes[0]).astype("f4"), (stamps / sizes[1]).astype("f4"))
+        patches = self._patches(column, row, radius)
+        # Single precision holds them in any unit, if their sizes are kept apart.
+        sizes = np.abs(stamps).max((2, 3), keepdims=True) + _TINY
+        shifts = lags(patches[:, None], (stamps / sizes).astype(np.float32))
         functions = shifts.reshape(-1, self._kernels.shape[1]) @ self._kernels.T
-        functions = functions.reshape(*stamps.shape[:2], -1) * (sizes[0] * sizes[1])[..., 0]
+        functions = functions.reshape(*stamps.shape[:2], -1) * (self._unit * sizes[..., 0])
         sums = stamps.sum((2, 3), dtype=float)[..., None]
         sums[:, :-1] *= not self._levelled
         functions[..., :1] += self._sky * sums
@@ -96,17 +96,20 @@ class Leverage:
         """Stamps of which the kernel's error leaves independent amounts of unit variance."""
         solution, layout = self._solution, self._solution.layout
         column, row = nearest(np.array([[x], [y]]))
-        patch = cutouts(self._source, column, row, radius + self._radius, self._sky) - self._sky
         kernels = self._kernels.reshape(-1, *[2 * self._radius + 1] * 2)
-        size = float(np.abs(patch).max() + _TINY)
-        images = crop_kernel(convolve_kernels((patch / size).astype("f4"), kernels), radius)
+        images = crop_kernel(convolve_kernels(self._patches(column, row, radius), kernels), radius)
         local = np.eye(len(kernels) + 1)[:-1, layout.functions]
         local *= solution.space.terms(x, y, layout.degree)[layout.terms]
         variances, mixes = np.linalg.eigh(local @ self._posterior @ local.T)
         amounts = (mixes * np.sqrt(variances.clip(0))).T * solution.gain_at(
             np.array(x), np.array(y)
         )
-        return np.tensordot(amounts * size, images, 1)
+        return np.tensordot(amounts * self._unit, images, 1)
+
+    def _patches(self, column: Array, row: Array, radius: int) -> Array:
+        """The light that the kernel brings into stamps of this radius, in steps of ``_unit``."""
+        patches = cutouts(self._source, column, row, radius + self._radius, self._sky)
+        return ((patches - self._sky) / self._unit).astype(np.float32, copy=False)
 
     def _weighted(self, stars: Array, column: Array, row: Array) -> Array:
         """The fit's weights applied to each stamp, as if it were all that the image held."""
@@ -118,14 +121,12 @@ class Leverage:
         fitted = (block >= 0) & (y >= 0) & (x >= 0) & (y < height) & (x < width)
         pixel = y % BLOCK * BLOCK + x % BLOCK
         stamp = np.arange(len(stars))[:, None, None] * len(weights.blocks)
-        result = weights.diagonal[block, pixel] * fitted * stars
-        vectors = [(vector, block.clip(0)) for vector in weights.local]
+        pixel = pixel + BLOCK**2 * block
+        result = weights.diagonal.take(pixel) * fitted * stars
+        vectors = [(vector, stamp + block.clip(0)) for vector in weights.local]
         if weights.shared is not None:
-            vectors.append((weights.shared, weights.blocks.objects[block]))
+            vectors.append((weights.shared, stamp + weights.blocks.objects[block]))
         for vector, group in vectors:
-            values = vector[block, pixel] * fitted
-            result -= (
-                values
-                * np.bincount((stamp + group).ravel(), (values * stars).ravel())[stamp + group]
-            )
+            values = vector.take(pixel) * fitted
+            result -= values * np.bincount(group.ravel(), (values * stars).ravel()).take(group)
         return result

@@ -13,7 +13,7 @@ from ..flags import PixelFlag
 from .stamp_fit import Scene, StampFit, dot
 
 #: The fit's response is worked out for this many sources at a time, which stay in the cache.
-BATCH = 8
+BATCH = 16
 
 
 @dataclass(frozen=True)
