@@ -93,7 +93,7 @@ class VarianceModel:
         share = float(shares @ free / (shares.sum() or 1))
         return cls(pair, noises, surfaces, space, carried, np.ones((1, 1)), free, share)
 
-    @property
+    @cached_property
     def factor(self) -> float:
         """The typical factor by which the noise was changed."""
         return float(np.median(self.factors))

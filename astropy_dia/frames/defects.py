@@ -207,7 +207,7 @@ def bad_lines(data: Array) -> list[tuple[slice, slice]]:
 
 def _bad_columns(data: Array, sigma: float) -> list[tuple[slice, slice]]:
     reach, stretches = _LINE_WIDTH, []
-    samples = np.ascontiguousarray(data[::_LINE_STEP])
+    samples = data[::_LINE_STEP].copy("K")
     middle, left, right = (
         samples[:, reach:-reach],
         samples[:, : -2 * reach],

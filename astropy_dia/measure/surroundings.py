@@ -7,6 +7,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ..core.arrays import MAD_TO_SIGMA, Array, cutouts, distances, nearest, thinned, where
+from ..core.threads import by_strips
 from ..psf.profiles import PSF
 from ..psf.remainder import MEDIAN_ERROR
 from ..psf.selection import bright_peaks
@@ -120,8 +121,12 @@ class LocalScatter:
             np.minimum(np.arange(full) // self.step, length - 1)
             for full, length in zip(image.shape, self._map.shape, strict=True)
         )
-        if self._map.max() > 1:
-            image /= self._map.take(columns, axis=1).take(rows, axis=0)
+        excess = self._map.astype(image.dtype).take(columns, axis=1)
+
+        def divide_strip(strip: slice) -> None:
+            image[strip] /= excess.take(rows[strip], axis=0)
+
+        by_strips(divide_strip, image.shape)
 
 
 def _if_significant(scatter: Array, expected: float, points: Array) -> Array:
