@@ -155,3 +155,18 @@ def test_what_the_user_knows(files, pair, capsys):
     (row,) = Table.read("p.csv")
     assert row["mag"] == pytest.approx(25 - 2.5 * np.log10(source["flux"].value), abs=0.06)
     assert f"{row['mag']:.3f}" in capsys.readouterr().out
+
+
+def test_catalogue_and_compact_file(files, pair):
+    stars, source = pair.stars, pair.variables[0]
+    mag = 24 - 2.5 * np.log10(stars["flux"].value)
+    colour = np.random.default_rng(0).uniform(0, 1, len(stars))
+    Table({"x": stars["x"], "y": stars["y"], "rmag": mag, "gmag": mag + colour}).write("cat.ecsv")
+    measure = ["--sources", f"{source['x']},{source['y']}", "--photometry", "p.csv"]
+    calibrate = ["--catalog", "cat.ecsv", "--band", "r", "--color", "g-r"]
+    assert main([*files, *measure, *calibrate, "--compact"]) == 0
+    (row,) = Table.read("p.csv")
+    assert row["mag"] == pytest.approx(24 - 2.5 * np.log10(source["flux"].value), abs=0.06)
+    assert "MODEL" not in [hdu[1] for hdu in fits.info("d.fits", output=False)]
+    again = DIAResult.read("d.fits").photometry([(source["x"], source["y"])])
+    assert again["flux"].value[0] == pytest.approx(row["flux"], abs=row["flux_err"] / 2)

@@ -126,3 +126,15 @@ def test_injected_stars_come_back(target_fwhm):
     assert subtract(injected, reference).photometry(points)["flux"].value == pytest.approx(
         flux, rel=0.03
     )
+
+
+def test_what_is_left_of_a_masked_track_is_no_candidate():
+    target, reference = star_pair(count=100, target_fwhm=3.2, reference_fwhm=3.0)
+    rows = np.arange(20, 190, 21)
+    for row in rows:  # a sharp track, which broadens where the particle stopped
+        target.data[row, 95:99] += 600
+    target.data += gaussians((200, 200), np.full(len(rows), 100), rows, 750, 2.6).astype("f4")
+    table = subtract(target, reference).detect()
+    beside = np.abs(table["x"] - 100) < 3
+    assert beside.sum() > len(rows) / 2
+    assert (table["flags"][beside] & SourceFlag.SPIKE).all()

@@ -167,3 +167,24 @@ def test_the_smoothness_does_not_shrink_a_known_scale():
     pair = stamps([(31.2, 30.7, 4e4)], change=-3000)
     result = subtract(*pair, aligned=True, scale=(0.8, 0.016), sources=[(31.2, 30.7)])
     assert result.quality["scale"] == pytest.approx(0.8, rel=0.004)
+
+
+@pytest.mark.long
+def test_a_transient_beside_a_nucleus_among_few_stars():
+    """Either the fit takes part of it up, or it leaves out the nucleus that fixes the kernel."""
+    shape, place, errors, pulls = (130, 130), (72.3, 66.4), [], []
+    for seed in range(12):
+        x, y = np.random.default_rng(seed).uniform(12, 118, (2, 4))
+        x[0], y[0] = 65, 65
+
+        def scene(fwhm, x=x, y=y):
+            host = gaussians(shape, [65], [65], 4e5, np.hypot(fwhm, 20))
+            return host + gaussians(shape, x, y, [1.2e5, 2e4, 2e4, 2e4], fwhm)
+
+        target = observe(scene(4.5) + gaussians(shape, *place, 8000, 4.5), seed)
+        result = subtract(target, observe(scene(3), seed + 50, 9), aligned=True)
+        row = result.photometry([place])[0]
+        errors.append(row["flux"].value / 8000 - 1)
+        pulls.append((row["flux"].value - 8000) / row["flux_err"].value)
+    assert np.sqrt(np.mean(np.square(errors))) < 0.045
+    assert 0.5 < np.sqrt(np.mean(np.square(pulls))) < 1.5

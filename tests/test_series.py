@@ -227,6 +227,24 @@ def test_dask_cluster_survives_a_killed_worker(folder, serial):
     assert_same(TimeSeries.read("out/light_curves.ecsv"), serial)
 
 
+def test_a_cluster_that_loses_every_worker(folder, serial, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    monkeypatch.setattr("astropy_dia.series.executors.DESERTED_SECONDS", 1)
+    monkeypatch.setattr("astropy_dia.series.running.PATIENCE", 0.5)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster, Client(cluster) as c:
+
+        def retire(stage, done, total):
+            if done == 1:
+                cluster.scale(0)
+
+        files = [str(folder / name) for name in ("night", "stars.ecsv", "deep.fits")]
+        with pytest.warns(DIAWarning, match="lost all its workers"):
+            curves = light_curves(*files[:2], reference=files[2], executor=c, progress=retire)
+    assert_same(curves, serial)
+
+
 def test_reference_picks_scales_and_cleans():
     shape, rng = (160, 160), np.random.default_rng(0)
     x, y, flux = catalogue(shape, 80)

@@ -5,6 +5,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import astropy_dia as dia
+
 MODEL_OPTIONS = ("convolve", "scale_degree", "shape_degree", "background_degree", "preblur")
 
 
@@ -38,6 +40,25 @@ def reading_options(parser: argparse.ArgumentParser, *more_channels: str) -> Any
         "(default: the instrument's)",
     )
     return inputs
+
+
+def noise_options(inputs: Any) -> None:
+    for image in "target", "reference":
+        inputs.add_argument(
+            f"--{image}-ccd",
+            nargs=2,
+            type=float,
+            metavar=("GAIN", "RDNOISE"),
+            help="electron/adu and electrons",
+        )
+
+
+def noise_models(arguments: Namespace) -> dict[str, Any]:
+    return {
+        f"{image}_noise": dia.NoiseModel(gain=ccd[0], read_noise=ccd[1])
+        for image in ("target", "reference")
+        if (ccd := getattr(arguments, f"{image}_ccd"))
+    }
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:

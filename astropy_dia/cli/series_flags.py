@@ -8,7 +8,14 @@ from typing import Any
 
 import astropy_dia as dia
 
-from .options import MODEL_OPTIONS, given, model_options, reading_options
+from .options import (
+    MODEL_OPTIONS,
+    given,
+    model_options,
+    noise_models,
+    noise_options,
+    reading_options,
+)
 
 _MASTERS = ("bias", "dark", "flat")
 _AS_THEY_ARE = ("workers", "catalog", "regions", "exclude", "channel", "ignore_flags")
@@ -40,14 +47,7 @@ def add(parser: argparse.ArgumentParser) -> None:
     _add_magnitudes(parser)
 
     inputs = reading_options(parser)
-    for image in "target", "reference":
-        inputs.add_argument(
-            f"--{image}-ccd",
-            nargs=2,
-            type=float,
-            metavar=("GAIN", "RDNOISE"),
-            help="electron/adu and electrons",
-        )
+    noise_options(inputs)
     inputs.add_argument("--reference-psf", metavar="FITS", help="an image of a star")
     inputs.add_argument("--aligned", action="store_true", help="all images are on one grid")
     inputs.add_argument(
@@ -109,9 +109,7 @@ def as_options(arguments: Namespace) -> dict[str, Any]:
         options[key] = tuple(map(_date, dates)) if dates else getattr(arguments, f"{name}_frames")
     for name in "reference", "band", "color":
         options[name] = by_filter(getattr(arguments, name))
-    for image in "target", "reference":
-        if ccd := getattr(arguments, f"{image}_ccd"):
-            options[f"{image}_noise"] = dia.NoiseModel(gain=ccd[0], read_noise=ccd[1])
+    options |= noise_models(arguments)
     if arguments.aligned:
         options["aligned"] = True
     options["zero_point"] = by_filter(arguments.zero_point, _zero_point)

@@ -10,7 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import astropy_dia as dia
 
-from .options import MODEL_OPTIONS, given, model_options, reading_options, save_figure
+from .options import (
+    MODEL_OPTIONS,
+    given,
+    model_options,
+    noise_models,
+    noise_options,
+    reading_options,
+    save_figure,
+)
 
 if TYPE_CHECKING:
     from .pairs import Pair
@@ -76,13 +84,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         inputs.add_argument(
             f"--{image}-epoch", type=int, metavar="N", help="the plane of a cube, from 0"
         )
-        inputs.add_argument(
-            f"--{image}-ccd",
-            nargs=2,
-            type=float,
-            metavar=("GAIN", "RDNOISE"),
-            help="electron/adu and electrons",
-        )
+    noise_options(inputs)
     known = parser.add_argument_group("what you know already")
     known.add_argument("--aligned", action="store_true", help="the images are on one pixel grid")
     known.add_argument(
@@ -189,10 +191,7 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     position = re.fullmatch(r"(-?\d+\.?\d*), *(-?\d+\.?\d*)", arguments.sources or "")
     if position and not os.path.exists(arguments.sources):
         options["sources"] = [tuple(map(float, position.groups()))]
-    for image in _IMAGES:
-        if ccd := getattr(arguments, f"{image}_ccd"):
-            options[f"{image}_noise"] = dia.NoiseModel(gain=ccd[0], read_noise=ccd[1])
-    return options
+    return options | noise_models(arguments)
 
 
 def _calibration(arguments: Namespace) -> dict[str, Any]:

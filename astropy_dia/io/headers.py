@@ -18,7 +18,10 @@ GAIN_KEYS = instruments.every("gain_keys")
 READ_NOISE_KEYS = instruments.every("read_noise_keys")
 SATURATION_KEYS = instruments.every("saturation_keys")
 EXPOSURE_KEYS = instruments.every("exposure_keys")
-ZERO_POINT_KEYS = instruments.every("zero_point_keys")
+PER_COUNT_KEYS = instruments.every("zero_point_keys")
+PER_SECOND_KEYS = instruments.every("rate_zero_point_keys")
+ZERO_POINT_KEYS = (*PER_COUNT_KEYS, *PER_SECOND_KEYS)
+ZERO_POINT_ERROR_KEYS = instruments.every("zero_point_error_keys")
 
 #: Present when the file gave no unit, so that the image may be paired with any other.
 ASSUMED_UNIT_KEY = "DIAUNIT"

@@ -34,7 +34,10 @@ class Instrument:
     read_noise_keys: tuple[str, ...] = ()
     saturation_keys: tuple[str, ...] = ()
     exposure_keys: tuple[str, ...] = ()
+    #: Zero points for one count in the image, and for one count a second; and their errors.
     zero_point_keys: tuple[str, ...] = ()
+    rate_zero_point_keys: tuple[str, ...] = ()
+    zero_point_error_keys: tuple[str, ...] = ()
     #: Exposure keywords that count days.
     keys_in_days: tuple[str, ...] = ()
     #: Keywords of its own that hold a time, and whether it is the start, middle or end.
@@ -75,7 +78,9 @@ GENERIC = Instrument(
     ),
     saturation_keys=("SATURATE", "SATURATION", "SATLEVEL", "SATLEV"),
     exposure_keys=("EXPTIME", "EXPOSURE", "EXP_TIME", "ITIME", "XPOSURE"),
-    zero_point_keys=("MAGZERO", "MAGZPT", "PHOTZP", "ZEROPT", "ZP", "ZPMAG"),
+    zero_point_keys=("MAGZP", "MAGZERO", "PHOTZP", "MAG_ZP", "ZPMAG", "ZEROPT", "ZEROPNT", "ZP"),
+    rate_zero_point_keys=("MAGZPT",),
+    zero_point_error_keys=("MAGZPERR", "MAGZERR", "MAGZRR", "ZPERR", "ZP_ERR"),
     time_keys={"EXPSTART": "start", "EXPMID": "middle", "MIDPOINT": "middle", "EXPEND": "end"},
 )
 
@@ -160,7 +165,7 @@ INSTRUMENTS = (
             "NAN PSF_SOURCE HALO"
         ),
         harmless=("DETECTED", "PSF_SOURCE"),
-        zero_point_keys=("MAGZP",),
+        zero_point_error_keys=("MAGZPUNC",),
         time_keys={"SHUTOPEN": "start", "SHUTCLSD": "end"},
         site=(-116.8598, 33.3573, 1668.0),
     ),
@@ -204,6 +209,7 @@ INSTRUMENTS = (
         gain_keys=("CELL.GAIN",),
         read_noise_keys=("CELL.READNOISE",),
         saturation_keys=("CELL.SATURATION",),
+        rate_zero_point_keys=("FPA.ZP",),
         time_scale="TAI",
         site=(-156.2559, 20.7071, 3048.0),
     ),
@@ -212,7 +218,8 @@ INSTRUMENTS = (
         ({"ORIGIN": "LCO"},),
         _bits("BAD SATURATED BAD_FLAT COSMIC_RAY"),
         saturation_keys=("MAXLIN",),
-        zero_point_keys=("L1ZP",),
+        rate_zero_point_keys=("L1ZP",),
+        zero_point_error_keys=("L1ZPERR",),
     ),
     Instrument(
         "TESS",

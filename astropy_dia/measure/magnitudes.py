@@ -36,11 +36,6 @@ FEWEST_FOR_COLOR = 5
 #: No star is weighted as if known better than this, in magnitudes.
 SMALLEST_ERROR = 1e-4
 
-#: Cards that give the magnitude of one count in the image, as in ZTF, DES, CFHT and Subaru.
-PER_COUNT_KEYS = ("MAGZP", "MAGZERO", "PHOTZP", "MAG_ZP", "ZPMAG", "ZEROPT", "ZEROPNT", "ZP")
-#: Cards that give the magnitude of one count a second: LCO, Pan-STARRS and CASU.
-PER_SECOND_KEYS = ("L1ZP", "FPA.ZP", "MAGZPT")
-ERROR_KEYS = ("MAGZPUNC", "MAGZPERR", "MAGZERR", "MAGZRR", "L1ZPERR", "ZPERR", "ZP_ERR")
 #: Pipelines write 0, 99 or -999 when their calibration fails.
 PLAUSIBLE_ZERO_POINTS = (1.0, 50.0)
 
@@ -151,10 +146,14 @@ def from_header(meta: Mapping[str, Any], unit: u.UnitBase) -> ZeroPoint | None:
         return ZeroPoint(float(density.to_value(u.ABmag)), 0.0, f"AB, from {unit}")
     is_rate = any((unit * u.s).is_equivalent(count) for count in (u.adu, u.electron, u.ct, u.DN))
     seconds = 1.0 if is_rate else headers.positive(meta, headers.EXPOSURE_KEYS)
-    found = {key: headers.as_number(card) for key, card in headers.lookup(meta, PER_COUNT_KEYS)}
+    found = {
+        key: headers.as_number(card) for key, card in headers.lookup(meta, headers.PER_COUNT_KEYS)
+    }
     if flux := headers.positive(meta, ["FLUXMAG0"]):
         found["FLUXMAG0"] = 2.5 * np.log10(flux)
-    rates = {key: headers.as_number(card) for key, card in headers.lookup(meta, PER_SECOND_KEYS)}
+    rates = {
+        key: headers.as_number(card) for key, card in headers.lookup(meta, headers.PER_SECOND_KEYS)
+    }
     inverse, pivot = (headers.positive(meta, [key]) for key in ("PHOTFLAM", "PHOTPLAM"))
     if inverse and pivot:  # HST: erg / (s cm2 Angstrom) for one count a second
         flam = inverse * u.erg / u.s / u.cm**2 / u.AA
@@ -163,7 +162,7 @@ def from_header(meta: Mapping[str, Any], unit: u.UnitBase) -> ZeroPoint | None:
     for key, value in (found | (rates if seconds else {})).items():
         if value is not None and low < value < high:
             exposure = 2.5 * np.log10(seconds) if seconds and key in rates else 0.0
-            error = headers.positive(meta, ERROR_KEYS) or 0.0
+            error = headers.positive(meta, headers.ZERO_POINT_ERROR_KEYS) or 0.0
             return ZeroPoint(float(value + exposure), error, f"header card {key}")
     return None
 

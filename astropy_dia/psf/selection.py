@@ -12,11 +12,13 @@ from scipy import ndimage
 from ..core.arrays import (
     BLOCK,
     FWHM_PER_SIGMA,
+    MAD_TO_SIGMA,
     Array,
     binned,
     cutouts,
     distances,
     label_each,
+    nearest,
     pad_to_blocks,
 )
 from ..frames.defects import despiked
@@ -61,6 +63,9 @@ FEWEST_STARS = 4
 LEAST_SPILL = 0.1
 #: Seeing is never sharper than this, in pixels, once the pixels have smoothed it.
 SMALLEST_FWHM = 1.0
+#: A mound under a star is sought on rings of this many points, and counts beyond this many sigma.
+#: The star's own wings may hold this part of its peak there, several times what seeing gives.
+RING_POINTS, MOUND_SIGMA, OWN_WINGS = 64, 4.0, 0.002
 
 #: An image of what changed, and the factor that puts it on the scale of the one searched.
 Change = tuple[Array, float]
@@ -137,6 +142,24 @@ def psf_stars(
         stars = sources[np.abs(np.log(ratio)) < np.log(FIELD_AGREEMENT)]
     count = max(int(np.sum(stars.snr >= SURE_SNR)), FEWEST_STARS)
     return stars[:count], float(min(support[best], agreeing))
+
+
+def mound_heights(image: Array, stars: Outlines, radius: int) -> Array:
+    """How far the light at this radius from each star clearly stands above that twice as far out,
+    beyond what its own wings could do."""
+    turns = np.exp(2j * np.pi * np.arange(RING_POINTS) / RING_POINTS)
+    places = (stars.x + 1j * stars.y)[:, None, None] + radius * np.array([[1], [2]]) * turns
+    x, y = (
+        nearest(axis).clip(0, n - 1)
+        for axis, n in zip((places.real, places.imag), image.shape[::-1], strict=True)
+    )
+    # Opposite points are averaged, which takes out any slope.
+    rings = image[y, x].reshape(len(stars), 2, 2, -1).mean(2, dtype=float)
+    levels = np.median(rings, axis=2)
+    spread = MAD_TO_SIGMA * np.median(np.abs(rings - levels[..., None]), axis=2)
+    chance = MOUND_SIGMA * np.linalg.norm(spread, axis=1) / np.sqrt(rings.shape[2])
+    peaks = cutouts(image, nearest(stars.x), nearest(stars.y), radius // 3).max((1, 2)) - stars.sky
+    return (levels[:, 0] - levels[:, 1] - chance - OWN_WINGS * peaks).clip(0)
 
 
 def bright_peaks(image: Array, bad: Array) -> tuple[Array, Array]:

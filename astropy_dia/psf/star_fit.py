@@ -18,7 +18,7 @@ from .harmonics import LEAST_LEVEL, RADIAL_SPACING, Harmonics, seeing
 from .profiles import PSF
 from .regression import Regression
 from .remainder import shared_remainder
-from .selection import Outlines
+from .selection import Outlines, mound_heights
 
 #: The stamps' radius, and the table's, which defines a star's whole flux: a number of FWHM, at
 #: least so many pixels, and at most so many, unless that is below the last number of FWHM.
@@ -81,6 +81,8 @@ class StarFit:
         hidden = cutouts(bad, *place, True) | (distances(outer) > outer + 0.5)
         data, variance, unit = in_noise_units(stamps, cutouts(sigma, *place), hidden)
         self.data, self.variance = data[:, self.disc], variance[:, self.disc]
+        #: The least roughness of each background. A nucleus has one that only seems to be wings.
+        self._mounds = len(self.u) * (mound_heights(image, stars, self.radius) / unit) ** 2
         #: The data less the neighbours, and the parts of that which the fit puts down to the sky
         #: and to the star.
         self.isolated, self.background, self.model = self.data, 0 * self.data, 0 * self.data
@@ -259,7 +261,8 @@ class StarFit:
         curved = terms[:, -len(self.spectrum) :]
         curved = curved - curved @ self._round @ self._round.T
         cost = (curved[:, None] ** 2 / expected + np.log(expected)).sum(2)
-        prior = 1 / (noise * ROUGHNESS[cost.argmin(1), None] * self.spectrum)
+        roughness = np.maximum(noise * ROUGHNESS[cost.argmin(1), None], self._mounds[:, None])
+        prior = 1 / (roughness * self.spectrum)
         return 1 / (variance + (left / OUTLIER_SIGMA) ** 2), prior
 
     def _judge_widths(self, matrices: Array, vectors: Array) -> None:
