@@ -138,3 +138,17 @@ def test_what_is_left_of_a_masked_track_is_no_candidate():
     beside = np.abs(table["x"] - 100) < 3
     assert beside.sum() > len(rows) / 2
     assert (table["flags"][beside] & SourceFlag.SPIKE).all()
+
+
+def test_a_transient_beside_a_saturated_star_is_not_masked_with_its_halo():
+    target, reference = star_pair(count=100)
+    place, shape = (108.4, 111.7), (200, 200)
+    for image, fwhm, scale in (target, 4, 0.8), (reference, 3, 1):
+        image.data += gaussians(shape, 100, 100, 5e6 * scale, fwhm).astype("f4")
+        image.data, image.meta["SATURATE"] = image.data.clip(max=6e4), 6e4
+    target.data += gaussians(shape, 100, 100, 1e4, 12).astype("f4")  # a halo of its own
+    target.data += gaussians(shape, *place, 0.8 * 2e4, 4).astype("f4")
+    result = subtract(target, reference)
+    assert result.difference.mask[92, 100]
+    assert not result.difference.mask[112, 108]
+    assert result.photometry([place])["flux"].value[0] == pytest.approx(2e4, rel=0.05)

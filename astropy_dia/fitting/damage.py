@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from ..core.arrays import Array, cutouts, label_each, nearest, where
+from ..core.arrays import Array, cutouts, where
 from ..core.convolution import VaryingKernel, convolve
 from ..frames.frame import Fault
 from .pair import Pair
@@ -17,13 +17,6 @@ _DOME_ERROR = 0.1
 #: A star with n saturated pixels lacks about n * (0.2 + n / 30) saturation levels, as Moffat
 #: profiles do; bleeding caps the second factor.
 _LOST_START, _LOST_PIXELS, _MOST_LOST = 0.2, 30, 5
-#: A halo is sought to this many FWHM and this many times the core's width, up to this radius.
-_HALO_FWHM, _HALO_CORES, _LARGEST_HALO = 2.5, 3, 96
-#: It holds pixels whose neighbourhood has this mean chi-squared, each capped at 5 sigma, or
-#: this many sigma in a sum as wide as a star.
-_HALO_CHI2, _HALO_CAP, _HALO_SIGMA = 3.5, 5, 3
-#: Noise alone does that beside one core in ten, so somewhere it must reach this many times that.
-_HALO_SEED = 1.5
 #: A hole is filled from the other image, whose PSF differs and which may have changed: allow
 #: this share of its value, or on the rim this share of the light beside it.
 _HOLE_ERROR, _RIM_ERROR = 0.5, 0.3
@@ -42,7 +35,7 @@ def restore_saturated_flux(
     from the difference around it. Where the repair is itself uncertain, ``spoiled`` is set.
     """
     rows, columns = where(pair.source.having(Fault.SATURATED))
-    clumps = sorted(_clumps(rows, columns), key=len, reverse=True)
+    clumps = sorted(touching(rows, columns), key=len, reverse=True)
     middles = [clump[len(clump) // 2] for clump in clumps]
     uncertain = []
     for clump, local in zip(clumps, kernel.at(columns[middles], rows[middles]), strict=True):
@@ -80,7 +73,7 @@ def _lost_light(y: Array, x: Array, local: Array) -> tuple[int, int, Array]:
     return top - len(local) // 2, left - len(local) // 2, light[:height, :width]
 
 
-def _clumps(rows: Array, columns: Array) -> list[Array]:
+def touching(rows: Array, columns: Array) -> list[Array]:
     """Indices of touching pixels, found with the empty rows and columns left out."""
     if not len(rows):
         return []
@@ -93,40 +86,6 @@ def _clumps(rows: Array, columns: Array) -> list[Array]:
     labels = ndimage.label(image, np.ones((3, 3)))[0][*packed]
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-
-
-def saturation_halos(
-    pair: Pair, difference: Array, sigma: Array, masked: Array, correlation: float
-) -> tuple[Array, Array]:
-    """Significant residuals that adjoin a saturated core: bleeding, smear and non-linearity."""
-    rows, columns = where(
-        ((pair.source.faults | pair.fixed.faults) & np.uint8(Fault.SATURATED)) != 0
-    )
-    clumps, found = _clumps(rows, columns), [np.empty((2, 0), int)]
-    y, x = (nearest(np.array([axis[clump].mean() for clump in clumps])) for axis in (rows, columns))
-    radii = _HALO_FWHM * pair.seeing.broader + _HALO_CORES * np.sqrt([len(c) for c in clumps])
-    radii = 8 * np.ceil(np.minimum(radii, _LARGEST_HALO) / 8).astype(int)
-    side = int(1.5 * pair.seeing.broader) | 1
-    for radius in np.unique(radii):
-        xs, ys = x[radii == radius], y[radii == radius]
-        known = cutouts(masked, xs, ys, radius)
-        pulls = cutouts(difference, xs, ys, radius) / cutouts(sigma, xs, ys, radius, 1) * ~known
-        pulls = pulls.clip(-_HALO_CAP, _HALO_CAP)
-        sums = side * np.abs(ndimage.uniform_filter(pulls, (1, side, side)))
-        strength = np.maximum(
-            ndimage.uniform_filter(pulls**2, (1, 3, 3)) / _HALO_CHI2,
-            sums / (_HALO_SIGMA * np.sqrt(correlation)),
-        )
-        labels = label_each(ndimage.maximum_filter(known, (1, 5, 5)) | (strength > 1))
-        halo = (strength > 1) & (labels == labels[:, radius, radius, None, None])
-        halo &= (halo & (strength > _HALO_SEED)).any((1, 2), keepdims=True)
-        index, down, across = np.nonzero(ndimage.maximum_filter(halo, (1, 3, 3)))
-        found.append(np.array([ys[index] + down, xs[index] + across]) - radius)
-    rows, columns = np.hstack(found)
-    for x, y in pair.known.sources:  # their residuals are their own
-        apart = np.hypot(columns - x, rows - y) > _HALO_FWHM * pair.seeing.broader
-        rows, columns = rows[apart], columns[apart]
-    return rows.clip(0, pair.shape[0] - 1), columns.clip(0, pair.shape[1] - 1)
 
 
 def damaged_pixels(

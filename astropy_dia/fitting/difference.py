@@ -13,6 +13,7 @@ from ..flags import PixelFlag
 from ..frames.frame import Fault
 from . import damage
 from .background import leftover_background
+from .halos import saturation_halos
 from .model import Model
 from .settings import Settings
 from .variance import Residuals, VarianceModel, own_photons
@@ -106,7 +107,7 @@ def finish(rough: Draft, allowed: Array | None, settings: Settings) -> Differenc
     variance, residuals = rough.variance.calibrated(model, data, masked)
     if variance is not rough.variance:
         variance.sigma(data, out=sigma)
-    halos = damage.saturation_halos(model.pair, data, sigma, masked, model.prediction.correlation)
+    halos = saturation_halos(model.pair, data, sigma, masked, model.prediction.correlation)
     flags[halos] |= np.uint8(PixelFlag.NEAR_BAD) * ~masked[halos]
     masked[halos] = True
 
