@@ -145,14 +145,38 @@ def test_saturation_is_found_whatever_the_header_says(stated):
     assert_clean(result)
 
 
-def test_defocused_stars_are_not_taken_for_saturated():
+@pytest.mark.parametrize("lone", [False, True], ids=["among its like", "far the brightest"])
+def test_defocused_stars_are_not_taken_for_saturated(lone):
     disc = np.hypot(*np.ogrid[-6:7, -6:7]) <= 5.5
     stars = catalogue(SHAPE, 40, brightest=1e6)
+    if lone:
+        stars = np.c_[stars, [100.3, 90.8, 4e6]]
     images = [
         observe(ndimage.convolve(gaussians(SHAPE, *stars, fwhm), disc / disc.sum()), fwhm)
         for fwhm in (3, 2)
     ]
     assert not (DIAFitter().fit(*images).flags & PixelFlag.SATURATED).any()
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_rings_of_unlike_size_subtract_and_keep_their_noise(seed):
+    shape, distance = (384, 384), np.hypot(*np.ogrid[-12:13, -12:13])
+    stars, new = catalogue(shape, 40, seed, brightest=3e6), (190.3, 171.6, 1e5)
+
+    def defocused(light, radius):
+        ring = np.clip(radius + 0.5 - distance, 0, 1) * np.clip(distance - 0.3 * radius, 0, 1)
+        return ndimage.convolve(light, ring / ring.sum())
+
+    light = gaussians(shape, *stars, 2.2)
+    glow = np.linspace(0, 40, shape[1])
+    target = defocused(light + gaussians(shape, *np.transpose([new]), 2.2), 7.7) + glow
+    result = subtract(observe(target, seed), observe(defocused(light, 7), seed + 10))
+    assert result.choices["preblur"]
+    # The blur makes the noise smooth, and a spline that followed it would lower it.
+    assert not result.choices["splines"]
+    assert result.quality["noise_ratio"] == pytest.approx(1, abs=0.12)
+    (found,) = (candidates := result.detect())[candidates["flags"] == 0]
+    assert found["flux"].value == pytest.approx(new[2], rel=0.05)
 
 
 def test_zero_filled_areas_are_missing():

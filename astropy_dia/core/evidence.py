@@ -88,11 +88,14 @@ class Prior:
         return penalty
 
 
-def best_strengths(matrix: Array, vector: Array, prior: Prior, start: Array, steps: int) -> Array:
+def best_strengths(
+    matrix: Array, vector: Array, prior: Prior, start: Array, steps: int, inflation: float
+) -> Array:
     """Raise the evidence by the updates of Fellner and Schall.
 
     A part's freedom is the number of parameters that the data determine there. The update
-    makes its penalty equal to that number.
+    makes its penalty equal to that number, times the ``inflation`` by which the matrix overstates
+    the data's information.
     """
     strengths, count = start.copy(), len(prior.rings)
     rings = prior.rings.reshape(count, -1)
@@ -113,7 +116,7 @@ def best_strengths(matrix: Array, vector: Array, prior: Prior, start: Array, ste
             freedom[index] = len(group) - strengths[index] * factors @ variances[group]
             sizes.append(factors @ solution[group] ** 2)
         change = np.maximum(freedom, _NEGLIGIBLE) / np.maximum(strengths * sizes, _NEGLIGIBLE)
-        strengths *= np.clip(change, *_UPDATE_RANGE)
+        strengths *= np.clip(inflation * change, *_UPDATE_RANGE)
         strengths[:count] = np.minimum(
             strengths[:count], _OUTWARD_ROUGHNESS * _inner_limit(strengths[:count])
         )

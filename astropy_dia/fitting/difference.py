@@ -141,7 +141,7 @@ def _refine_background(
         space,
         degree_of(len(background)),
         "fixed" if fixed else settings.spatial,
-        model.weighting.level * model.prediction.correlation,
+        max(model.weighting.level, model.prediction.smooth_share) * model.prediction.correlation,
     )
     down, across = space.factors(leftover, data.dtype)
 

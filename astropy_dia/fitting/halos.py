@@ -55,7 +55,7 @@ def saturation_halos(
             aside = np.minimum(np.abs(down), np.abs(across)) > side / 2
             aside &= np.hypot(down, across) > NAMED_FWHM * pair.seeing.broader
             places = np.column_stack([xs[index] + across, ys[index] + down])[aside]
-            spared.append(places[_are_transients(pair, difference, places, side // 2)])
+            spared.append(places[_are_transients(pair, difference, masked, places, side // 2)])
     rows, columns = np.hstack(found)
     for x, y in np.vstack(spared):
         apart = np.hypot(columns - x, rows - y) > NAMED_FWHM * pair.seeing.broader
@@ -63,8 +63,11 @@ def saturation_halos(
     return rows.clip(0, pair.shape[0] - 1), columns.clip(0, pair.shape[1] - 1)
 
 
-def _are_transients(pair: Pair, difference: Array, places: Array, radius: int) -> Array:
+def _are_transients(
+    pair: Pair, difference: Array, masked: Array, places: Array, radius: int
+) -> Array:
     x, y = places.T
     change, light = (cutouts(image, x, y, radius).mean((1, 2)) for image in (difference, pair.data))
-    around = np.abs(cutouts(difference, x, y, 3 * radius + 1).mean((1, 2)))
+    wide = x, y, 3 * radius + 1
+    around = np.abs((cutouts(difference, *wide) * ~cutouts(masked, *wide)).mean((1, 2)))
     return np.abs(change) > np.maximum(_OWN_SHARE * np.abs(light - change), around / _COMPACT)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import BLOCK, FWHM_PER_SIGMA, Array
+from ..core.arrays import BLOCK, FWHM_PER_SIGMA, Array, distances
 from ..core.blocks import Blocks
 from ..core.convolution import convolve_kernels
 from ..core.design import Design, ImageDesign, SampleDesign
@@ -14,6 +14,8 @@ from ..core.normal import cell_matrix
 from ..core.shapes import gaussian_blur, nyquist_filter
 from ..core.spatial import CUBIC
 from ..core.weights import Weights
+from ..errors import FitError
+from ..psf.estimation import measure_psf
 from . import sample as sampling
 from .iteration import Problem, iterate
 from .kernel_basis import Smoothness, automatic_basis, departing
@@ -45,8 +47,11 @@ _ALIASING_BLOCKS, _ALIASING_STARS, _ALIASING_VARIANCE = 30, 10, 4
 #: Not even a diffraction pattern aliases from this FWHM; ripples then come from the flat field.
 _NEVER_ALIASED = 3.5
 #: Stars wider than this FWHM that leave this fraction of themselves are rings of unlike size.
-#: A blur of this many FWHM removes the frequencies past the first null of a ring's spectrum.
+#: If their PSF cannot be measured, a blur of this many FWHM removes the frequencies past the
+#: first null of a ring's spectrum.
 _RING_FWHM, _RING_MISFIT, _RING_BLUR = 7, 0.015, 0.6
+#: A ring ends within this many of its FWHM.
+_RING_REACH = 1.2
 #: That is judged on this many of the brightest objects.
 _RING_OBJECTS = 9
 
@@ -149,9 +154,7 @@ def _blur_for_misfit(model: Model) -> Array | None:
         return None
     brightest = np.argsort(-(model.prediction.light * usable).max(1))[:_ALIASING_BLOCKS]
     if pair.seeing.sharper > _RING_FWHM:
-        misfit = _misfit_of_objects(model)
-        width = _RING_BLUR * pair.seeing.broader / FWHM_PER_SIGMA
-        return gaussian_blur(width**2 * np.eye(2)) if misfit > _RING_MISFIT**2 else None
+        return _own_star(pair) if _misfit_of_objects(model) > _RING_MISFIT**2 else None
     few = len(pair.seeing.stars[0]) < _ALIASING_STARS
     if pair.fixed_blur.size > 1 or few or pair.seeing.sharper > _NEVER_ALIASED:
         return None
@@ -159,6 +162,22 @@ def _blur_for_misfit(model: Model) -> Array | None:
     pulls = pulls.reshape(-1, BLOCK, BLOCK)
     ripples = [np.mean(np.diff(pulls, 2, axis) ** 2, axis=(1, 2)) / 6 for axis in (1, 2)]
     return nyquist_filter(1) if np.median(np.maximum(*ripples)) > _ALIASING_VARIANCE else None
+
+
+def _own_star(pair: Pair) -> Array:
+    """The core of the source's PSF, as a blur for the fixed image (Yuan and Akerlof 2008).
+
+    That image then has every null that the source has, and the kernel is simply its own PSF.
+    """
+    source = pair.source
+    try:
+        psf = measure_psf(source.data, np.sqrt(source.noise.variance(source.data)), source.bad)
+    except FitError:
+        return gaussian_blur((_RING_BLUR * pair.seeing.broader / FWHM_PER_SIGMA) ** 2 * np.eye(2))
+    radius, (y, x) = int(np.ceil(_RING_REACH * psf.fwhm)), np.array(pair.shape)[:, None] / 2
+    star = psf.draw(x, y, 0 * x, 0 * y, radius)[0].astype(float)
+    star = star.clip(0) * np.clip(3 * (1 - distances(radius) / (radius + 1)), 0, 1)
+    return star / star.sum()
 
 
 def _misfit_of_objects(model: Model) -> float:

@@ -44,6 +44,9 @@ _CLOUD_STIFFNESS = 50
 _SETTLED_WEIGHTS, _SETTLED_SCATTER = 0.1, 1.5
 #: A scatter below this fraction has little effect on them.
 _SLIGHT_SCATTER = 0.005
+#: Noise that is correlated over more than this many pixels, as after a wide blur, would pass for
+#: the kernel's wings. The evidence is then discounted in proportion.
+_SMOOTH_NOISE = 8
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,10 @@ class _Round:
         residual = self.sample.data - self.prediction.values
         gradient = design.project(layout, weights(residual) - noise.echo)
         vector = matrix @ start + gradient + push
-        strengths = best_strengths(matrix, vector, self.prior, self.strengths, evidence_steps)
+        inflation = max(self.prediction.correlation / _SMOOTH_NOISE, 1)
+        strengths = best_strengths(
+            matrix, vector, self.prior, self.strengths, evidence_steps, inflation
+        )
         penalty = self.prior.matrix(strengths, layout.size)
         factor = Cholesky(matrix + penalty)
         likely = factor.solve(vector)

@@ -52,6 +52,14 @@ class Prediction:
     #: the kernel lowers the source's noise in each pixel but not in a star's total flux.
     correlation: float
 
+    @property
+    def smooth_share(self) -> float:
+        """The share of the noise's variance that a whole block has in common.
+
+        A block's offset takes that up, so a level below it says nothing of the noise.
+        """
+        return self.correlation / (self.correlation + BLOCK**2)
+
 
 @dataclass(frozen=True)
 class Weighting:
@@ -108,7 +116,7 @@ def weigh(
     share = np.where(calm, 1, _TRACE * sample.usable).astype(variance.dtype)
     diagonal = share / (expected + allowance)
 
-    mottling = _mottling(residual, model, calm, expected)
+    mottling = _mottling(residual, model, calm, np.maximum(expected, model.smooth_share * variance))
     offsets, slopes = sample.glow + mottling, sample.glow * sample.glow.all()
     if mottling > median(expected[:, 0]):  # a pattern above the noise of one pixel
         slopes = slopes + _FRINGE_SLOPE**2 * mottling

@@ -1,6 +1,7 @@
 """The level at which an image saturates, from the flat tops of its stars."""
 
 import numpy as np
+from scipy import ndimage
 
 from ..core.arrays import BLOCK, Array, cutouts, label_each, thinned, where
 
@@ -22,6 +23,9 @@ _LINEAR_SHARE = 0.97
 _BELIEVED = 0.63
 #: Of the pixels above `_BELIEVED` of the level, saturation piles this share up at the summit.
 _PILED_SHARE = 0.35
+#: Clipping that makes a flat top widens a star's body by more than this factor in area. That is
+#: judged against so many fainter stars, in stamps of this radius.
+_WIDENED, _FAINTER_STARS, _WIDE_RADIUS = 1.15, 5, 28
 #: Allows for the rounding of pixels that were stored exactly at the level.
 _ROUNDING = 1 - 1e-6
 
@@ -48,9 +52,12 @@ def saturation_level(data: Array, peaks: Array, stated: float | None) -> float:
     # Part of a plateau, such as a galaxy's or an amplifier's, has no sky around it.
     has_sky = np.mean(stamps < tops[:, None, None] / 2, axis=(1, 2)) > 1 - _TOP_SHARE
     flat &= has_sky & (stamps.max((1, 2)) < _SUMMIT[1] * tops)
-    if flat.any() and highest > _LEAST_CONTRAST * np.median(np.abs(thinned(data, 4000))):
+    least = _LEAST_CONTRAST * np.median(np.abs(thinned(data, 4000))) if flat.any() else np.inf
+    if highest > least:
         level = float(np.median(tops[flat]))
-        if clipped[flat].any() or _piles_up(data, level):
+        if clipped[flat].any() or (
+            _piles_up(data, level) and _are_widened(data, peaks, rows[flat], columns[flat], least)
+        ):
             found = _LINEAR_SHARE * level
             return (
                 min(found, stated * _ROUNDING) if stated and stated > _BELIEVED * found else found
@@ -64,6 +71,24 @@ def _own_pixels(relative: Array) -> Array:
     central = np.pad(np.ones((BLOCK + 1,) * 2), (relative.shape[-1] - BLOCK) // 2)
     top = (relative * central).reshape(labels.shape).argmax(1)[:, None]
     return relative * (labels == np.take_along_axis(labels, top, 1)).reshape(relative.shape)
+
+
+def _are_widened(data: Array, peaks: Array, rows: Array, columns: Array, least: float) -> bool:
+    """Whether the stars in these blocks are wider than fainter ones, as a defocused one is not."""
+
+    def bodies(rows: Array, columns: Array) -> Array:
+        x, y = BLOCK * columns + BLOCK // 2, BLOCK * rows + BLOCK // 2
+        relative = cutouts(data, x, y, _WIDE_RADIUS) / peaks[rows, columns][:, None, None]
+        return np.count_nonzero(_own_pixels(relative), axis=(1, 2))
+
+    fainter = (peaks > least / 2) & (peaks < _BELIEVED * peaks.max())
+    down, across = where(fainter & (peaks == ndimage.maximum_filter(peaks, 3)))
+    if not len(down):
+        return True
+    chosen = np.argsort(-peaks[down, across], kind="stable")[:_FAINTER_STARS]
+    # Galaxies and blends are wider than stars, hence the lower quartile.
+    usual = np.quantile(bodies(down[chosen], across[chosen]), 0.25, method="lower")
+    return bool(np.median(bodies(rows, columns)) > _WIDENED * usual)
 
 
 def _piles_up(data: Array, level: float) -> bool:
