@@ -1,5 +1,7 @@
 """A scale factor that no single object can bend, and what a caller can tell the fit."""
 
+import warnings
+
 import numpy as np
 import pytest
 from astropy import units as u
@@ -188,3 +190,21 @@ def test_a_transient_beside_a_nucleus_among_few_stars():
         pulls.append((row["flux"].value - 8000) / row["flux_err"].value)
     assert np.sqrt(np.mean(np.square(errors))) < 0.045
     assert 0.5 < np.sqrt(np.mean(np.square(pulls))) < 1.5
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_nebula_of_another_colour_is_in_the_scale_error(seed):
+    shape, rng = (320, 320), np.random.default_rng(seed)
+    clouds = ndimage.gaussian_filter(rng.normal(size=shape), 9)
+    nebula = 500 * np.exp(0.7 * clouds / clouds.std())
+    x, y, flux = catalogue(shape, 25, seed)
+    colours = 1 + 0.02 * rng.normal(size=25)
+    target = gaussians(shape, x, y, 10 * flux * colours, 4) + 1.08 * ndimage.gaussian_filter(
+        nebula, 1.1
+    )
+    reference = gaussians(shape, x, y, 10 * flux, 3) + nebula
+    with warnings.catch_warnings(action="ignore"):
+        quality = subtract(observe(target, 1), observe(reference, 2, frames=9)).quality
+    assert quality["scale"] == pytest.approx(1, abs=3.5 * quality["scale_error"])
+    assert quality["scale_error"] < 0.05
+    assert quality["colour_scatter"] > 0.015

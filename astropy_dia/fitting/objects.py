@@ -23,6 +23,9 @@ _CHANGED_SHARE, _CHANGE = 0.1, 0.2
 _MEASURED = 0.1
 #: So many of the best-measured objects are enough.
 _MOST_OBJECTS = 300
+#: Diffuse light has a colour of its own if its change differs from the compact objects' by this
+#: fraction. That takes so many of each.
+_OTHER_COLOUR, _FEWEST_OF_A_KIND = 0.01, 4
 #: A trend needs this many objects for each term. It is fitted this many times, and an object has
 #: half its weight this many sigma from it.
 _PER_TREND_TERM, _TREND_ROUNDS, _TREND_SIGMA = 4, 4, 2
@@ -36,6 +39,10 @@ class ObjectFluxes:
     variance: Array
     #: The variance to allow it for a bias that is corrected, but not exactly.
     bias_variance: Array
+    #: How many objects, itself included, have a single vote between them.
+    sharing: Array
+    #: The variance by which diffuse light of another colour may have pulled the scale factor.
+    diffuse_variance: float
     #: The common part of the changes, and its variance.
     mean: float
     mean_variance: float
@@ -47,7 +54,7 @@ class ObjectFluxes:
         return self.variance < _MEASURED**2
 
     def have_changed(self, threshold: float) -> Array:
-        expected = self.variance + self.scatter**2 + self.mean_variance
+        expected = self.variance + self.sharing * self.scatter**2 + self.mean_variance
         return self.measured & ((self.change - self.mean) ** 2 > threshold**2 * expected)
 
     def trend(self, terms: Array, chosen: Array) -> Array:
@@ -76,6 +83,7 @@ def object_fluxes(
     carried: Array,
     correlation: float,
     named: Array,
+    diffuse: Array,
 ) -> ObjectFluxes:
     """``light`` is the model without its background, and holds noise of variance ``carried``."""
     weighted, total = weights(light), weights.blocks.per_object
@@ -88,9 +96,21 @@ def object_fluxes(
     variance = correlation / information + bias**2
     # It is common to all of them, so those that are mostly noise must get no vote at all.
     bias_variance = bias.clip(max=1) ** 2 * (1 + (bias.clip(max=1) / _MEASURED) ** 2)
-    best = np.argsort(np.where(named, np.inf, variance))[:_MOST_OBJECTS]
-    best = best[(variance[best] < _MEASURED**2) & ~named[best]]
-    return ObjectFluxes(change, variance, bias_variance, *_scatter(change[best], variance[best]))
+    voters = (variance < _MEASURED**2) & ~named
+
+    def among(chosen: Array) -> tuple[float, float, float]:
+        best = np.flatnonzero(chosen)[np.argsort(variance[chosen])[:_MOST_OBJECTS]]
+        return _scatter(change[best], variance[best])
+
+    patches, compact = voters & diffuse, voters & ~diffuse
+    if min(patches.sum(), compact.sum()) >= _FEWEST_OF_A_KIND:
+        found = among(compact)
+        if abs(apart := median(change[patches]) - found[0]) > _OTHER_COLOUR:
+            # The patches share one vote. Their light lies under the others too, and pulls them.
+            sharing = np.where(diffuse, patches.sum(), 1)
+            pull = apart * min(patches.sum() / compact.sum(), 1)
+            return ObjectFluxes(change, variance, bias_variance, sharing, pull**2, *found)
+    return ObjectFluxes(change, variance, bias_variance, np.ones(len(change)), 0.0, *among(voters))
 
 
 def _scatter(change: Array, variance: Array) -> tuple[float, float, float]:

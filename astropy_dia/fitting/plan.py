@@ -183,11 +183,15 @@ def _own_star(pair: Pair) -> Array:
 def _misfit_of_objects(model: Model) -> float:
     """The squared fraction of themselves that three quarters of the brightest objects leave."""
     weighting, sample = model.weighting, model.sample
+    # A star stands out from its surroundings, which a patch of nebula hardly does.
+    floor = np.minimum.reduceat(model.prediction.light.min(1), sample.blocks.starts)
+    light = model.prediction.light - floor[sample.blocks.objects, None]
     left, power = (
         sample.blocks.per_object((image * sample.usable).sum(1, dtype=float))
-        for image in (weighting.residual**2 - weighting.expected, model.prediction.light**2)
+        for image in (weighting.residual**2 - weighting.expected, light**2)
     )
-    brightest = np.argsort(-power)[:_RING_OBJECTS]
+    peaks = np.maximum.reduceat((light * sample.usable).max(1), sample.blocks.starts)
+    brightest = np.argsort(-peaks)[:_RING_OBJECTS]
     return float(np.quantile(left[brightest] / power[brightest].clip(np.finfo(float).tiny), 1 / 4))
 
 

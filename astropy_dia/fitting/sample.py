@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import BLOCK, Array, block_reduce, nearest
+from ..core.arrays import BLOCK, FWHM_PER_SIGMA, Array, block_reduce, nearest
 from ..core.blocks import Blocks
 from ..frames.frame import Fault
 from ..frames.noise import Noise
@@ -32,6 +32,8 @@ _NEAR_WINGS, _FAR_WINGS = 5e-3, 1.2e-3
 _SIGNIFICANT = 4
 #: A ghost is worth this many times a star's far wings.
 _GHOST = 5
+#: An object is diffuse if its squared slopes are below this share of a star's of like light.
+_DIFFUSE = 0.1
 #: Steps of the plastic number's sequence, which spreads points most evenly over a plane.
 _DITHER = 0.7548776662, 0.5698402910
 
@@ -53,6 +55,8 @@ class Sample:
     glow: Array
     #: For each object, whether the caller said that it may have changed.
     named: Array
+    #: For each object, whether it is a patch of broad light, such as a nebula's.
+    diffuse: Array
 
     @classmethod
     def of(cls, pair: Pair, blocks: Blocks, usable: Array, unshared: Unshared | None) -> "Sample":
@@ -76,7 +80,24 @@ class Sample:
             pair.source.noise.select(blocks.take),
             glow,
             blocks.per_object(named) > 0,
+            _diffuse(pair, blocks, taken),
         )
+
+
+def _diffuse(pair: Pair, blocks: Blocks, usable: Array) -> Array:
+    """Which objects have far gentler slopes, for their light, than a star has."""
+    light = blocks.take(pair.source.data).reshape(-1, BLOCK, BLOCK)
+    good = usable.reshape(light.shape)
+    # Products of neighbouring lines leave out the noise, which is steeper than any star.
+    squares = good[:, 1:, 1:] & good[:, :-1, :-1] & good[:, 1:, :-1] & good[:, :-1, 1:]
+    across, down = np.diff(light, axis=2), np.diff(light, axis=1)
+    slopes = across[:, 1:] * across[:, :-1] + down[..., 1:] * down[..., :-1]
+    steepness, power = (
+        blocks.per_object((part * squares).sum((1, 2), dtype=float))
+        for part in (slopes, light[:, 1:, 1:] ** 2)
+    )
+    overlap = np.exp(-((FWHM_PER_SIGMA / pair.seeing.fwhm[0]) ** 2) / 4)
+    return steepness < _DIFFUSE * 4 * overlap * (1 - overlap) * power
 
 
 def all_blocks(pair: Pair, usable: Array) -> Blocks:

@@ -143,6 +143,7 @@ def in_image_units(model: Model, difference: Difference, settings: Settings) -> 
         posterior = model.factor.inverse()
         sum_covariance, weighting = posterior[:count, :count].copy(), model.weighting
         unheeded = weighting.objects.mean_variance * (1 - 1 / weighting.stiffness)
+        unheeded += weighting.objects.diffuse_variance
         sum_covariance[0, 0] += (
             unheeded * pair.ratio**2 / model.prediction.correlation * (not pair.known.scale)
         )

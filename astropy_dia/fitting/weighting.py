@@ -126,10 +126,11 @@ def weigh(
     photons = _allowing_background(sample, share / expected, offsets, slopes)
     carried = model.carried * min(previous.level if previous else 1, 1)
     objects = object_fluxes(
-        photons, model.light, residual, carried, model.correlation, sample.named
+        photons, model.light, residual, carried, model.correlation, sample.named, sample.diffuse
     )
     # The weights take the pixels as independent, so the scatter is put on the same footing.
-    changes = np.where(sample.named, _FREE, objects.scatter) ** 2 / model.correlation
+    changes = np.where(sample.named, _FREE**2, objects.sharing * objects.scatter**2)
+    changes /= model.correlation
     blends = np.full(len(blocks), (_BLENDED * objects.scatter) ** 2 / model.correlation)
     trial = trial.allowing_in_blocks(model.light, blends).allowing_in_objects(model.light, changes)
     residual = trial(residual - objects.mean * model.light) / np.where(diagonal > 0, diagonal, 1)
