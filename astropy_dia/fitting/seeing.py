@@ -16,8 +16,8 @@ from .hints import Known
 
 #: Images sharper than this FWHM, in pixels, alias enough to leave residuals on bright stars.
 UNDERSAMPLED = 2.2
-#: The filter against aliasing starts at this strength, and is full a pixel of FWHM lower.
-_LEAST_DAMPING = 0.3
+#: The filter against aliasing starts at this strength, and is full at this FWHM.
+_LEAST_DAMPING, _FULLY_DAMPED = 0.3, 1.5
 #: So many stars are compared, which fixes the medians to a few tenths of a per cent.
 _MOST_STARS = 120
 #: A star's twin lies within this many pixels of where it is expected, or this many FWHM.
@@ -195,7 +195,7 @@ def antialiasing_blur(seeing: Seeing) -> Array:
     """A filter that damps the finest detail of undersampled images; else one pixel."""
     if seeing.sharper >= UNDERSAMPLED:
         return np.ones((1, 1))
-    shortfall = min(UNDERSAMPLED - seeing.sharper, 1)
+    shortfall = min((UNDERSAMPLED - seeing.sharper) / (UNDERSAMPLED - _FULLY_DAMPED), 1)
     return nyquist_filter(_LEAST_DAMPING + (1 - _LEAST_DAMPING) * shortfall)
 
 
