@@ -16,6 +16,8 @@ _BENDING_SIGMA = 8
 _GAIN, _GAIN_SHARE = 50, 0.002
 #: No misfit leaves this share of the light beneath it, so such a change is real.
 _REAL_CHANGE = 0.15
+#: Leaving that out may raise chi-squared by this share, since a bent kernel had fitted its wings.
+_OWN_WINGS = 0.02
 
 
 def strongest_change(draft: Draft) -> Array | None:
@@ -33,7 +35,8 @@ def strongest_change(draft: Draft) -> Array | None:
 
 def is_better(second: Draft, first: Draft, source: Array) -> bool:
     """Whether the rest of the image subtracts better without the source in the fit."""
-    if second.model.scatters_more_than(first.model):
+    real = _is_real(first, source)
+    if not real and second.model.scatters_more_than(first.model):
         return False
     y, x = np.ogrid[: first.flags.shape[0], : first.flags.shape[1]]
     radius = NAMED_FWHM * first.model.pair.seeing.broader
@@ -41,10 +44,11 @@ def is_better(second: Draft, first: Draft, source: Array) -> bool:
         (first.flags | second.flags) == 0
     )
     after, before = (np.minimum(_pulls(d)[rest] ** 2, CHI2_CAP).sum() for d in (second, first))
+    if real:
+        return bool(after < (1 + _OWN_WINGS) * before)
     margin = max(_GAIN, _GAIN_SHARE * before)
-    # Leaving out a real change need only do no harm, and so need freeing a star's flux.
-    harmless = are_stars(second.model.pair).all() or _is_real(first, source)
-    return bool(before - after > (-margin if harmless else margin))
+    # Freeing a star's flux need only do no harm.
+    return bool(before - after > (-margin if are_stars(second.model.pair).all() else margin))
 
 
 def _is_real(draft: Draft, source: Array) -> bool:
