@@ -34,6 +34,8 @@ HOST_REACH = 1.2
 #: Out to this many, where its light barely fixes the kernel, it may leave this part of its flux.
 WING_REACH = 3.5
 WING_RESIDUAL = 0.005
+#: From this many on, that part falls as the square of the distance.
+WING_START = 1.5
 #: The fit would have mended a residual there of more than this significance.
 WING_SIGMA = 12.0
 #: The sky is this quantile of the pixels within that reach.
@@ -122,7 +124,10 @@ def _star_residual(photometer: Photometer, x: Array, y: Array, fluxes: Fluxes) -
     brightest, beneath = light.max(1) / profile.max(), light @ profile / (profile @ profile)
     scale = np.abs(subtraction.solution.scale_at(x, y))
     star = np.sqrt(np.abs(brightest * beneath)) / scale
-    in_wings = WING_RESIDUAL * (wide.max(1) - sky) / profile.max() / scale / flux
+    reach = disc(WING_REACH * psf.core)
+    fading = np.maximum(distances(len(reach) // 2)[reach] / (WING_START * psf.core), 1) ** -2
+    beside = ((wide - sky[:, None]) * fading.astype(np.float32)).max(1)
+    in_wings = WING_RESIDUAL * beside / profile.max() / scale / flux
     nearby = photometer.witnesses.at(x, y, photometer.colour_scatter)
     expected = np.hypot(fluxes.host_error, star * np.maximum(nearby.mimic, LEAST_LEFTOVER))
     # Noise and a residual may add up to a candidate, but noise alone is the threshold's affair.
