@@ -21,6 +21,9 @@ _PROBE = """<!doctype html>
     dead_links: all("a").filter(link => !page.getElementById(link.hash.slice(1))).length,
     elements: [...new Set(all("*").map(item => item.localName))],
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+    curves: all("svg").map(chart => [...chart.querySelectorAll(".points")].map(
+      points => (points.getAttribute("d").match(/M[^m]+/g) || []).map(
+        place => place.slice(1).split(",").map(Number))).flat()),
     marks: all(".field a").map(mark => {{
       const own = mark.getBoundingClientRect(), image = mark.parentNode.getBoundingClientRect();
       return [(own.left + own.width / 2 - image.left) / image.width,

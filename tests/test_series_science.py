@@ -273,3 +273,9 @@ def test_one_command_tells_what_each_change_is(tmp_path):
         assert text in seen["text"]
     marks = sorted(np.multiply(seen["marks"], shape[::-1]).tolist())
     np.testing.assert_allclose(marks, special[:2] + 0.5, atol=0.6)
+    # The periodic star is drawn twice, the second time folded, and with its bright points on top.
+    across, down = np.transpose(max(seen["curves"], key=len)[:count])
+    rows = TimeSeries.read("light_curves.ecsv")
+    mags = rows["mag"][rows["id"] == sources["id"][0]]
+    assert len(max(seen["curves"], key=len)) == 2 * count
+    assert np.corrcoef(down[np.argsort(across)], mags)[0, 1] > 0.999

@@ -31,6 +31,12 @@ tr:nth-child(even) td { background: #f3f5f8; }
 footer, .note { color: #566173; }
 footer { margin-top: 40px; }
 .scroll { max-height: 480px; overflow: auto; }
+.chart { align-items: center; display: flex; flex-wrap: wrap; font-size: 13px; gap: 7px; }
+.chart svg { max-width: 100%; }
+.chart text { text-anchor: middle; }
+.chart .axis { fill: none; stroke: #1c2330; }
+.chart figure { margin: 0 0 50px; text-align: center; }
+.chart img { image-rendering: pixelated; width: 132px; }
 .field { position: relative; margin: auto; }
 .field img { width: 100%; }
 .field a { position: absolute; width: 22px; height: 22px; margin: -13px; border-radius: 50%;

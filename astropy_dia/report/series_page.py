@@ -10,7 +10,8 @@ import numpy as np
 from ..core.arrays import Array
 from . import page, series_plots
 from .page import Markup, tag
-from .series_plots import Precision, Trace
+from .series_plots import Precision
+from .source_chart import Trace, chart
 
 #: The field is shown at most this many CSS pixels high.
 FIELD_HEIGHT = 760
@@ -140,12 +141,11 @@ def _entry(number: int, entry: Entry, time_label: str) -> Markup:
     facts += [f"best period {_days(entry)}"] * bool(_days(entry))
     text = "; ".join([*facts, f"stamps from {entry.stamp_frame}"] if entry.stamp_frame else facts)
     period = entry.period if entry.periodic else None
-    drawn = series_plots.source(entry.traces, time_label, period, entry.stamps)
     return tag(
         "article",
         tag("h3", f"{entry.name} at {entry.position}"),
         tag("div", text, class_="note"),
-        page.figure(drawn, f"The light curve and stamps of {entry.name}"),
+        chart(entry.traces, time_label, period, entry.stamps),
         id=f"source-{number}",
     )
 

@@ -9,13 +9,14 @@ from ..core.arrays import Array, thinned
 from ..measure.magnitudes import MAG_PER_FRACTION
 from ..report import series_page
 from ..report.series_page import Contents, Entry
-from ..report.series_plots import Precision, Trace
+from ..report.series_plots import Precision
+from ..report.source_chart import Trace
 from .ensemble import Curves, good_median, ratio
 from .pipeline import Series
 from .table import frame_columns, others
 from .verdicts import VARIABLES
 
-#: Curves are drawn for this many sources, at some 50 ms and 30 kB each.
+#: Curves are drawn for this many sources, which keeps the page small enough to mail.
 MOST_DRAWN = 24
 
 

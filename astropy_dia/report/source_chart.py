@@ -1,0 +1,138 @@
+"""A source's light curve and stamps, for the report of a series.
+
+The curve is written as SVG, because Matplotlib takes over a tenth of a second for each of them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.arrays import Array
+from .page import Markup, picture, tag
+from .series_plots import stamp_images
+
+#: The chart's size, the panels' top and bottom, and their left and right edges, in CSS pixels.
+WIDTH, HEIGHT, TOP, BOTTOM = 630, 250, 10, 200
+WHOLE, BESIDE_FOLDED, FOLDED = (85, 620), (85, 400), (415, 620)
+#: An axis reaches this share of its range beyond the points.
+MARGIN = 0.05
+COLOURS = "#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b"
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A curve in one filter. With magnitudes, ``limit`` stands where ``value`` is NaN."""
+
+    name: str
+    time: Array
+    value: Array
+    error: Array
+    good: Array
+    label: str
+    limit: Array | None = None
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """Values from ``low`` to ``high`` lie between the pixels ``start`` and ``end``."""
+
+    low: float
+    high: float
+    start: float
+    end: float
+
+    @classmethod
+    def around(cls, values: Array, start: float, end: float) -> "_Axis":
+        values = values[np.isfinite(values)].astype(float)
+        low, high = (values.min(), values.max()) if len(values) else (0.0, 1.0)
+        margin = MARGIN * (high - low or abs(high) or 1)
+        return cls(low - margin, high + margin, start, end)
+
+    def pixels(self, values: Array) -> Array:
+        share = (values - self.low) / (self.high - self.low)
+        return (self.start + share * (self.end - self.start)).round(1)
+
+    def ticks(self, most: int) -> list[tuple[float, str]]:
+        from matplotlib.ticker import MaxNLocator
+
+        values = np.asarray(MaxNLocator(most, steps=[1, 2, 5]).tick_values(self.low, self.high))
+        values = values[(values >= self.low) & (values <= self.high)]
+        texts = [f"{value + 0:.10g}".replace("-", "\N{MINUS SIGN}") for value in values]
+        return list(zip(self.pixels(values).tolist(), texts, strict=True))
+
+
+def chart(
+    traces: list[Trace], time_label: str, period: float | None, stamps: Array | None
+) -> Markup:
+    """The curve, also folded if there is a period, beside the reference, frame and difference."""
+    start = np.floor(min(trace.time.min() for trace in traces))
+    times = [trace.time - start for trace in traces]
+    x, y = _Axis.around(np.concatenate(times), *(BESIDE_FOLDED if period else WHOLE)), _y(traces)
+    parts = _panel(traces, times, x, y, f"{time_label} \N{MINUS SIGN} {start:.0f}")
+    if period:
+        phases = [time / period % 1 for time in times]
+        parts += _panel(traces, phases, _Axis(0, 1, *FOLDED), y, "phase")
+    for place, text in y.ticks(5):
+        parts += [
+            tag("path", d=f"M{x.start},{place}h-4", class_="axis"),
+            tag("text", text, x=x.start - 7, y=place + 4, style="text-anchor:end"),
+        ]
+    parts.append(tag("text", traces[0].label, transform=f"translate(13,{BOTTOM / 2})rotate(-90)"))
+    for number, trace in enumerate(traces if len(traces) > 1 else ()):
+        style = f"text-anchor:start;fill:{COLOURS[number % len(COLOURS)]}"
+        parts.append(tag("text", trace.name, x=x.start + 8, y=TOP + 16 * (number + 1), style=style))
+    names, images = ("reference", "frame", "difference"), stamp_images(stamps)
+    return tag(
+        "div",
+        tag("svg", parts, viewBox=f"0 0 {WIDTH} {HEIGHT}", width=WIDTH, role="img"),
+        [
+            tag("figure", tag("figcaption", name), picture(image, f"The {name}"))
+            for name, image in zip(names, images, strict=False)
+        ],
+        class_="chart",
+    )
+
+
+def _y(traces: list[Trace]) -> _Axis:
+    ends = [t.value + sign * t.error for t in traces for sign in (-1, 1)]
+    limits = [t.limit[np.isnan(t.value)] for t in traces if t.limit is not None]
+    edges = (TOP, BOTTOM) if "mag" in traces[0].label else (BOTTOM, TOP)
+    axis = _Axis.around(np.concatenate(ends + limits), *edges)
+    good = np.concatenate([t.value[t.good & np.isfinite(t.value)] for t in traces])
+    if limits or len(good) < 2 or not (span := float(np.ptp(good))):
+        return axis
+    # One wild flagged point must not flatten the curve.
+    low, high = float(good.min()) - span, float(good.max()) + span
+    return replace(axis, low=max(axis.low, low), high=min(axis.high, high))
+
+
+def _panel(
+    traces: list[Trace], places: list[Array], x: _Axis, y: _Axis, label: str
+) -> list[Markup]:
+    parts = [tag("path", d=f"M{x.start},{TOP}H{x.end}V{BOTTOM}H{x.start}Z", class_="axis")]
+    for place, text in x.ticks(int(x.end - x.start) // 70):
+        parts += [
+            tag("path", d=f"M{place},{BOTTOM}v4", class_="axis"),
+            tag("text", text, x=place, y=BOTTOM + 19),
+        ]
+    parts.append(tag("text", label, x=(x.start + x.end) / 2, y=BOTTOM + 39))
+    for number, (trace, times) in enumerate(zip(traces, places, strict=True)):
+        parts.append(_points(trace, x.pixels(times), y, COLOURS[number % len(COLOURS)]))
+    return parts
+
+
+def _points(trace: Trace, across: Array, y: _Axis, colour: str) -> Markup:
+    """Circles with error bars, and triangles for limits. Flagged points are hollow."""
+    faint = np.isnan(trace.value)
+    down = y.pixels(
+        trace.value if trace.limit is None else np.where(faint, trace.limit, trace.value)
+    )
+    shown = (down >= TOP) & (down <= BOTTOM)
+    low, high = (y.pixels(trace.value + sign * trace.error).clip(TOP, BOTTOM) for sign in (-1, 1))
+    bars = np.column_stack([across, low, high])[shown & np.isfinite(low)]
+    parts = [tag("path", d="".join(f"M{a:g},{b:g}V{c:g}" for a, b, c in bars), opacity=0.5)]
+    shapes = np.where(faint, "m-3,-2h6l-3,5z", "m-2,0a2,2 0 0 0 4,0a2,2 0 0 0-4,0")
+    for chosen, fill in (shown & trace.good, colour), (shown & ~trace.good, "none"):
+        marks = (f"M{across[i]:g},{down[i]:g}{shapes[i]}" for i in np.flatnonzero(chosen))
+        parts.append(tag("path", d="".join(marks), fill=fill, class_="points"))
+    return tag("g", parts, stroke=colour)
