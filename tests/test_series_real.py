@@ -82,6 +82,10 @@ def test_every_star_of_the_bulge(data):
     curves = light_curves(data / "series-bulge-microlens", "all")
     sources = list_sources(curves)
     assert distances(sources[:1], EVENT) < 1
+    # A saturated star bleeds along this row, which makes a dozen stars there seem to vary.
+    on_bleed = np.abs(sources["y"] - 233) < 5
+    assert np.sum(on_bleed & (sources["kind"] == "detector")) > 5
+    assert np.sum(on_bleed & (sources["kind"] == "variable")) <= 2
     steady = (sources["kind"] == "constant") & (sources["points"] > 20)
     assert steady.sum() > 2000
     flux, error, flags = (

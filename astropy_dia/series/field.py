@@ -1,5 +1,7 @@
 """The reference's share of the work, which is done once: its noise, PSF and stars."""
 
+from functools import cached_property
+
 import numpy as np
 from astropy.nddata import CCDData
 from scipy import ndimage
@@ -64,6 +66,11 @@ class Field:
                 "as their errors say. Give reference_psf, or use a larger field."
             )
         return psf
+
+    @cached_property
+    def saturated(self) -> Array:
+        """Rows of x and y of the saturated pixels."""
+        return np.argwhere(self.frame.having(Fault.SATURATED))[:, ::-1]
 
     def covers(self, points: Array) -> Array:
         return np.all(

@@ -138,7 +138,7 @@ def judge(bands: list[Band], findings: list[Findings], places: Places) -> Verdic
     for rank, index in enumerate(varying):
         found = findings[best[index]]
         kind[index] = "variable" if found.is_star[index] else "transient"
-        if index in blends or _on_a_bleed(int(index), found, places, bands[best[index]].fwhm):
+        if index in blends or _on_a_bleed(int(index), found, places, bands[best[index]]):
             kind[index] = "blend" if index in blends else "detector"
         elif rank < MOST_PERIODS:
             good = found.curves.good[:, index]
@@ -162,18 +162,23 @@ def _crossed_a_blemish(band: Band, curves: Curves) -> Array:
     return crossed
 
 
-def _on_a_bleed(index: int, found: Findings, places: Places, fwhm: float) -> bool:
-    """Whether sources far along its row or column jump with it, as on a saturated star's bleed."""
-    offsets = np.abs(places.points - places.points[index]) / fwhm
-    in_line = (offsets.min(1) < BLEED_WIDTH) & (offsets.max(1) > BLEND_REACH)
-    others = np.flatnonzero(in_line & (found.significance > MAY_VARY))
-    if len(others) < BLEED_SOURCES or found.curves.frames < BLEED_FRAMES:
+def _on_a_bleed(index: int, found: Findings, places: Places, band: Band) -> bool:
+    """Whether others along its row or column jump with it, as on a saturated star's bleed."""
+    if found.curves.frames < BLEED_FRAMES:
         return False
+    offsets = np.abs(places.points - places.points[index]) / band.fwhm
+    saturated = np.abs(band.field.saturated - places.points[index]) / band.fwhm
+    # Along a line that holds a saturated star, one witness is enough, and it may be near.
+    bleeding = (offsets < BLEED_WIDTH) & (saturated < BLEED_WIDTH / 2).any(0)
+    near = bleeding.any(1) & (offsets.max(1) > BLEND_CORE)
+    far = (offsets.min(1) < BLEED_WIDTH) & (offsets.max(1) > BLEND_REACH)
+    others = np.flatnonzero((near | far) & (found.significance > MAY_VARY))
     pulls = found.curves[np.r_[index, others]].pulls()
     # One frame must not decide, nor a slow change that two real variables may share.
     steps = np.diff(np.arcsinh(pulls / MAY_VARY), axis=0)
     steps = ratio(steps, np.linalg.norm(steps, axis=0))
-    return bool(np.sum(np.abs(steps[:, 0] @ steps[:, 1:]) > BLEED_CORRELATION) >= BLEED_SOURCES)
+    alike = np.abs(steps[:, 0] @ steps[:, 1:]) > BLEED_CORRELATION
+    return bool(alike.sum() >= BLEED_SOURCES or (alike & near[others]).any())
 
 
 def _blends(
