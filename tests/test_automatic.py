@@ -179,6 +179,15 @@ def test_rings_of_unlike_size_subtract_and_keep_their_noise(seed):
     assert found["flux"].value == pytest.approx(new[2], rel=0.05)
 
 
+def test_sharpening_a_noisy_target_keeps_its_scale_and_its_noise():
+    pair = datasets.simulate_pair(shape=(160, 160), stars=90, variables=0, target_fwhm=4.5)
+    fitter = DIAFitter(convolve="target", scale_degree=0)
+    with pytest.warns(DIAWarning, match="Poor subtraction"):
+        result = fitter.fit(pair.target.data, pair.reference.data)
+    assert result.quality["scale"] == pytest.approx(0.8, rel=0.05)
+    assert result.quality["noise_ratio"] == pytest.approx(1, abs=0.1)
+
+
 def test_zero_filled_areas_are_missing():
     target, reference = star_pair()
     target.data[:, 170:], reference.data[:30] = 0, 0

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.arrays import BLOCK, Array, median, robust_rms
-from ..core.weights import Weights
+from ..core.weights import Weights, row_dots
 from .objects import ObjectFluxes, object_fluxes
 from .sample import Sample
 from .scatter import Scatter, doubling_groups
@@ -132,8 +132,9 @@ def weigh(
     changes = np.where(sample.named, _FREE**2, objects.sharing * objects.scatter**2)
     changes /= model.correlation
     blends = np.full(len(blocks), (_BLENDED * objects.scatter) ** 2 / model.correlation)
-    trial = trial.allowing_in_blocks(model.light, blends).allowing_in_objects(model.light, changes)
-    residual = trial(residual - objects.mean * model.light) / np.where(diagonal > 0, diagonal, 1)
+    real = _without_noise(model)
+    trial = trial.allowing_in_blocks(real, blends).allowing_in_objects(real, changes)
+    residual = trial(residual - objects.mean * real) / np.where(diagonal > 0, diagonal, 1)
 
     steady = sample.eligible
     if sigma_clip is not None:
@@ -168,6 +169,16 @@ def weigh(
     weights = weights.allowing_in_blocks(model.light, blends / stiffness)
     weights = weights.allowing_in_objects(model.light, changes)
     return Weighting(weights, variance, expected, scatter, objects, calm, kept, residual, stiffness)
+
+
+def _without_noise(model: Prediction) -> Array:
+    """The model's light, faded in blocks where it is mostly the source's noise.
+
+    That noise is in the residuals too, and a free flux for it would make them seem quiet.
+    """
+    power = row_dots(model.light, model.light)
+    noise = np.broadcast_to(model.carried, model.light.shape).sum(1)
+    return model.light * (1 - noise / np.maximum(power, noise + np.finfo("f4").tiny))[:, None]
 
 
 def _allowing_background(sample: Sample, diagonal: Array, offsets: Array, slopes: Array) -> Weights:

@@ -35,7 +35,7 @@ class Precision:
 def _figure(height: float) -> Any:
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(WIDTH, height))
+    return Figure(figsize=(WIDTH, height), layout="none")
 
 
 def sky_image(pulls: Array) -> bytes:
