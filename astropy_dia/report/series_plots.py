@@ -35,7 +35,9 @@ class Precision:
 def _figure(height: float) -> Any:
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(WIDTH, height), layout="none")
+    figure = Figure(figsize=(WIDTH, height))
+    figure.set_layout_engine("none")
+    return figure
 
 
 def sky_image(pulls: Array) -> bytes:
