@@ -6,7 +6,7 @@ from astropy.nddata import CCDData
 
 from astropy_dia import DIAWarning, subtract
 
-from .fields import catalogue, gaussians, observe, star_pair
+from .fields import GAIN, catalogue, gaussians, observe, star_pair
 
 SHAPE = (200, 200)
 
@@ -36,6 +36,16 @@ def test_frames_of_equal_depth_are_good(seed):
     assert quality["flux_trend"] < 0.03
     assert quality["reduced_chi2"] == pytest.approx(1, abs=0.06)
     assert quality["scale"] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_photon_noise_of_faint_stars_is_no_misfit_when_the_gain_is_unknown(seed):
+    rng = np.random.default_rng(seed)
+    stars = *rng.uniform(10, 190, (2, 25)), rng.uniform(3000, 10_000, 25)
+    images = [observe(gaussians(SHAPE, *stars, w), seed + 10 * w, sky=150) for w in (4, 3)]
+    result = subtract(*(image.data for image in images))
+    assert not result.quality["poor"]
+    assert result.choices["target_gain"] == pytest.approx(GAIN, rel=0.4)
 
 
 @pytest.mark.parametrize("step", [1, 16], ids=["as read", "shifted to 16 bits"])

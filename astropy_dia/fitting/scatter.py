@@ -19,6 +19,8 @@ _SYSTEMATIC = 0.05
 #: A change of the photon noise must be this significant. A stated gain is changed only if it
 #: is off by this factor too, since errors of the model can mimic less.
 _SIGNIFICANT, _FAR_OFF = 3, 2.5
+#: Without a gain, a rise is put down to errors of the model only if it curves by this many sigma.
+_CURVED = 2
 #: Weights never claim a noise below this share of the stated one, even for an exact fit.
 _LEAST_LEVEL = 1e-4
 
@@ -88,10 +90,14 @@ class Scatter:
         covariance = np.linalg.pinv(columns.T @ columns, hermitian=True)
         rise = (self.measured - self.measured[0]) / errors
         slope, curvature = covariance @ columns.T @ rise
+        error, curvature_error = np.sqrt(np.diag(covariance))
+        # Every star has photon noise, so without a gain it is the first explanation of a rise.
+        if not gain_known and curvature < _CURVED * curvature_error:
+            slope, error = columns[:, 0] @ rise, 1.0
         slope = max(slope if curvature > 0 else columns[:, 0] @ rise, 0)
         present = columns[:, 0] @ ((self.stated - self.stated[0]) * self.level / errors)
         credible = gain_known and present / _FAR_OFF < slope < _FAR_OFF * present
-        if credible or abs(slope - present) < _SIGNIFICANT * np.sqrt(covariance[0, 0]):
+        if credible or abs(slope - present) < _SIGNIFICANT * error:
             return 0.0
         return float((slope - present) / norms[0])
 
