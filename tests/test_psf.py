@@ -174,3 +174,20 @@ def test_a_wrong_psf_reaches_the_errors_of_faint_and_bright_sources():
         table = result.photometry(np.c_[x, y], psf=gaussians((31, 31), [15], [15], 1, 5.2))
     assert table["flux_err"].value[0] > 0.2 * flux[0]
     assert (abs(table["flux"].value - flux) < 2 * table["flux_err"].value).all()
+
+
+def test_fluxes_are_within_their_errors_when_no_star_stands_on_clean_sky():
+    pulls = []
+    for seed in range(6):
+        rng, new = np.random.default_rng(seed), gaussians(SHAPE, [128], [128], 2e5, 4)
+        nebula = ndimage.gaussian_filter(rng.normal(size=SHAPE), 5)
+        nebula = 3000 * (nebula - nebula.min()) / np.ptp(nebula)
+        stars = *rng.uniform(15, 240, (2, 25)), rng.uniform(3e4, 2e5, 25)
+        target, reference = (
+            ndimage.gaussian_filter(nebula, fwhm / 2.355) + gaussians(SHAPE, *stars, fwhm)
+            for fwhm in (4, 3)
+        )
+        result = subtract(observe(target + new, seed), observe(reference, seed + 50, 16))
+        row = result.photometry([(128, 128)])[0]
+        pulls.append((row["flux"].value - 2e5) / row["flux_err"].value)
+    assert np.sqrt(np.mean(np.square(pulls))) < 1.7

@@ -32,6 +32,9 @@ UNFOLLOWED = 0.4
 #: Wings beyond the stars' stamps are extrapolated. They are uncertain by this part of themselves,
 #: and by this fraction of the star.
 FAR_WINGS = (0.5, 0.003)
+#: The wings are known from this share of the stars, those on the cleanest sky, and only to this
+#: part of the uneven light beneath them. On simulated nebulae, that covers the fluxes' scatter.
+CLEANEST, UNEVEN_SKY = 0.1, 0.5
 #: A table with more negative light than this fraction is noise, or a blend of unlike shapes.
 MOST_NEGATIVE = 0.25
 #: Galaxies seldom agree in size and shape. The sources are stars if this many sure ones agree,
@@ -65,6 +68,7 @@ def measure_psf(image: Array, sigma: Array, bad: Array, change: Change | None = 
     psf = profiles.centred(fit.table(fit.table_radius))
     disagreement, misfit = _residuals(fit)
     parts = *_model_errors(fit), fit.width_scatter, disagreement, _deficit(psf), FAR_WINGS[1]
+    parts += (_hidden_wings(fit),)
     error = float(np.linalg.norm(parts))
     table = psf.tables.central()
     if not (np.isfinite(error) and -table.clip(None, 0).sum() < MOST_NEGATIVE * table.sum()):
@@ -79,6 +83,13 @@ def _deficit(psf: PSF) -> float:
     radii = np.rint(distances(psf.tables.radius) / psf.oversampling).astype(int)
     rings = np.bincount(radii.ravel(), psf.tables.central().ravel()) / psf.oversampling**2
     return float(-rings.clip(max=0).sum())
+
+
+def _hidden_wings(fit: StarFit) -> float:
+    """The error that uneven backgrounds leave, if no star stands on clean sky."""
+    curved = fit.background @ fit.modes[-len(fit.spectrum) :].T
+    light = np.linalg.norm(curved, axis=1) * np.sqrt(len(fit.u)) / np.abs(fit.model.sum(1))
+    return UNEVEN_SKY * float(np.quantile(light, CLEANEST))
 
 
 def _model_errors(fit: StarFit) -> tuple[float, float, float]:
