@@ -35,6 +35,9 @@ FAR_WINGS = (0.5, 0.003)
 #: The wings are known from this share of the stars, those on the cleanest sky, and only to this
 #: part of the uneven light beneath them. On simulated nebulae, that covers the fluxes' scatter.
 CLEANEST, UNEVEN_SKY = 0.1, 0.5
+#: Fewer stars than this are no sample of the sky. And a steep slope, as of a host, is fitted well,
+#: so the error stops growing at this fraction.
+SKY_SAMPLE, MOST_HIDDEN = 5, 0.05
 #: A table with more negative light than this fraction is noise, or a blend of unlike shapes.
 MOST_NEGATIVE = 0.25
 #: Galaxies seldom agree in size and shape. The sources are stars if this many sure ones agree,
@@ -87,9 +90,11 @@ def _deficit(psf: PSF) -> float:
 
 def _hidden_wings(fit: StarFit) -> float:
     """The error that uneven backgrounds leave, if no star stands on clean sky."""
+    if len(fit.trust) < SKY_SAMPLE:
+        return 0.0
     curved = fit.background @ fit.modes[-len(fit.spectrum) :].T
     light = np.linalg.norm(curved, axis=1) * np.sqrt(len(fit.u)) / np.abs(fit.model.sum(1))
-    return UNEVEN_SKY * float(np.quantile(light, CLEANEST))
+    return min(UNEVEN_SKY * float(np.quantile(light, CLEANEST)), MOST_HIDDEN)
 
 
 def _model_errors(fit: StarFit) -> tuple[float, float, float]:
