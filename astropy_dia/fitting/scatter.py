@@ -92,12 +92,11 @@ class Scatter:
         slope, curvature = covariance @ columns.T @ rise
         error, curvature_error = np.sqrt(np.diag(covariance))
         # Every star has photon noise, so without a gain it is the first explanation of a rise.
-        if not gain_known and curvature < _CURVED * curvature_error:
-            slope, error = columns[:, 0] @ rise, 1.0
-        slope = max(slope if curvature > 0 else columns[:, 0] @ rise, 0)
+        photons_only = not gain_known and curvature < _CURVED * curvature_error
+        slope = max(slope if curvature > 0 and not photons_only else columns[:, 0] @ rise, 0)
         present = columns[:, 0] @ ((self.stated - self.stated[0]) * self.level / errors)
         credible = gain_known and present / _FAR_OFF < slope < _FAR_OFF * present
-        if credible or abs(slope - present) < _SIGNIFICANT * error:
+        if credible or abs(slope - present) < _SIGNIFICANT * (1 if photons_only else error):
             return 0.0
         return float((slope - present) / norms[0])
 

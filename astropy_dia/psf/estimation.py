@@ -92,8 +92,8 @@ def _hidden_wings(fit: StarFit) -> float:
     """The error that uneven backgrounds leave, if no star stands on clean sky."""
     if len(fit.trust) < SKY_SAMPLE:
         return 0.0
-    curved = fit.background @ fit.modes[-len(fit.spectrum) :].T
-    light = np.linalg.norm(curved, axis=1) * np.sqrt(len(fit.u)) / np.abs(fit.model.sum(1))
+    uneven = np.linalg.norm(fit.curved_background(), axis=1)
+    light = uneven * np.sqrt(len(fit.u)) / np.abs(fit.model.sum(1))
     return min(UNEVEN_SKY * float(np.quantile(light, CLEANEST)), MOST_HIDDEN)
 
 

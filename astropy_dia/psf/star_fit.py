@@ -117,6 +117,10 @@ class StarFit:
         degrees = term_orders(BACKGROUND_DEGREE).sum(1)
         return modes.T.astype(np.float32), (degrees[degrees > 1] / 2) ** BACKGROUND_SLOPE
 
+    def curved_background(self) -> Array:
+        """Each star's background beyond a plane, as the amounts of those modes."""
+        return self.background @ self.modes[-len(self.spectrum) :].T
+
     def _first_guess(self, outlined: Array, light: Array) -> tuple[Array, Array]:
         """The coefficients of the stars' median profile in the core, and the stars' fluxes."""
         radii = self.basis.radii(*self._offsets())
@@ -222,7 +226,7 @@ class StarFit:
         diagonal[:, curved] += prior
         links = gram[:, size:-1][..., np.r_[:size, -1]]
         # The prior is on the whole background, of which a part is already taken off.
-        links[:, curved, -1] -= prior * (self.background @ self.modes[curved].T)
+        links[:, curved, -1] -= prior * self.curved_background()
         answers = np.linalg.inv(own) @ links
         reduced = gram[:, :size][..., np.r_[:size, -1]] - links[..., :size].swapaxes(1, 2) @ answers
         matrices = reduced[..., :size] * self.flux[:, None, None] ** 2
