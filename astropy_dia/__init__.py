@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .flags import PixelFlag, SourceFlag
     from .frames.alignment import align
     from .frames.detector import NoiseModel
-    from .io.reading import read_image
+    from .io.images.reading import read_image
     from .measure.export import to_regions
     from .report.pair_page import write_report
     from .report.plots import plot_light_curves
@@ -59,7 +59,7 @@ _HOMES = {
     "flags": ["PixelFlag", "SourceFlag"],
     "frames.alignment": ["align"],
     "frames.detector": ["NoiseModel"],
-    "io.reading": ["read_image"],
+    "io.images.reading": ["read_image"],
     "measure.export": ["to_regions"],
     "report.pair_page": ["write_report"],
     "report.plots": ["plot_light_curves"],

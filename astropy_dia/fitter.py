@@ -5,16 +5,16 @@ from typing import Literal, TypeAlias, Unpack
 
 from .core.basis import BasisSet
 from .core.threads import use_threads
+from .difference.record import Subtraction
+from .difference.subtraction import prepare_pair, subtract_frames
 from .errors import InputError, warn
 from .fitting.hints import Hints
-from .fitting.keywords import FitterOptions, ScaleLike
-from .fitting.record import Subtraction
+from .fitting.options import FitterOptions, ScaleLike
 from .fitting.settings import DEFAULTS, Settings
-from .fitting.subtraction import prepare_pair, subtract_frames
 from .frames.detector import NoiseModel
 from .frames.registration import check_registered, on_one_grid
+from .io.images.reading import read_image
 from .io.kinds import ImageLike, Length, PositionsLike, PSFLike, RegionsLike
-from .io.reading import read_image
 from .result import DIAResult
 
 Auto: TypeAlias = Literal["auto"]

@@ -10,17 +10,16 @@ from astropy.table import QTable, Table
 from numpy.typing import ArrayLike
 
 from . import storage
+from .calibration.magnitudes import ZeroPointLike, check_request
 from .core.arrays import Array, cell_centres
 from .core.threads import use_threads
+from .difference.record import Subtraction
 from .errors import InputError
-from .fitting import stamp_check
-from .fitting.record import Subtraction
 from .flags import PixelFlag
+from .io.headers.wcs import pixels
 from .io.kinds import Length, PathLike, PositionsLike, PSFLike
-from .io.positions import read_positions
-from .io.wcs import pixels
-from .measure import difference_psf, filtering, injection
-from .measure.magnitudes import ZeroPointLike, check_request
+from .io.positions.reading import read_positions
+from .measure import difference_psf, filtering, injection, stamp_check
 from .measure.tables import LARGEST_APERTURE, Tables
 from .validation import one_of, positive_number, whole_number
 

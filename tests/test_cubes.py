@@ -9,8 +9,8 @@ from astropy.wcs import WCS
 
 from astropy_dia import InputError, read_image
 from astropy_dia.io.capture import captured_warnings
-from astropy_dia.io.times import mid_exposure, timing
-from astropy_dia.io.unpacking import epochs
+from astropy_dia.io.headers.times import mid_exposure, timing
+from astropy_dia.io.images.unpacking import epochs
 
 CUBE = np.arange(4 * 6 * 8, dtype="u2").reshape(4, 6, 8)
 START = "2023-02-25T00:00:00"  # MJD 60000

@@ -16,8 +16,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from astropy_dia import DIAWarning, InputError, read_image
-from astropy_dia.io import headers
 from astropy_dia.io.capture import captured_warnings
+from astropy_dia.io.headers import keywords
 from astropy_dia.io.saving import check_outputs, write_image
 
 PIXELS = np.random.default_rng(0).integers(0, 9999, (36, 40)).astype("i2")  # one whole block
@@ -168,7 +168,7 @@ def test_no_spelling_makes_an_input_an_output(tmp_path, monkeypatch):
 def test_any_card_is_kept_or_becomes_a_comment(start, value):
     with captured_warnings():
         original = fits.Header.fromstring((start + value).ljust(80) + "GAIN    = 2".ljust(80))
-    header = headers.merged(original)
+    header = keywords.merged(original)
     assert (len(header), header["GAIN"]) == (2, 2)
     with captured_warnings():
         fits.PrimaryHDU(header=header).verify("exception")

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from astropy_dia import InputError, read_image
-from astropy_dia.io import headers, instruments
+from astropy_dia.io.headers import instruments, keywords
 
 pytestmark = pytest.mark.filterwarnings("ignore:Keyword name")
 
@@ -181,7 +181,7 @@ def test_the_table_is_sound_and_documented():
         assert entry.name in page
         assert all(flag in page for flag in (*entry.flags, *entry.harmless, *entry.extensions))
         assert set(entry.only_bad) <= set(entry.flags)
-    assert all(key in page for key in (*headers.GAIN_KEYS, *headers.SATURATION_KEYS))
+    assert all(key in page for key in (*keywords.GAIN_KEYS, *keywords.SATURATION_KEYS))
 
 
 @pytest.mark.long

@@ -5,8 +5,8 @@ from astropy.table import MaskedColumn, QTable, Table
 from astropy.wcs import WCS
 
 from astropy_dia import DIAWarning, InputError
-from astropy_dia.measure.magnitudes import ZeroPoint, find_zero_point
-from astropy_dia.measure.standards import standard_band
+from astropy_dia.calibration.magnitudes import ZeroPoint, find_zero_point
+from astropy_dia.calibration.standards import standard_band
 
 SKY = WCS(
     {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 150, "CDELT1": -1e-4, "CDELT2": 1e-4}

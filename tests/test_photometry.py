@@ -15,7 +15,7 @@ from astropy_dia import (
     subtract,
     to_regions,
 )
-from astropy_dia.io.positions import read_positions
+from astropy_dia.io.positions.reading import read_positions
 
 from .fields import catalogue, gaussians, observe, star_pair
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from photutils.psf import CircularGaussianPRF, PSFPhotometry
 
 from astropy_dia import DIAWarning
-from astropy_dia.io.positions import read_positions
+from astropy_dia.io.positions.reading import read_positions
 from astropy_dia.io.tables import write_csv
 
 

@@ -8,7 +8,7 @@ from astropy import units as u
 from astropy.nddata import CCDData
 
 from astropy_dia import BasisSet, DIAFitter, InputError, NoiseModel, datasets, subtract
-from astropy_dia.fitting.keywords import FitterOptions
+from astropy_dia.fitting.options import FitterOptions
 
 from .fields import star_pair
 

@@ -10,8 +10,8 @@ from astropy.table import Table
 from astropy.utils.masked import Masked
 
 from astropy_dia import InputError, read_image
-from astropy_dia.io import headers
-from astropy_dia.io.times import mid_exposure
+from astropy_dia.io.headers import keywords
+from astropy_dia.io.headers.times import mid_exposure
 
 PIXELS = np.arange(600).reshape(20, 30)
 BAD = PIXELS == 77
@@ -81,7 +81,10 @@ def test_extensions_and_primary_keywords():
         read_image("chips.fits", hdu=("SCI", 2)),
     ):
         assert (image.data[0, 1], image.uncertainty.array[0, 0], image.mask.sum()) == (2, 6, 1)
-        assert (headers.positive(image.meta, headers.GAIN_KEYS), image.meta["EXPTIME"]) == (1.9, 5)
+        assert (keywords.positive(image.meta, keywords.GAIN_KEYS), image.meta["EXPTIME"]) == (
+            1.9,
+            5,
+        )
 
 
 @pytest.mark.parametrize("kind", [VarianceUncertainty, InverseVariance])

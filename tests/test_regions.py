@@ -12,7 +12,7 @@ from regions import (
 )
 
 from astropy_dia import DIAFitter, DIAWarning, InputError
-from astropy_dia.io.regions import pixels_to_fit
+from astropy_dia.io.positions.regions import pixels_to_fit
 
 from .fields import catalogue, gaussians, observe
 

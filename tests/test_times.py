@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from astropy_dia import read_image
-from astropy_dia.io.sites import site
-from astropy_dia.io.times import timing
+from astropy_dia.io.headers.sites import site
+from astropy_dia.io.headers.times import timing
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
 

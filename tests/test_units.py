@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from astropy_dia import light_curves, read_image, subtract
-from astropy_dia.io.units import flux_unit, in_one_unit, is_surface_brightness, parse_unit
+from astropy_dia.io.headers.units import flux_unit, in_one_unit, is_surface_brightness, parse_unit
 
 from .fields import catalogue, gaussians
 

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from astropy_dia import InputError, read_image
+from astropy_dia.io.headers.wcs import has_sky, pixels, sky_columns, to_pixels, wcs_fingerprint
 from astropy_dia.io.saving import write_image
-from astropy_dia.io.wcs import has_sky, pixels, sky_columns, to_pixels, wcs_fingerprint
 
 CARDS = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 150.0, "CRVAL2": 20.0}
 CARDS |= {"CDELT1": -1e-3, "CDELT2": 1e-3, "CRPIX1": 5.0, "CRPIX2": 5.0}

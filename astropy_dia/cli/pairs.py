@@ -12,9 +12,9 @@ from astropy.nddata import CCDData
 import astropy_dia as dia
 
 from ..errors import warn
-from ..io import detectors
-from ..io.colour import COLOURS
-from ..io.headers import CHANNEL_KEY
+from ..io.headers.keywords import CHANNEL_KEY
+from ..io.images import detectors
+from ..io.images.colour import COLOURS
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""From two images on one grid to their difference: pixel choice, model choice, iteration."""
+"""Matching one image to another: `choose` makes a plan, and `solve` fits it."""

@@ -10,7 +10,7 @@ from ..core.arrays import Array
 from ..errors import InputError
 from ..frames.frame import Frame
 from ..frames.registration import Registration
-from ..io.positions import read_positions
+from ..io.positions.reading import read_positions
 from ..psf.given import as_psf
 from ..psf.profiles import PSF
 from ..validation import positive_number

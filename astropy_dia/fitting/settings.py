@@ -8,7 +8,7 @@ import numpy as np
 from ..core.basis import BasisSet
 from ..core.spatial import CUBIC, FAMILIES, term_count
 from ..errors import InputError
-from ..io.wcs import pixels
+from ..io.headers.wcs import pixels
 from ..validation import (
     MAX_DEGREE,
     MAX_PARAMETERS,

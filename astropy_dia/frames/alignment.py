@@ -10,10 +10,10 @@ from scipy import ndimage
 from ..core.arrays import FWHM_PER_SIGMA, Array, Shape, grow, nearest, where
 from ..core.threads import by_strips, together, use_threads
 from ..errors import AlignmentError
-from ..io import headers
+from ..io.headers import keywords
+from ..io.headers.units import is_surface_brightness
+from ..io.images.reading import read_image
 from ..io.kinds import ImageLike
-from ..io.reading import read_image
-from ..io.units import is_surface_brightness
 from . import filling
 from .frame import Fault, Frame, prepare
 from .registration import Registration, register
@@ -77,17 +77,17 @@ def align(reference: ImageLike, target: ImageLike) -> CCDData:
         )
         registration = register(theirs, ours)
         frame = aligned(theirs, ours, registration)
-    meta, how = headers.without_stale(image.meta), registration.description
+    meta, how = keywords.without_stale(image.meta), registration.description
     if registration.shift:
         data, mask, uncertainty = _shifted_pixels(image, frame, np.array(registration.shift))
-        how = "resampled, then " * headers.was_resampled(meta) + how
+        how = "resampled, then " * keywords.was_resampled(meta) + how
     else:
         sigma = np.sqrt(frame.noise.variance(frame.data)) * float(frame.noise.kernel.sum())
         data, mask = frame.data * frame.step + frame.sky, frame.bad
         uncertainty = StdDevUncertainty(sigma * frame.step, copy=False)
-        for key, _ in list(headers.lookup(meta, headers.SATURATION_KEYS)):
+        for key, _ in list(keywords.lookup(meta, keywords.SATURATION_KEYS)):
             meta.pop(key, None)
-    meta[headers.ALIGNMENT_KEY] = how
+    meta[keywords.ALIGNMENT_KEY] = how
     return CCDData(
         data, unit=image.unit, mask=mask, uncertainty=uncertainty, meta=meta, wcs=grid.wcs
     )

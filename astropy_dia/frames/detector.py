@@ -5,8 +5,8 @@ from astropy import units as u
 
 from ..core.arrays import Array
 from ..errors import InputError
+from ..io.images.reading import read_image
 from ..io.kinds import ImageLike
-from ..io.reading import read_image
 from ..validation import positive_number
 
 

@@ -21,7 +21,7 @@ from ..core.arrays import (
     thinned,
 )
 from ..errors import InputError
-from ..io import headers
+from ..io.headers import keywords
 from ..validation import MIN_SIDE
 from . import defects, filling
 from .detector import NoiseModel
@@ -158,7 +158,7 @@ def prepare(
     if not max(-data.min(), data.max()) < _ABSURD:
         missing |= ~(np.abs(data) < _ABSURD)
 
-    stated = headers.positive(image.meta, headers.SATURATION_KEYS)
+    stated = keywords.positive(image.meta, keywords.SATURATION_KEYS)
     faults, level, summary = _mark(data, missing, stated and (stated - sky) / step, find_defects)
     bad = faults != 0
     if bad.all():

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from ..core.arrays import Array, median, robust_std, thinned
 from ..core.threads import by_strips
-from ..io import headers
+from ..io.headers import keywords
 from .sky_noise import WHITE, SkyNoise, measure_noise
 
 #: A pixel far below the sky keeps this share of the sky's variance, not a negative one.
@@ -109,13 +109,13 @@ def infer_noise(
     image: CCDData, data: Array, bad: Array, variance: Array | None, sky: float, step: float
 ) -> Noise:
     """The first credible account of the noise. ``data`` is ``(image - sky) / step``."""
-    seen = measure_noise(data, bad, headers.was_interpolated(image.meta))
+    seen = measure_noise(data, bad, keywords.was_interpolated(image.meta))
     noiseless = seen.lowest < _NOISELESS * float(data.max())
     noise = _from_header(image, seen, sky, step, noiseless)
     if variance is not None:
         stated, fault = _from_map(data, bad, variance)
         at_sky = stated.typical + stated.typical_slope * seen.signal
-        if not fault and headers.was_resampled(image.meta):
+        if not fault and keywords.was_resampled(image.meta):
             # `align` and `build_reference` state the variance that counts in sums of pixels.
             return replace(stated.scaled(float(seen.kernel.sum()) ** -2), kernel=seen.kernel)
         if not fault and (noiseless or seen.allows(at_sky)):
@@ -175,7 +175,7 @@ def _is_weight_map(data: Array, bad: Array, variance: Array) -> bool:
 
 def _from_header(image: CCDData, seen: SkyNoise, sky: float, step: float, noiseless: bool) -> Noise:
     measured = seen.best**2
-    read_noise = headers.positive(image.meta, headers.READ_NOISE_KEYS)
+    read_noise = keywords.positive(image.meta, keywords.READ_NOISE_KEYS)
     gains = _gains(image)
     for gain in gains:
         slope = 1 / (gain * step)
@@ -200,14 +200,14 @@ def _from_header(image: CCDData, seen: SkyNoise, sky: float, step: float, noisel
 def _gains(image: CCDData) -> list[float]:
     """Possible numbers of electrons for one unit of the image, the likeliest first."""
     stated = [
-        headers.as_number(value) for _, value in headers.lookup(image.meta, headers.GAIN_KEYS)
+        keywords.as_number(value) for _, value in keywords.lookup(image.meta, keywords.GAIN_KEYS)
     ]
     gains = [gain for gain in stated if gain and gain > 0]
     if image.unit == u.electron:
         # ccdproc converts to electrons and leaves GAIN in the header as it was.
         return [1.0, *gains]
     if image.unit in (u.electron / u.s, u.adu / u.s):
-        seconds = headers.positive(image.meta, headers.EXPOSURE_KEYS)
+        seconds = keywords.positive(image.meta, keywords.EXPOSURE_KEYS)
         counts = [1.0] if image.unit == u.electron / u.s else gains
         return [seconds * count for count in counts] if seconds else []
     return gains

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from ..core.arrays import Array, Shape, cell_centres, median, nearest
 from ..errors import AlignmentError, FitError, InputError
-from ..io.wcs import has_sky, through_sky
+from ..io.headers.wcs import has_sky, through_sky
 from .frame import Frame
 from .matching import Match, Matcher, Transform
 from .stars import GOOD_SNR

@@ -55,7 +55,7 @@ def check_outputs(
     outputs: Iterable[str | os.PathLike[str]], inputs: Iterable[str | os.PathLike[str]]
 ) -> None:
     """Refuse an output that is an input or another output, however either is spelled."""
-    from .files import split_extension
+    from .images.files import split_extension
 
     taken = [split_extension(name)[0] for name in inputs]
     for path in map(Path, outputs):
@@ -81,15 +81,17 @@ def write_image(image: "CCDData", path: Path, overwrite: bool = False) -> None:
     import numpy as np
     from astropy.io import fits
 
-    from . import headers, wcs
     from .capture import captured_warnings
+    from .headers import keywords, wcs
 
-    header, tables = headers.writable_header(image.meta), []
+    header, tables = keywords.writable_header(image.meta), []
     if isinstance(image.wcs, wcs.WCS):
         first, *tables = wcs.wcs_hdus(image.wcs)
-        header = headers.without_wcs(header)
-        cards = headers.without(first.header, lambda key: key in header and not headers.is_wcs(key))
-        header = headers.merged(header, cards)
+        header = keywords.without_wcs(header)
+        cards = keywords.without(
+            first.header, lambda key: key in header and not keywords.is_wcs(key)
+        )
+        header = keywords.merged(header, cards)
     # CCDData.read refuses an empty BUNIT, and this is a unit of one.
     header["BUNIT"] = image.unit.to_string() or "1"
     hdus = fits.HDUList([fits.PrimaryHDU(image.data, header)])

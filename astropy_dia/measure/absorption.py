@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 
 from ..core.arrays import Array, cutouts
 from ..core.threads import pieces
-from ..fitting.leverage import Leverage
 from ..flags import PixelFlag
+from .leverage import Leverage
 from .stamp_fit import Scene, StampFit, dot
 
 #: The fit's response is worked out for this many sources at a time, which stay in the cache.

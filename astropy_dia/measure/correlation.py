@@ -8,7 +8,7 @@ from scipy import fft
 
 from ..core.arrays import Array, crop_kernel, cutouts, enclosing_radius, pad_kernel, thinned
 from ..core.convolution import VaryingKernel
-from ..fitting.record import Subtraction
+from ..difference.record import Subtraction
 
 #: A filter is cut where it has this share of its square, which carries the pixels' noise,
 #: or, within twice that radius, this share of its sum, which carries that of an aperture.

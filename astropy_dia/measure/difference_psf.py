@@ -8,8 +8,8 @@ import numpy as np
 
 from ..core.arrays import Array, cell_centres, cutouts, thinned
 from ..core.spatial import SpatialBasis, degree_of
+from ..difference.record import Subtraction
 from ..errors import FitError, warn
-from ..fitting.record import Subtraction
 from ..flags import PixelFlag
 from ..psf import profiles
 from ..psf.estimation import measure_psf

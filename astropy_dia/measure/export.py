@@ -6,8 +6,8 @@ from astropy.table import Table
 
 from ..errors import InputError
 from ..flags import SourceFlag
+from ..io.headers.wcs import pixels, require_sky
 from ..io.kinds import Length
-from ..io.wcs import pixels, require_sky
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.arrays import Array, cutouts, distances, thinned
 from ..core.threads import parallel_map, pieces
-from ..fitting.record import Subtraction
+from ..difference.record import Subtraction
 from ..flags import PixelFlag, SourceFlag
 from ..psf.profiles import PSF
 from . import filtering, shapes

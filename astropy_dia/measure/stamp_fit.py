@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core.arrays import Array, cutouts, distances, finite_medians, nearest
-from ..fitting.record import Subtraction
+from ..difference.record import Subtraction
 from ..psf.blends import Blends
 from ..psf.profiles import PSF
 from ..psf.stamps import added_up

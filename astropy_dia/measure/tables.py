@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 from astropy.table import QTable
 
+from ..calibration import magnitudes
 from ..core.arrays import Array, cutouts, nearest
-from ..fitting.record import Subtraction
+from ..difference.record import Subtraction
 from ..flags import PixelFlag
+from ..io.headers.units import flux_unit, is_surface_brightness
+from ..io.headers.wcs import sky_columns
 from ..io.kinds import PSFLike
-from ..io.units import flux_unit, is_surface_brightness
-from ..io.wcs import sky_columns
 from ..psf.crowd import deblended_fluxes
 from ..psf.given import as_psf
-from . import difference_psf, magnitudes
+from . import difference_psf
 from .detection import find_candidates
 from .forced import forced
 from .photometry import Fluxes, Photometer

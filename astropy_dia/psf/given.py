@@ -10,8 +10,8 @@ from scipy import ndimage
 
 from ..core.arrays import Array, Shape, cell_centres
 from ..errors import InputError
+from ..io.images.reading import read_image
 from ..io.kinds import PSFLike
-from ..io.reading import read_image
 from .profiles import NODES, PSF, half_width, oversampling_for
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.arrays import Array, cell_centres, crop_kernel, cutouts, nearest, thinned
+from ..difference.record import Subtraction
 from ..errors import InputError
-from ..fitting.record import Subtraction
 from ..flags import PixelFlag, SourceFlag
 from ..validation import whole_number
 

@@ -2,8 +2,8 @@
 
 import textwrap
 
-from ..fitting.quality import CHECKS
-from ..fitting.record import Subtraction
+from ..difference.quality import CHECKS
+from ..difference.record import Subtraction
 
 
 def _counted(count: int, noun: str) -> str:

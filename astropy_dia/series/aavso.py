@@ -9,10 +9,10 @@ import numpy as np
 from astropy.timeseries import TimeSeries
 
 from .. import __version__
+from ..calibration.standards import standard_band
 from ..errors import InputError, warn
 from ..io.kinds import PathLike
 from ..io.saving import atomic
-from ..measure.standards import standard_band
 from .barycentre import in_scale
 from .clock import MJD_ZERO
 from .source_list import check_curves

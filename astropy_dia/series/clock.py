@@ -10,9 +10,9 @@ from astropy.time import Time
 
 from ..core.arrays import Array
 from ..errors import InputError, warn
-from ..io import headers
 from ..io.capture import captured_warnings
-from ..io.times import PLACES
+from ..io.headers import keywords
+from ..io.headers.times import PLACES
 from .barycentre import directions, in_scale, observer_offsets
 
 #: Frames without times are counted in days from this MJD.
@@ -92,7 +92,7 @@ def pointing(meta: Any) -> Array | None:
     """The direction of the field's centre, for an image without a WCS. It is good to a second
     of light's travel for each 7 arcminutes that a source lies from it."""
     for keys in POINTING_KEYS:
-        ra, dec = (headers.first(meta, key) for key in keys)
+        ra, dec = (keywords.first(meta, key) for key in keys)
         if not all(isinstance(value, str | float) for value in (ra, dec)):
             continue
         # A plain number may be in hours or in degrees, and only over 24 is that certain.

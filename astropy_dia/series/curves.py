@@ -9,14 +9,14 @@ from astropy.nddata import CCDData
 from astropy.timeseries import TimeSeries
 from astropy.wcs import WCS
 
+from ..calibration.magnitudes import ZeroPointLike, check_request
+from ..calibration.standards import read_standards
 from ..core.threads import use_threads
 from ..errors import InputError, warn
-from ..fitting.keywords import SubtractOptions
+from ..fitting.options import SubtractOptions
 from ..io.kinds import ImageLike, PathLike, PositionsLike, RegionsLike
-from ..io.positions import read_positions
+from ..io.positions.reading import read_positions
 from ..io.saving import check_destination
-from ..measure.magnitudes import ZeroPointLike, check_request
-from ..measure.standards import read_standards
 from . import preparing, table
 from .band import Band
 from .cache import Cache

@@ -9,19 +9,19 @@ from astropy.nddata import CCDData
 
 from ..core.arrays import Array, Shape, nearest
 from ..core.threads import strips
+from ..difference.quality import CHECKS
+from ..difference.record import Subtraction
+from ..difference.subtraction import subtract_frames
 from ..fitting.hints import Hints
-from ..fitting.quality import CHECKS
-from ..fitting.record import Subtraction
-from ..fitting.subtraction import subtract_frames
 from ..frames.frame import prepare
 from ..frames.registration import Registration, on_one_grid, register
 from ..frames.resampling import GridMap
-from ..io import headers
-from ..io.positions import read_positions
-from ..io.regions import pixels_to_fit
-from ..io.sites import site
-from ..io.times import timing
-from ..io.units import in_one_unit, is_surface_brightness
+from ..io.headers import keywords
+from ..io.headers.sites import site
+from ..io.headers.times import timing
+from ..io.headers.units import in_one_unit, is_surface_brightness
+from ..io.positions.reading import read_positions
+from ..io.positions.regions import pixels_to_fit
 from ..measure import difference_psf
 from ..measure.difference_psf import DifferencePSF
 from ..measure.photometry import Photometer
@@ -162,7 +162,7 @@ def _header_facts(image: CCDData) -> dict[str, Any]:
         "times": {place: list(time) for place, time in when.times.items()},
         "time_notes": list(when.notes),
         "site": None if where is None else [float(axis.to_value("m")) for axis in where.geocentric],
-        "airmass": headers.positive(image.meta, ["AIRMASS", "SECZ"]),
+        "airmass": keywords.positive(image.meta, ["AIRMASS", "SECZ"]),
     }
 
 

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from astropy.nddata import CCDData
 
-from ..io import files, headers
 from ..io.capture import captured_warnings
-from ..io.reading import read_image
-from ..io.unpacking import peek
-from ..io.wcs import wcs_fingerprint
+from ..io.headers import keywords
+from ..io.headers.wcs import wcs_fingerprint
+from ..io.images import files
+from ..io.images.reading import read_image
+from ..io.images.unpacking import peek
 from .labels import Labels
 
 if TYPE_CHECKING:
@@ -111,6 +112,6 @@ def image_fingerprint(image: CCDData) -> str:
         if uncertainty is None
         else (type(uncertainty).__name__, uncertainty.unit, uncertainty.array)
     )
-    header = headers.writable_header(image.meta).tostring()
+    header = keywords.writable_header(image.meta).tostring()
     wcs = wcs_fingerprint(image.wcs)
     return fingerprint(image.data, image.mask, image.unit, image.psf, header, wcs, *noise)

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..io import headers
-from ..measure.standards import filter_name
+from ..calibration.standards import filter_name
+from ..io.headers import keywords
 
 TYPE_KEYS = ("IMAGETYP", "OBSTYPE", "FRAMETYP", "FRAME", "EXPTYPE", "IMGTYPE", "ESO DPR TYPE")
 #: The comment of NCOMBINE by which a reference that we stacked is known, in every release.
@@ -43,15 +43,15 @@ class Labels:
 
 
 def read_labels(meta: Mapping[str, Any], shape: tuple[int, ...]) -> Labels:
-    status = str(headers.first(meta, "CALSTAT") or "").upper()
+    status = str(keywords.first(meta, "CALSTAT") or "").upper()
     done = frozenset(
         step
         for step, (keys, letter) in _STEPS.items()
-        if letter in status or any(_is_set(value) for _, value in headers.lookup(meta, keys))
+        if letter in status or any(_is_set(value) for _, value in keywords.lookup(meta, keys))
     )
-    combined = "M" in status or (headers.positive(meta, ["NCOMBINE", "COMBINED"]) or 0) > 1
-    seconds = headers.positive(meta, headers.EXPOSURE_KEYS)
-    combined |= headers.first(meta, "COMBINED") is True
+    combined = "M" in status or (keywords.positive(meta, ["NCOMBINE", "COMBINED"]) or 0) > 1
+    seconds = keywords.positive(meta, keywords.EXPOSURE_KEYS)
+    combined |= keywords.first(meta, "COMBINED") is True
     plane = tuple(side for side in shape if side != COLOURS) if len(shape) > 2 else shape
     return Labels(_kind(meta), filter_name(meta), seconds, plane, done, combined, plane != shape)
 
@@ -68,9 +68,9 @@ def _kind(meta: Any) -> str:
         and STACK_COMMENT in getattr(meta, "comments", {"NCOMBINE": ""})["NCOMBINE"]
     ):
         return "stack"
-    words = " ".join(str(value).lower() for _, value in headers.lookup(meta, TYPE_KEYS))
+    words = " ".join(str(value).lower() for _, value in keywords.lookup(meta, TYPE_KEYS))
     if not words.strip():
-        name = str(headers.first(meta, "OBJECT") or "").strip().lower()
+        name = str(keywords.first(meta, "OBJECT") or "").strip().lower()
         words = name if re.fullmatch(_CALIBRATION_NAME, name) else ""
     if re.search(r"light|object|science", words.replace("twilight", "")):
         return "flat" if re.search(r"flat ?(field|frame)|^flat", words) else "light"

@@ -13,10 +13,10 @@ from astropy.io import fits
 from astropy.nddata import NDData
 
 from ..errors import DIAError, InputError, warn
-from ..io import files
 from ..io.capture import captured_warnings
+from ..io.images import files
+from ..io.images.unpacking import epochs
 from ..io.kinds import ImageLike, PathLike
-from ..io.unpacking import epochs
 from .exposures import Exposure
 from .labels import read_labels
 

@@ -11,8 +11,8 @@ from astropy.nddata import CCDData
 from ..core.arrays import thinned
 from ..core.threads import pieces
 from ..errors import DIAError, InputError, warn
-from ..io import headers
 from ..io.capture import captured_warnings
+from ..io.headers import keywords
 from .exposures import Exposure
 from .hot_pixels import find_hot_pixels
 from .listing import FramesLike, by_filter, filter_key, list_calibration_frames
@@ -170,5 +170,5 @@ def _combine(images: list[CCDData]) -> CCDData:
             mean = combiner.average_combine()
         data[rows], mask[rows] = mean.data, mean.mask
     mask |= ~np.isfinite(data)
-    assumed = {key: "assumed" for key in [headers.ASSUMED_UNIT_KEY] if key in first.meta}
+    assumed = {key: "assumed" for key in [keywords.ASSUMED_UNIT_KEY] if key in first.meta}
     return CCDData(np.where(mask, np.float32(0), data), unit=first.unit, mask=mask, meta=assumed)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from astropy.coordinates import EarthLocation
 
+from ..calibration.magnitudes import ZeroPoint
 from ..core.arrays import Array
 from ..errors import FitError, warn
-from ..io.wcs import sky_columns
-from ..measure.magnitudes import ZeroPoint
+from ..io.headers.wcs import sky_columns
 from . import targets
 from .band import Band
 from .barycentre import directions

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from astropy.nddata import CCDData
 
+from ..calibration import magnitudes
+from ..calibration.standards import filter_name, standard_band
 from ..errors import DIAError, FitError, InputError, warn
 from ..frames.alignment import align
-from ..io.reading import read_image
+from ..io.headers.units import flux_unit, in_one_unit
+from ..io.headers.wcs import wcs_fingerprint
+from ..io.images.reading import read_image
 from ..io.saving import check_outputs, write_image
-from ..io.units import flux_unit, in_one_unit
-from ..io.wcs import wcs_fingerprint
-from ..measure import magnitudes
-from ..measure.standards import filter_name, standard_band
 from .cache import Cache
 from .exposures import Exposure, image_fingerprint
 from .field import Field

@@ -9,7 +9,7 @@ from astropy.nddata import CCDData
 
 from ..core.arrays import Array
 from ..errors import InputError, warn
-from ..io import headers
+from ..io.headers import keywords
 from .exposures import fingerprint
 from .hot_pixels import HotPixels
 from .labels import Labels
@@ -116,7 +116,7 @@ class Reduction:
 def _like(master: CCDData | None, raw: CCDData) -> CCDData:
     """The master in the frame's unit. One without a unit is taken to be in it."""
     assert master is not None
-    assumed = any(headers.ASSUMED_UNIT_KEY in image.meta for image in (master, raw))
+    assumed = any(keywords.ASSUMED_UNIT_KEY in image.meta for image in (master, raw))
     if not (assumed or master.unit.is_equivalent(raw.unit)):
         raise InputError(
             f"It is in {raw.unit} and its bias or dark in {master.unit}. Give them in one unit."
@@ -131,7 +131,7 @@ def _with_saturation(image: CCDData, raw: CCDData) -> CCDData:
     """Reduction would hide the plateau by which saturated stars are known."""
     data = image.data.astype(np.result_type(raw.data, np.float32), copy=False)
     saturated = _saturated(raw)
-    meta = headers.without(headers.without_stale(raw.meta), headers.SATURATION_KEYS.__contains__)
+    meta = keywords.without(keywords.without_stale(raw.meta), keywords.SATURATION_KEYS.__contains__)
     if saturated.any():
         level = np.max(data, where=~image.mask, initial=0)
         meta["SATURATE"], data[saturated] = float(level), level
@@ -147,7 +147,7 @@ def _with_saturation(image: CCDData, raw: CCDData) -> CCDData:
 
 
 def _saturated(raw: CCDData) -> Array:
-    if level := headers.positive(raw.meta, headers.SATURATION_KEYS):
+    if level := keywords.positive(raw.meta, keywords.SATURATION_KEYS):
         stated = raw.data >= level
     else:
         stated = np.zeros(raw.shape, bool)

@@ -12,8 +12,8 @@ from ..core.threads import use_threads
 from ..errors import FitError, InputError, warn
 from ..frames.frame import Frame, prepare
 from ..io.capture import captured_warnings
+from ..io.headers.units import in_one_unit
 from ..io.kinds import ImageLike
-from ..io.units import in_one_unit
 from ..validation import whole_number
 from .exposures import Exposure
 from .layers import Layer, matched, on_grid

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..calibration.magnitudes import MAG_PER_FRACTION
 from ..core.arrays import Array, thinned
-from ..measure.magnitudes import MAG_PER_FRACTION
 from ..report import series_page
 from ..report.series_page import Contents, Entry
 from ..report.series_plots import Precision

@@ -17,8 +17,8 @@ from numpy.typing import ArrayLike
 from ..core.arrays import Array
 from ..core.threads import pieces
 from ..errors import InputError
-from ..io import files
 from ..io.capture import captured_warnings
+from ..io.images import files
 from ..io.kinds import PathLike
 from ..io.saving import atomic
 from ..io.tables import write_csv

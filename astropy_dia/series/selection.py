@@ -15,8 +15,8 @@ from astropy.time import Time
 
 from ..errors import InputError
 from ..io.capture import captured_warnings
+from ..io.headers.times import PLACES, timing
 from ..io.kinds import PathLike
-from ..io.times import PLACES, timing
 from .barycentre import in_scale
 from .exposures import Exposure
 

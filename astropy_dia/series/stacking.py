@@ -11,7 +11,7 @@ from ..core.convolution import convolve_fixed
 from ..core.shapes import gaussian_blur
 from ..frames.alignment import WELL_SAMPLED
 from ..frames.frame import Frame
-from ..io import headers
+from ..io.headers import keywords
 from .labels import STACK_COMMENT
 from .layers import Layer, transparency
 from .outliers import outliers
@@ -95,12 +95,12 @@ def _moved(image: Array, offset: Array) -> Array:
 
 
 def _header(clearest: Layer, layers: list[Layer], correlated: bool) -> Any:
-    noise = (*headers.GAIN_KEYS, *headers.READ_NOISE_KEYS, *headers.SATURATION_KEYS)
-    meta = headers.writable_header(headers.without_stale(clearest.meta))
-    meta = headers.without(meta, (*noise, headers.ALIGNMENT_KEY).__contains__)
+    noise = (*keywords.GAIN_KEYS, *keywords.READ_NOISE_KEYS, *keywords.SATURATION_KEYS)
+    meta = keywords.writable_header(keywords.without_stale(clearest.meta))
+    meta = keywords.without(meta, (*noise, keywords.ALIGNMENT_KEY).__contains__)
     meta["NCOMBINE"] = len(layers), STACK_COMMENT
     if correlated:
-        meta[headers.ALIGNMENT_KEY] = "stacked from resampled frames"
+        meta[keywords.ALIGNMENT_KEY] = "stacked from resampled frames"
     for layer in layers:
-        meta.add_history(f"stacked {headers.as_text(layer.name)}")
+        meta.add_history(f"stacked {keywords.as_text(layer.name)}")
     return meta

@@ -9,7 +9,7 @@ from astropy.timeseries import TimeSeries
 
 from ..core.arrays import Array
 from ..flags import SourceFlag
-from ..io.units import flux_unit, is_surface_brightness
+from ..io.headers.units import flux_unit, is_surface_brightness
 from .columns import ColumnWriter
 from .pipeline import Series
 from .targets import Sighting

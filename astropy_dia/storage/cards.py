@@ -7,10 +7,10 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from .. import __version__
-from ..fitting.quality import CHECKS
-from ..fitting.record import Subtraction
-from ..io import headers
+from ..difference.quality import CHECKS
+from ..difference.record import Subtraction
 from ..io.capture import captured_warnings
+from ..io.headers import keywords
 
 FORMAT_VERSION = 2
 
@@ -26,8 +26,8 @@ _CARDS = {
 def annotated_meta(subtraction: Subtraction) -> Any:
     """The target's header, with the figures that a pipeline would cut on."""
     meta, figures = subtraction.meta.copy(), subtraction.choices | subtraction.quality
-    if not isinstance(meta, fits.Header) and all(map(headers.is_plain, meta.values())):
-        meta = headers.writable_header(meta)  # CCDData.write cannot take long keys in a dict
+    if not isinstance(meta, fits.Header) and all(map(keywords.is_plain, meta.values())):
+        meta = keywords.writable_header(meta)  # CCDData.write cannot take long keys in a dict
     for key, (name, comment) in _CARDS.items():
         value = figures.get(name)
         if isinstance(value, float):
@@ -42,13 +42,13 @@ def annotated_meta(subtraction: Subtraction) -> Any:
 
 
 def image_header(subtraction: Subtraction) -> fits.Header:
-    header = headers.writable_header(annotated_meta(subtraction))
+    header = keywords.writable_header(annotated_meta(subtraction))
     if isinstance(subtraction.wcs, WCS):
-        header = headers.without_wcs(header)
+        header = keywords.without_wcs(header)
         with captured_warnings():
             cards = subtraction.wcs.to_header(relax=True).cards
         header.update(
-            [card for card in cards if card.keyword not in header or headers.is_wcs(card.keyword)]
+            [card for card in cards if card.keyword not in header or keywords.is_wcs(card.keyword)]
         )
     # CCDData.read refuses an empty BUNIT, and this is a unit of one.
     header["BUNIT"] = subtraction.unit.to_string() or "1"
@@ -70,7 +70,7 @@ def altered_text(meta: Any) -> dict[str, str]:
     if isinstance(meta, fits.Header):
         return {}
     texts = {str(key): value for key, value in meta.items() if isinstance(value, str)}
-    return {key: text for key, text in texts.items() if not headers.is_plain(text)}
+    return {key: text for key, text in texts.items() if not keywords.is_plain(text)}
 
 
 def with_text(meta: fits.Header, texts: dict[str, str]) -> Any:

@@ -10,8 +10,8 @@ from scipy import ndimage
 from ..core.arrays import Array, thinned
 from ..core.basis import BasisSet
 from ..core.layout import Layout
-from ..fitting.record import Subtraction
-from ..fitting.solution import Solution
+from ..difference.record import Subtraction
+from ..difference.solution import Solution
 from ..measure.detection import bright_leverages
 from ..measure.photometry import Photometer
 

@@ -13,8 +13,8 @@ from ..core.layout import Layout
 from ..core.spatial import SpatialBasis
 from ..core.surfaces import FineSurface
 from ..core.weights import Weights
-from ..fitting.record import Subtraction, left_out
-from ..fitting.solution import Influence, Solution
+from ..difference.record import Subtraction, left_out
+from ..difference.solution import Influence, Solution
 from ..psf.profiles import PSF
 
 Arrays = Mapping[str, Array]

@@ -12,12 +12,13 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from ..core.arrays import Array
+from ..difference.record import Subtraction
 from ..errors import InputError
-from ..fitting.record import Subtraction
-from ..io import files, headers
 from ..io.capture import captured_warnings
+from ..io.headers import keywords
+from ..io.headers.wcs import wcs_hdus
+from ..io.images import files
 from ..io.saving import atomic
-from ..io.wcs import wcs_hdus
 from . import cards, compact, parts
 
 _IMAGES = ("model", "target", "target_sigma", "reference", "reference_sigma")
@@ -62,9 +63,9 @@ def _whole_images(subtraction: Subtraction, header: fits.Header) -> list[Any]:
 
 
 def _record(subtraction: Subtraction) -> dict[str, Any]:
-    reference = headers.without_wcs(headers.writable_header(subtraction.reference_meta))
+    reference = keywords.without_wcs(keywords.writable_header(subtraction.reference_meta))
     with captured_warnings():
-        text = headers.without(reference, ("HISTORY", "COMMENT", "").__contains__).tostring("\n")
+        text = keywords.without(reference, ("HISTORY", "COMMENT", "").__contains__).tostring("\n")
     return parts.model_record(subtraction) | {
         "settings": subtraction.settings,
         "choices": subtraction.choices,
@@ -96,7 +97,7 @@ def read(path: Path) -> Subtraction:
                 "Open its image with read_image."
             )
         main = hdus["DIFFERENCE" if "ARRAYS" in hdus else 0]
-        return _restored(_arrays(hdus, main), headers.writable_header(main.header))
+        return _restored(_arrays(hdus, main), keywords.writable_header(main.header))
 
 
 def _arrays(hdus: fits.HDUList, main: Any) -> dict[str, Array]:
@@ -119,7 +120,7 @@ def _restored(arrays: dict[str, Array], meta: Any) -> Subtraction:
         images = {name: arrays[name.upper()] for name in _IMAGES}
     if "WCSFILE" in arrays:
         with fits.open(io.BytesIO(arrays["WCSFILE"].tobytes())) as stored, captured_warnings():
-            wcs, meta = WCS(stored[0].header, stored), headers.without_wcs(meta)
+            wcs, meta = WCS(stored[0].header, stored), keywords.without_wcs(meta)
     unit, reference_unit = (u.Unit(text, parse_strict="silent") for text in record["units"])
     return Subtraction(
         difference=difference,

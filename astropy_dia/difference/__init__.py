@@ -1,0 +1,1 @@
+"""From a fitted model to the difference image, its variance and its quality."""

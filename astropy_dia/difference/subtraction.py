@@ -1,0 +1,209 @@
+"""One subtraction from start to finish. Warnings are recorded, not issued."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from astropy.nddata import CCDData
+
+from ..core.arrays import Array
+from ..core.spatial import CUBIC
+from ..core.threads import parallel_map
+from ..errors import FitError
+from ..fitting.choose import dominant, ghosts
+from ..fitting.choose.plan import fit_model
+from ..fitting.hints import Hints, resolve
+from ..fitting.pair import Pair, make_pair
+from ..fitting.settings import Settings
+from ..fitting.solve.model import Model
+from ..frames.detector import NoiseModel
+from ..frames.frame import Frame, prepare, working_dtype
+from ..frames.registration import Registration, register
+from ..frames.sky_noise import CREDIBLE
+from ..io.headers import keywords
+from ..io.headers.units import in_one_unit
+from ..io.positions.regions import pixels_to_fit
+from .image import Difference, Draft, draft, finish
+from .outputs import FittedImages
+from .quality import Outcome, judge
+from .record import Subtraction
+from .solution import Solution, in_image_units
+
+#: A point among the regions stands for a circle of this many FWHM, or at least this many pixels.
+_STAMP_FWHM, _STAMP_PIXELS = 3, 10
+
+
+def prepare_pair(
+    target: CCDData,
+    reference: CCDData,
+    noises: tuple[NoiseModel | None, NoiseModel | None],
+    settings: Settings,
+) -> tuple[Frame, Frame]:
+    """The frames of two images from `read_image`, with the caller's noise of each."""
+    reference = in_one_unit(target, reference)
+    dtype, search = working_dtype(target, reference), settings.sigma_clip is not None
+    inputs = zip((target, reference), ("target", "reference"), noises, strict=True)
+    ours, theirs = parallel_map(lambda given: prepare(*given, dtype, search), inputs)
+    return ours, theirs
+
+
+def subtract_frames(
+    target: Frame,
+    reference: Frame,
+    settings: Settings,
+    hints: Hints | None = None,
+    registration: Registration | None = None,
+) -> Subtraction:
+    """Align, fit and subtract. The reference is on its own grid, and may serve many targets."""
+    hints, registration = hints or Hints(), registration or register(reference, target)
+    known = resolve(hints, target, reference, registration)
+    pair = make_pair(target, reference, registration, known, settings)
+    stamp = max(_STAMP_PIXELS, _STAMP_FWHM * pair.seeing.broader)
+    allowed = pixels_to_fit(hints.regions, hints.exclude, pair.shape, target.wcs, stamp)
+    rough = _best_draft(pair, allowed, settings)
+    model, difference = rough.model, finish(rough, allowed, settings)
+    solution = in_image_units(model, difference, settings)
+    quality, poor = judge(Outcome(model, difference, solution, settings))
+
+    alignment = registration.description
+    if registration.given:
+        alignment = str(reference.meta.get(keywords.ALIGNMENT_KEY, alignment))
+    messages = [
+        *_alignment_warnings(registration),
+        *_degree_warnings(solution, settings),
+        *_noise_warnings(model.pair, difference, reference.meta),
+        *filter(None, [poor]),
+    ]
+    return Subtraction(
+        difference=difference.data,
+        sigma=difference.sigma,
+        flags=difference.flags,
+        images=FittedImages(difference, solution),
+        solution=solution,
+        unit=target.unit,
+        reference_unit=reference.unit,
+        wcs=target.wcs,
+        meta=keywords.without_stale(target.meta),
+        settings=settings.as_dict(),
+        choices={"alignment": alignment} | _choices(model, difference, solution),
+        quality=quality,
+        warnings=tuple(messages),
+        reference_meta=reference.meta,
+        sources=model.pair.known.sources,
+        psfs=known.psfs,
+        registration=registration,
+    )
+
+
+def _best_draft(pair: Pair, allowed: Array | None, settings: Settings) -> Draft:
+    """Fit and subtract, and again if one change has bent the kernel or the stars have ghosts."""
+    first = draft(fit_model(pair, allowed, settings), settings)
+    if settings.basis is not None:
+        return first
+    named = len(pair.known.sources) or not settings.rejects
+    if not named and (source := dominant.strongest_change(first)) is not None:
+        with suppress(FitError):
+            without = replace(pair, known=replace(pair.known, sources=source))
+            second = draft(fit_model(without, allowed, settings), settings)
+            first = second if dominant.is_better(second, first, source) else first
+
+    def echoes(rough: Draft) -> Array:
+        return ghosts.missed_offsets(rough.model, rough.difference, rough.flags != 0)
+
+    if not len(offsets := echoes(first)):
+        return first
+    second = draft(fit_model(first.model.pair, allowed, settings, offsets), settings)
+    return second if ghosts.explained(offsets, echoes(second), first.model, second.model) else first
+
+
+def _alignment_warnings(registration: Registration) -> list[str]:
+    message = (
+        "The images share too few stars to check their alignment, so they were taken to be on "
+        "one grid. If they are, say aligned=True."
+    )
+    return [message] * registration.assumed
+
+
+def _degree_warnings(solution: Solution, settings: Settings) -> list[str]:
+    scale, *shapes = solution.layout.degrees
+    given = settings.shape_degree is not None and (settings.basis or settings.scale_degree)
+    if not given or not shapes or max(shapes) >= scale:
+        return []
+    return [
+        f"shape_degree ({max(shapes)}) is below scale_degree ({scale}). Only the first basis "
+        "function then follows the scale factor, so the kernel's shape changes with it and the "
+        "others cannot offset that (Bramich et al. 2013, section 2.3). Even for a constant PSF, "
+        "use a shape_degree of at least scale_degree."
+    ]
+
+
+def _noise_warnings(pair: Pair, difference: Difference, reference_meta: Any) -> list[str]:
+    frames = dict(
+        zip(("reference", "target"), pair.direction.roles(pair.source, pair.fixed), strict=True)
+    )
+    noises = {name: frames[name].noise for name in ("target", "reference")}
+    messages = [
+        f"The {name}'s {noise.objection}." for name, noise in noises.items() if noise.objection
+    ]
+    stated = all(noise.source in ("caller", "uncertainty", "header") for noise in noises.values())
+    ratio, changed = difference.residuals.noise_ratio, difference.variance.factor != 1
+    # A stack may hold the target itself, which then cancels some of its own noise.
+    expected = keywords.was_resampled(reference_meta) or (
+        ratio < 1 and "NCOMBINE" in reference_meta
+    )
+    incredible = ratio > CREDIBLE or ratio < 1 / CREDIBLE
+    if incredible and ((stated and not expected) or not changed):
+        cause = "the gain, read noise or uncertainty is wrong"
+        cause += ", or the images share their noise" if ratio < 1 else ", or the sky is not smooth"
+        outcome = "was rescaled to match them" if changed else "is left as the NoiseModel gives it"
+        messages.append(
+            f"The residuals scatter by {ratio:.2f} times the stated noise: {cause}. "
+            f"The uncertainty {outcome}."
+        )
+    return messages
+
+
+def _choices(model: Model, difference: Difference, solution: Solution) -> dict[str, Any]:
+    pair, layout, variance = model.pair, solution.layout, difference.variance
+    reference, target = pair.direction.roles(pair.source, pair.fixed)
+    reference_fwhm, target_fwhm = pair.direction.roles(*pair.seeing.fwhm)
+    slope = pair.direction.roles(*variance.noises)[1].typical_slope * target.step
+    shape_degree, fine = max(layout.degrees[1:], default=0), solution.fine_background
+    curved = solution.space.family != "polynomial"
+    splines = {
+        "scale": curved and layout.degrees[0] > CUBIC,
+        "shape": curved and shape_degree > CUBIC,
+        "background": fine is not None,
+    }
+    return {
+        "convolve": solution.convolved,
+        "basis_size": len(solution.basis),
+        "kernel_radius": solution.kernel.radius,
+        "scale_degree": layout.degrees[0],
+        "shape_degree": shape_degree,
+        "background_degree": layout.background_degree,
+        "spatial": solution.space.family,
+        "splines": [part for part, used in splines.items() if used],
+        "background_steps": sum(map(len, fine.edges)) if fine else 0,
+        "parameters": layout.size,
+        "regularized": model.penalty is not None,
+        "preblur": pair.fixed_blur.size > 1 or pair.source_blur.size > 1,
+        "iterations": model.iterations,
+        "target_fwhm": target_fwhm,
+        "reference_fwhm": reference_fwhm,
+        "target_noise": target.noise.source,
+        "reference_noise": reference.noise.source,
+        "target_gain": 1 / slope if slope > 0 else None,
+        "noise_factor": variance.factor,
+        "noise_factor_range": [float(variance.factors.min()), float(variance.factors.max())],
+        "gain_corrected": variance.gain_corrected,
+        "target_saturation": _saturation(target),
+        "reference_saturation": _saturation(reference),
+    }
+
+
+def _saturation(frame: Frame) -> float | None:
+    return (
+        float(frame.saturation * frame.step + frame.sky) if np.isfinite(frame.saturation) else None
+    )

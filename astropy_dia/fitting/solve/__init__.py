@@ -1,0 +1,1 @@
+"""Fitting a chosen model: the pixels, their weights, and the loop."""

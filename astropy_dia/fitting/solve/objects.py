@@ -1,0 +1,140 @@
+"""How the fluxes of whole objects scatter about the scale factor.
+
+Colours, flat fields and small variations make each object's flux ratio differ a little from the
+others'. Allowing for that gives every well-measured object an equal vote, so that no bright
+one can bend the scale factor, and the scale factor's error follows from how well they agree.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.arrays import Array, median, robust_rms
+from ...core.weights import Weights, row_dots
+
+#: The scatters that are considered, all equally likely beforehand: from that of the best
+#: flat fields to that between quite different filters.
+_SCATTERS = np.geomspace(0.001, 0.3, 15)
+#: The scatter is read at this quantile of its posterior, on the cautious side of the median.
+_QUANTILE = 0.6
+#: This share of the objects is expected to have changed, by about this fraction.
+_CHANGED_SHARE, _CHANGE = 0.1, 0.2
+#: Objects whose flux is known less well than this fraction say nothing of the scatter.
+_MEASURED = 0.1
+#: So many of the best-measured objects are enough.
+_MOST_OBJECTS = 300
+#: Diffuse light has a colour of its own if its change differs from the compact objects' by this
+#: fraction. That takes so many of each.
+_OTHER_COLOUR, _FEWEST_OF_A_KIND = 0.01, 4
+#: A trend needs this many objects for each term. It is fitted this many times, and an object has
+#: half its weight this many sigma from it.
+_PER_TREND_TERM, _TREND_ROUNDS, _TREND_SIGMA = 4, 4, 2
+
+
+@dataclass(frozen=True)
+class ObjectFluxes:
+    """Each object's flux over the model's, less one, and the variance of that from noise."""
+
+    change: Array
+    variance: Array
+    #: The variance to allow it for a bias that is corrected, but not exactly.
+    bias_variance: Array
+    #: How many objects, itself included, have a single vote between them.
+    sharing: Array
+    #: The variance by which diffuse light of another colour may have pulled the scale factor.
+    diffuse_variance: float
+    #: The common part of the changes, and its variance.
+    mean: float
+    mean_variance: float
+    #: The rms fraction by which steady objects differ beyond their noise.
+    scatter: float
+
+    @property
+    def measured(self) -> Array:
+        return self.variance < _MEASURED**2
+
+    def have_changed(self, threshold: float) -> Array:
+        expected = self.variance + self.sharing * self.scatter**2 + self.mean_variance
+        return self.measured & ((self.change - self.mean) ** 2 > threshold**2 * expected)
+
+    def trend(self, terms: Array, chosen: Array) -> Array:
+        """The coefficients of these terms that the steady objects' changes follow."""
+        chosen = chosen & self.measured
+        if np.count_nonzero(chosen) < _PER_TREND_TERM * terms.shape[1]:
+            return np.zeros(0)
+        terms, change, variance = (
+            terms[chosen],
+            self.change[chosen] - self.mean,
+            self.variance[chosen],
+        )
+        left, best = change, variance <= median(variance)
+        for _ in range(_TREND_ROUNDS):
+            expected = variance + robust_rms(left[best]) ** 2
+            roots = 1 / np.sqrt(expected + left**4 / (_TREND_SIGMA**4 * expected))
+            found = np.linalg.lstsq(terms * roots[:, None], change * roots, rcond=None)[0]
+            left = change - terms @ found
+        return found
+
+
+def object_fluxes(
+    weights: Weights,
+    light: Array,
+    residual: Array,
+    carried: Array,
+    correlation: float,
+    named: Array,
+    diffuse: Array,
+) -> ObjectFluxes:
+    """``light`` is the model without its background, and holds noise of variance ``carried``."""
+    weighted, total = weights(light), weights.blocks.per_object
+    information = np.maximum(total(row_dots(weighted, light)), np.finfo(np.float32).tiny).astype(
+        float
+    )
+    change = total(row_dots(weighted, residual)) / information
+    # The source's noise is in the model and, reversed, in the residuals: a bias for faint objects.
+    bias = total(row_dots(weights.diagonal, carried)) / information
+    variance = correlation / information + bias**2
+    # It is common to all of them, so those that are mostly noise must get no vote at all.
+    bias_variance = bias.clip(max=1) ** 2 * (1 + (bias.clip(max=1) / _MEASURED) ** 2)
+    voters = (variance < _MEASURED**2) & ~named
+
+    def among(chosen: Array) -> tuple[float, float, float]:
+        best = np.flatnonzero(chosen)[np.argsort(variance[chosen])[:_MOST_OBJECTS]]
+        return _scatter(change[best], variance[best])
+
+    patches, compact = voters & diffuse, voters & ~diffuse
+    if min(patches.sum(), compact.sum()) >= _FEWEST_OF_A_KIND:
+        found = among(compact)
+        if abs(apart := median(change[patches]) - found[0]) > _OTHER_COLOUR:
+            # The patches share one vote. Their light lies under the others too, and pulls them.
+            sharing = np.where(diffuse, patches.sum(), 1)
+            pull = apart * min(patches.sum() / compact.sum(), 1)
+            return ObjectFluxes(change, variance, bias_variance, sharing, pull**2, *found)
+    return ObjectFluxes(change, variance, bias_variance, np.ones(len(change)), 0.0, *among(voters))
+
+
+def _scatter(change: Array, variance: Array) -> tuple[float, float, float]:
+    """The mean, its variance and the scatter, from a mixture of steady and changed objects."""
+    if not len(change):
+        return 0.0, 0.0, float(np.quantile(_SCATTERS, _QUANTILE))
+    steady = variance + _SCATTERS[:, None] ** 2
+    changed = steady + _CHANGE**2
+    # Start from the median, in which the well-measured objects have one vote each.
+    order = np.argsort(change)
+    votes = np.cumsum(1 / (variance[order] + median(variance)))
+    mean = np.full((len(_SCATTERS), 1), change[order][np.searchsorted(votes, votes[-1] / 2)])
+    for _ in range(4):
+        squares = (change - mean) ** 2
+        if_steady = (1 - _CHANGED_SHARE) * np.exp(-squares / (2 * steady)) / np.sqrt(steady)
+        # Heavy tails, since a supernova may outshine its host many times over.
+        if_changed = _CHANGED_SHARE / np.sqrt(changed) / (1 + squares / (2 * changed))
+        weights = (if_steady / steady + if_changed / (changed + squares)) / (if_steady + if_changed)
+        precision = weights.sum(1, keepdims=True)
+        mean = (weights * change).sum(1, keepdims=True) / precision
+    evidence = np.log(if_steady + if_changed).sum(1) - np.log(precision[:, 0]) / 2
+    posterior = np.exp(evidence - evidence.max())
+    cumulative = (np.cumsum(posterior) - posterior / 2) / posterior.sum()
+    index = np.interp(_QUANTILE, cumulative, np.arange(len(_SCATTERS)))
+    chosen = round(index)
+    scatter = np.exp(np.interp(index, np.arange(len(_SCATTERS)), np.log(_SCATTERS)))
+    return float(mean[chosen, 0]), float(1 / precision[chosen, 0]), float(scatter)

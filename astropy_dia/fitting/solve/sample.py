@@ -1,0 +1,175 @@
+"""The blocks of pixels that are worth the fit's time, and what is known of them beforehand."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ...core.arrays import BLOCK, FWHM_PER_SIGMA, Array, block_reduce, nearest
+from ...core.blocks import Blocks
+from ...frames.frame import Fault
+from ...frames.noise import Noise
+from ..pair import Pair
+from .unshared import Unshared
+from .usable import are_stars
+
+#: The most blocks in a sample, and the share of them that is drawn evenly, for the background.
+BUDGET, _SKY_SHARE = 850, 0.15
+#: A small image of sharp stars needs fewer: this many for 256 by 256 pixels and this FWHM.
+#: They grow as a star's area, and as this power of the image's, for its further terms and stars.
+_SMALL_BUDGET, _SMALL_AREA, _SMALL_FWHM, _AREA_POWER = 420, 256**2, 4.5, 0.25
+#: With light in this share of the blocks, every one of them tells of the kernel's wings.
+_CROWDED = 0.7
+#: A block is worth its information to this power. Below one, faint stars get their turn.
+_WORTH = 0.7
+#: Blocks with less information than this, in chi-squared a pixel, count as sky.
+_LEAST_INFORMATION = 0.02
+#: No model follows a star to better than this share of its core, or this share of its wings.
+_CORE_LIMIT, _WING_LIMIT = 0.005, 0.002
+#: What the blocks within two and four FWHM of a star tell, as a share of its own information.
+_NEAR_WINGS, _FAR_WINGS = 5e-3, 1.2e-3
+#: A block holds light if its mean is this many sigma above the lowest one near it.
+_SIGNIFICANT = 4
+#: A ghost is worth this many times a star's far wings.
+_GHOST = 5
+#: An object is diffuse if its squared slopes are below this share of a star's of like light.
+_DIFFUSE = 0.1
+#: Steps of the plastic number's sequence, which spreads points most evenly over a plane.
+_DITHER = 0.7548776662, 0.5698402910
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Arrays are (block, pixel), unless said otherwise."""
+
+    pair: Pair
+    blocks: Blocks
+    data: Array
+    usable: Array
+    #: Usable, and clear of light that the source alone holds.
+    eligible: Array
+    #: Of the fixed image after its blur, and of the source.
+    fixed_noise: Noise
+    source_noise: Noise
+    #: For each block, the variance of the broad light that only one image has there.
+    glow: Array
+    #: For each object, whether the caller said that it may have changed.
+    named: Array
+    #: For each object, whether it is a patch of broad light, such as a nebula's.
+    diffuse: Array
+
+    @classmethod
+    def of(cls, pair: Pair, blocks: Blocks, usable: Array, unshared: Unshared | None) -> "Sample":
+        taken = eligible = blocks.take(usable)
+        glow = np.zeros(len(blocks))
+        if unshared:
+            eligible = taken & ~unshared.stray[blocks.rows, blocks.columns, None]
+            glow = unshared.glow(blocks)
+        # A star's light may lie in up to four blocks, and those in different objects.
+        corners = pair.known.sources[are_stars(pair), None] + [[-1, -1], [-1, 1], [1, -1], [1, 1]]
+        columns, rows = (nearest(corners.reshape(-1, 2)) // BLOCK).T
+        width = blocks.grid_shape[1]
+        named = np.isin(blocks.rows * width + blocks.columns, rows * width + columns)
+        return cls(
+            pair,
+            blocks,
+            blocks.take(pair.data),
+            taken,
+            eligible if eligible.any() else taken,
+            pair.fixed.noise.select(blocks.take).scaled(float(np.sum(pair.fixed_filter**2))),
+            pair.source.noise.select(blocks.take),
+            glow,
+            blocks.per_object(named) > 0,
+            _diffuse(pair, blocks, taken),
+        )
+
+
+def _diffuse(pair: Pair, blocks: Blocks, usable: Array) -> Array:
+    """Which objects have far gentler slopes, for their light, than a star has."""
+    light = blocks.take(pair.source.data).reshape(-1, BLOCK, BLOCK)
+    good = usable.reshape(light.shape)
+    # Products of neighbouring lines leave out the noise, which is steeper than any star.
+    squares = good[:, 1:, 1:] & good[:, :-1, :-1] & good[:, 1:, :-1] & good[:, :-1, 1:]
+    across, down = np.diff(light, axis=2), np.diff(light, axis=1)
+    slopes = across[:, 1:] * across[:, :-1] + down[..., 1:] * down[..., :-1]
+    steepness, power = (
+        blocks.per_object((part * squares).sum((1, 2), dtype=float))
+        for part in (slopes, light[:, 1:, 1:] ** 2)
+    )
+    overlap = np.exp(-((FWHM_PER_SIGMA / pair.seeing.fwhm[0]) ** 2) / 4)
+    return steepness < _DIFFUSE * 4 * overlap * (1 - overlap) * power
+
+
+def all_blocks(pair: Pair, usable: Array) -> Blocks:
+    return Blocks.where(
+        block_reduce(usable, np.logical_or, "constant"), pair.shape, _light(pair, _signal(pair))
+    )
+
+
+def block_budget(pair: Pair) -> int:
+    if np.mean(_signal(pair) > 0) > _CROWDED:
+        return BUDGET
+    growth = (pair.data.size / _SMALL_AREA) ** _AREA_POWER
+    growth = max(growth, 1) * max(pair.seeing.longest / _SMALL_FWHM, 1) ** 2
+    return int(min(_SMALL_BUDGET * growth, BUDGET))
+
+
+def informative_blocks(
+    pair: Pair, usable: Array, budget: int, ghosts: Array | None
+) -> tuple[Blocks, Array]:
+    """A sample of blocks, and the chance that each had of being drawn.
+
+    The draw looks at the source alone, and is the same for the transposed images. It takes
+    little plain sky, which tells nothing of the kernel and whose noise biases it. ``ghosts``
+    are offsets (y, x) far from a star at which the kernel is to be measured too.
+    """
+    filled = block_reduce(usable.view(np.uint8), np.add, "constant") / BLOCK**2
+    signal = _signal(pair)
+    information = _information(pair, signal, ghosts)
+    worth = (information * filled) ** _WORTH
+    sky = np.minimum(_SKY_SHARE * budget * np.ceil(filled) / np.count_nonzero(filled), 1)
+    chance = ceiling = np.maximum(np.ceil(filled) * (information > _LEAST_INFORMATION), sky)
+    if ceiling.sum() > budget:
+        factor = budget / worth.sum()
+        for _ in range(8):
+            chance = np.minimum(np.maximum(factor * worth, sky), ceiling)
+            factor *= (budget / chance.sum()) ** 1.5  # more than in proportion, for the clipping
+    rows, columns = np.ogrid[: chance.shape[0], : chance.shape[1]]
+    dither = (_DITHER[0] * np.minimum(rows, columns) + _DITHER[1] * np.maximum(rows, columns)) % 1
+    blocks = Blocks.where(dither < chance, pair.shape, _light(pair, signal))
+    return blocks, chance[blocks.rows, blocks.columns]
+
+
+def _signal(pair: Pair) -> Array:
+    """How far each block of the source clearly stands above its surroundings."""
+    source = pair.source
+    chance = _SIGNIFICANT * source.sigma * source.noise.kernel.sum() / BLOCK
+    window = 5 + 2 * int(pair.seeing.broader // BLOCK)
+    return (source.block_means - ndimage.minimum_filter(source.block_means, window) - chance).clip(
+        0
+    )
+
+
+def _light(pair: Pair, signal: Array) -> Array:
+    """The source's blocks, smoothed until even a ring has one peak. Plain sky is NaN."""
+    width, means = pair.seeing.broader / BLOCK, pair.source.block_means
+    return np.where(
+        signal > 0, ndimage.gaussian_filter(means, width / 2) if width > 1 else means, np.nan
+    )
+
+
+def _information(pair: Pair, signal: Array, ghosts: Array | None) -> Array:
+    """Squared signal over variance; beside a bright star, what its wings tell of the kernel."""
+    source, fixed, ratio = pair.source, pair.fixed, pair.ratio
+    sky_variance = source.sigma**2 + (fixed.sigma / ratio) ** 2
+    saturated = block_reduce(source.having(Fault.SATURATED), np.logical_or)
+    signal = np.where(saturated, 0, signal)
+    slope = source.noise.typical_slope + fixed.noise.typical_slope / ratio
+    core = signal**2 / (sky_variance + 2 * slope * signal + (_CORE_LIMIT * signal) ** 2)
+    window = 1 + 2 * max(round(2 * pair.seeing.broader / BLOCK), 1)
+    near = ndimage.maximum_filter(signal**2 / (sky_variance + (_WING_LIMIT * signal) ** 2), window)
+    far = ndimage.maximum_filter(near, window)
+    if ghosts is not None:
+        for step in np.unique(np.rint(ghosts / BLOCK).astype(int), axis=0):
+            far = np.maximum(far, _GHOST * ndimage.shift(near, step, order=0))
+    return core + _NEAR_WINGS * near + _FAR_WINGS * far

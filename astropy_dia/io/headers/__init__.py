@@ -1,0 +1,1 @@
+"""What a header says: its instrument, units, times, site and WCS."""

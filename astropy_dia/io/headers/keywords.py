@@ -1,0 +1,215 @@
+"""Facts from headers under their common aliases, and headers that can be written."""
+
+import contextlib
+import copy
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.io import fits
+
+from ..capture import captured_warnings
+from . import instruments
+
+GAIN_KEYS = instruments.every("gain_keys")
+READ_NOISE_KEYS = instruments.every("read_noise_keys")
+SATURATION_KEYS = instruments.every("saturation_keys")
+EXPOSURE_KEYS = instruments.every("exposure_keys")
+PER_COUNT_KEYS = instruments.every("zero_point_keys")
+PER_SECOND_KEYS = instruments.every("rate_zero_point_keys")
+ZERO_POINT_KEYS = (*PER_COUNT_KEYS, *PER_SECOND_KEYS)
+ZERO_POINT_ERROR_KEYS = instruments.every("zero_point_error_keys")
+
+#: Present when the file gave no unit, so that the image may be paired with any other.
+ASSUMED_UNIT_KEY = "DIAUNIT"
+#: How `align` brought the image to its grid.
+ALIGNMENT_KEY = "DIAALIGN"
+#: Which channel of a colour image was taken.
+CHANNEL_KEY = "DIACHAN"
+
+_CARD_LENGTH = 80
+_COMMENTARY = ("", "COMMENT", "HISTORY")
+_STRUCTURE = re.compile(
+    r"(SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|BZERO|BSCALE|BLANK|CHECKSUM|DATASUM"
+    r"|EXTNAME|EXTVER|INHERIT|END)$"
+)
+#: Statistics of the pixels, display levels, and notes on how the file was stored.
+_STALE = re.compile(
+    r"((DATA|GOOD|SNR|PIX|IRAF-|IMG?)(MIN|MAX|MEAN|MED|MEDIAN|AVG|RMS|STD|SIG)|NGOODPIX"
+    r"|(MIN|MAX|MEAN)(VAL|PIX)|CBLACK|CWHITE|MIPS-(HI|LO)|NEXTEND|EXTTYPE|DES_EXT|UTYPE"
+    r"|CHECKSUM|DATASUM|CHECKVER|ZHECKSUM|ZDATASUM|DATAMD5|FZ[A-Z]+)$"
+)
+_WCS = re.compile(
+    r"(WCSAXES|(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA)\d|(CD|PC|PV|PS)\d+_\d+|(CD|PC)\d{6}"
+    r"|[AB]P?_(ORDER|DMAX|\d+_\d+)|(LON|LAT)POLE|RADESYS|RADECSYS"
+    r"|(CPDIS|CPERR|DP|D2IM|D2IMDIS|D2IMERR)\d.*)$"
+)
+#: A card that is plainly valid. Matching this is far quicker than Astropy's check.
+_VALID_CARD = re.compile(
+    r"(?:(?:COMMENT |HISTORY | {8})[ -~]*"
+    r"|(?:(?=.{8}= )[A-Z0-9_-]+ *|HIERARCH [\w. -]+)= +"
+    r"(?:'(?:[ -&(-~]|'')*'|[TF]|[-+]?(?:\d+\.?\d*|\.\d+)(?:[ED][-+]?\d+)?) *(?:/[ -~]*)?)",
+    re.ASCII,
+)
+
+
+def plain_key(key: Any) -> str:
+    return str(key).upper().removeprefix("HIERARCH ")
+
+
+def instrument_of(meta: Mapping[str, Any]) -> instruments.Instrument:
+    return instruments.identify(dict(lookup(meta, instruments.SIGNATURE_KEYS)))
+
+
+def lookup(meta: Mapping[str, Any], keys: Iterable[str]) -> Iterator[tuple[str, Any]]:
+    """The keys that are present, whatever their case, with their values."""
+    names = {plain_key(name): name for name in meta}
+    for key in keys:
+        if key in names:
+            with contextlib.suppress(fits.VerifyError):
+                yield key, meta[names[key]]
+
+
+def first(meta: Mapping[str, Any], *keys: str) -> Any:
+    """The value of the first of these keys that is present, or None."""
+    return next((value for _, value in lookup(meta, keys)), None)
+
+
+def as_number(value: Any) -> float | None:
+    """A finite number, also from a Quantity or from text such as ``'1.9 e-/ADU'``."""
+    if isinstance(value, str):
+        match = re.match(r"\s*([-+]?(\d+[.,]?\d*|\.\d+)([eEdD][-+]?\d+)?)(\s|$|[a-zA-Z])", value)
+        value = match[1].lower().replace("d", "e").replace(",", ".") if match else None
+    if isinstance(value, bool):
+        return None
+    try:
+        number = float(getattr(value, "value", value))
+    except (TypeError, ValueError):
+        return None
+    return number if math.isfinite(number) else None
+
+
+def positive(meta: Mapping[str, Any], keys: Iterable[str]) -> float | None:
+    """The first positive number among these keys."""
+    numbers = (as_number(value) for _, value in lookup(meta, keys))
+    return next((number for number in numbers if number and number > 0), None)
+
+
+def was_resampled(meta: Mapping[str, Any]) -> bool:
+    return "resampled" in str(meta.get(ALIGNMENT_KEY, ""))
+
+
+def was_interpolated(meta: Mapping[str, Any]) -> bool:
+    """Whether neighbouring pixels are known to share their noise, as a colour channel's do."""
+    return was_resampled(meta) or meta.get(CHANNEL_KEY, "raw") != "raw"
+
+
+def as_text(value: Any) -> str:
+    """Text that FITS can hold: other than printable ASCII becomes backslash escapes."""
+    return re.sub(r"[^ -~]", lambda match: match[0].encode("unicode_escape").decode(), str(value))
+
+
+def is_plain(value: Any) -> bool:
+    """Whether a header card holds this value exactly."""
+    if isinstance(value, str):
+        return as_text(value).rstrip() == value
+    return isinstance(value, int | float) and math.isfinite(value)
+
+
+def merged(*sources: Mapping[str, Any]) -> fits.Header:
+    """Merge headers or dicts, later ones winning, into valid cards without the file's structure."""
+    images: dict[Any, str] = {}
+    with captured_warnings():
+        for source in sources:
+            for key, image in _valid_cards(source):
+                if key in _COMMENTARY:
+                    images[object()] = image
+                elif not _STRUCTURE.match(key):
+                    images.pop(key.upper(), None)
+                    images[key.upper()] = image
+        return fits.Header.fromstring("".join(images.values()))
+
+
+def writable_header(*sources: Mapping[str, Any]) -> fits.Header:
+    """As `merged`, for a file of new pixels: cards that describe the old ones are left out."""
+    return without_stale(merged(*sources))
+
+
+def is_wcs(key: str) -> bool:
+    return _WCS.match(key) is not None
+
+
+def without(meta: Any, unwanted: Callable[[str], Any]) -> Any:
+    """A copy of a header or a dict, less the upper-case keys for which ``unwanted`` is true."""
+    if isinstance(meta, fits.Header):
+        kept = [card for card in meta.cards if not unwanted(plain_key(card.keyword))]
+        return fits.Header([_copy_of(card) for card in kept])
+    return {key: value for key, value in meta.items() if not unwanted(plain_key(key))}
+
+
+def without_wcs(meta: Any) -> Any:
+    """Drop the cards that a WCS object now holds, so that stale ones cannot contradict it."""
+    return without(meta, is_wcs)
+
+
+def without_stale(meta: Any) -> Any:
+    """Drop the cards, such as DATAMIN, that stop being true once the pixels change."""
+    return without(meta, _STALE.match)
+
+
+def _as_read(card: fits.Card) -> str | None:
+    """A card's text if it is unchanged and plainly valid; ``card.image`` would verify it."""
+    image = None if card._modified else card._image
+    return image if image and len(image) == _CARD_LENGTH and _VALID_CARD.fullmatch(image) else None
+
+
+def _copy_of(card: fits.Card) -> fits.Card:
+    image = _as_read(card)
+    return fits.Card.fromstring(image) if image else copy.copy(card)
+
+
+def _valid_cards(source: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Each card's keyword and text. One that is beyond repair becomes a comment."""
+    if not isinstance(source, fits.Header):
+        for key, value in source.items():
+            lines = isinstance(value, list | tuple) and str(key).upper() in _COMMENTARY
+            cards = (_new_card(key, line) for line in (value if lines else [value]))
+            yield from ((card.keyword, card.image) for card in cards)
+        return
+    for card in source.cards:
+        if image := _as_read(card):
+            yield card.keyword, image
+            continue
+        try:
+            card.verify("silentfix+exception")
+            mended = fits.Card.fromstring(card.image)
+            fits.Card(mended.keyword, mended.value)
+            if mended.keyword not in _COMMENTARY and "=" not in mended.image:
+                raise ValueError("no value indicator")
+            yield mended.keyword, mended.image
+        except (ValueError, fits.VerifyError):
+            comment = "COMMENT " + as_text(card._image or card.keyword).strip()
+            yield "COMMENT", comment[:_CARD_LENGTH].ljust(_CARD_LENGTH)
+
+
+def _new_card(key: Any, value: Any) -> fits.Card:
+    comment = ""
+    if isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], str):
+        value, comment = value
+    if isinstance(value, u.Quantity) and value.isscalar:
+        value, comment = value.value, f"[{value.unit}]"
+    if isinstance(value, np.generic):
+        value = value.item()
+    if not (value is None or (isinstance(value, int | float) and math.isfinite(value))):
+        value = as_text(value)
+    name = as_text(key).replace("=", "_").removeprefix("HIERARCH ")
+    name = name.upper() if re.fullmatch(r"[\w-]{1,8}", name) else f"HIERARCH {name}"
+    try:
+        card = fits.Card(name, value, as_text(comment))
+        fits.Card.fromstring(card.image).verify("exception")
+    except (ValueError, fits.VerifyError):
+        card = fits.Card("COMMENT", as_text(f"{key} = {value}"))
+    return card

@@ -1,0 +1,1 @@
+"""Images from files and objects, with their masks, noise maps and PSFs."""

@@ -1,0 +1,1 @@
+"""Positions and regions from files and objects."""
