@@ -26,6 +26,7 @@ from ..validation import MIN_SIDE
 from . import defects, filling
 from .detector import NoiseModel
 from .filling import Interpolated
+from .illumination import unlit
 from .noise import Noise, infer_noise, stated_variance
 from .saturation import saturation_level
 from .stars import Stars, block_summary, find_stars, updated_summary
@@ -48,7 +49,7 @@ _STARS_FOR_SPIKES = 3
 class Fault(IntFlag):
     """What is wrong with a pixel of one image."""
 
-    #: Masked, not finite, filled with zeros, or not covered.
+    #: Masked, not finite, filled with zeros, unlit, or not covered.
     MISSING = 1
     SATURATED = 2
     #: Found here: a dead pixel, a bad line, a hot pixel or a cosmic ray.
@@ -157,6 +158,8 @@ def prepare(
         missing |= np.isinf(variance)
     if not max(-data.min(), data.max()) < _ABSURD:
         missing |= ~(np.abs(data) < _ABSURD)
+    if find_defects and (dark := unlit(data, missing, image.meta)) is not None:
+        missing |= dark
 
     stated = keywords.positive(image.meta, keywords.SATURATION_KEYS)
     faults, level, summary = _mark(data, missing, stated and (stated - sky) / step, find_defects)

@@ -194,7 +194,7 @@ def _from_header(image: CCDData, seen: SkyNoise, sky: float, step: float, noisel
         f"header's gain and read noise predict {np.sqrt(expected / measured):.2g} times the "
         "scatter of its sky, so the noise was taken from the pixels"
     )
-    return Noise(measured, slope * measured / max(expected, measured), "pixels", objection)
+    return Noise(measured, 0.0, "pixels", objection)
 
 
 def _gains(image: CCDData) -> list[float]:

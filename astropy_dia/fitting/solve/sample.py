@@ -145,9 +145,10 @@ def _signal(pair: Pair) -> Array:
     source = pair.source
     chance = _SIGNIFICANT * source.sigma * source.noise.kernel.sum() / BLOCK
     window = 5 + 2 * int(pair.seeing.broader // BLOCK)
-    return (source.block_means - ndimage.minimum_filter(source.block_means, window) - chance).clip(
-        0
-    )
+    # An opening keeps steps and ridges, which are the camera's, and removes only what is compact.
+    means = source.block_means
+    broad = np.maximum(*(ndimage.grey_opening(means, size) for size in ((window, 1), (1, window))))
+    return (means - broad - chance).clip(0)
 
 
 def _light(pair: Pair, signal: Array) -> Array:
