@@ -9,7 +9,8 @@ from ..psf.blends import first_twins
 from ..psf.selection import bright_peaks
 from ..psf.stamps import peaks
 from .forced import fitted_positions
-from .photometry import LEVERAGE_SIGMA, Fluxes, Photometer, passing
+from .photometry import LEVERAGE_SIGMA, Fluxes, Photometer
+from .policy import marks, passing
 from .vetting import severities
 
 #: A peak leads all pixels within this many FWHM; two stars any closer make only one.
@@ -41,14 +42,10 @@ def find_candidates(photometer: Photometer, threshold: float) -> tuple[Array, Ar
         if kept.all():
             break
 
-    flags = fluxes.flags
+    found = marks(severities(photometer, x, y, fluxes))
     reliability = fluxes.reliability * passing(EVEN_SIGMA * fluxes.noise / np.abs(fluxes.flux))
-    for flag, severity in severities(photometer, x, y, fluxes).items():
-        flags, reliability = (
-            flags | np.int32(flag) * (severity > 1),
-            reliability * passing(severity),
-        )
-    return x, y, replace(fluxes, flags=flags, reliability=reliability)
+    reliability *= found.reliability
+    return x, y, replace(fluxes, flags=fluxes.flags | found.flags, reliability=reliability)
 
 
 def bright_leverages(photometer: Photometer) -> Array:

@@ -12,6 +12,7 @@ from ..psf.profiles import PSF
 from . import filtering, shapes
 from .absorption import Absorption
 from .correlation import NoiseStructure
+from .policy import Finding, marks
 from .sharpness import Sharpness
 from .stamp_fit import SKY_SIGMA, Method, Scene, StampFit, dot
 from .surroundings import LocalScatter, Witnesses, flatten
@@ -62,6 +63,7 @@ class Fluxes:
     #: The factor by which the surroundings raised the two images' errors.
     local_scatter: Array
     flags: Array
+    notes: Array
     #: From zero for an artefact to one for a point source that passes every test with ease.
     reliability: Array
 
@@ -75,11 +77,6 @@ class Fluxes:
     @property
     def error(self) -> Array:
         return np.hypot(self.noise, self.model_error)
-
-
-def passing(severity: Array) -> Array:
-    """A test's factor in the reliability: near one if it passes with ease, a half at its limit."""
-    return 1 / (1 + np.minimum(severity, 1e3) ** 4)
 
 
 class Photometer:
@@ -127,7 +124,7 @@ class Photometer:
         """At exactly these positions. Sources that overlap share their light if ``together``."""
         inside = np.flatnonzero(self.on_image(x, y))
         columns = np.full((len(fields(Fluxes)), len(x)), np.nan)
-        columns[-2:] = [[SourceFlag.MASKED | SourceFlag.NO_DATA], [0]]
+        columns[-3:] = [[SourceFlag.MASKED | SourceFlag.NO_DATA], [0], [0]]
 
         def fill(batch: tuple[Array, Array]) -> None:
             index, own = inside[batch[0]], batch[1]
@@ -138,8 +135,8 @@ class Photometer:
             columns[:, index[own]] = np.array(list(vars(self._fluxes(fit)).values()))[:, own]
 
         parallel_map(fill, self.batches(y[inside], method, together))
-        *values, flags, reliability = columns
-        return Fluxes(*values, flags.astype(np.int32), reliability)  # type: ignore[call-arg]
+        *values, flags, notes, reliability = columns
+        return Fluxes(*values, flags.astype("i4"), notes.astype("i4"), reliability)  # type: ignore[call-arg]
 
     def _fluxes(self, fit: StampFit) -> Fluxes:
         x, y, solution = fit.x, fit.y, self.subtraction.solution
@@ -199,16 +196,16 @@ class Photometer:
             nearby.leftover / POOR_LEFTOVER,
             scatter * self._absorbed_scatter / POOR_SCATTER,
         ]
-        # With no star to speak for a place, the frame's verdict holds for what lies on its light.
-        unvouched = (absorbed > LEAST_RESTORED) & self.witnesses.are_too_few
-        unvouched &= self.subtraction.quality["poor"]
+        hidden, touched = self._masking(fit)
         severities = {
-            SourceFlag.MASKED: self._masking(fit),
-            SourceFlag.NO_DATA: np.where(fit.measurable, 0, np.inf),
-            SourceFlag.SPIKE: spike**2,  # a star's own ratio is about 0.7
-            SourceFlag.POOR_FIT: np.where(spike > 1, np.minimum(misfit, 1), misfit),
-            SourceFlag.POOR_FRAME: np.where((scale > 0) & ~unvouched, np.max(poor, axis=0), np.inf),
-            SourceFlag.ABSORBED: absorbed.clip(0) / MOST_ABSORBED,
+            Finding.CORE_HIDDEN: hidden,
+            Finding.MASK_NEARBY: touched,
+            Finding.NOT_MEASURED: np.where(fit.measurable, 0, np.inf),
+            Finding.TOO_SHARP: spike**2,  # a star's own ratio is about 0.7
+            Finding.MISSHAPEN: np.where(spike > 1, np.minimum(misfit, 1), misfit),
+            Finding.UNCERTAIN_FRAME: np.max(poor, axis=0),
+            Finding.FAILED_FRAME: np.where(scale > 0, 0, np.inf),
+            Finding.ABSORBED: absorbed.clip(0) / MOST_ABSORBED,
         }
         unit = np.where(fit.measurable, self.noise.unit / scale, np.nan)
         target, reference = np.sqrt(variances / left) * np.abs(unit)
@@ -219,8 +216,7 @@ class Photometer:
             model_error * np.abs(unit),
             host_error * np.abs(unit),
             scatter,
-            np.sum([int(flag) * (value > 1) for flag, value in severities.items()], axis=0),
-            np.prod([passing(value) for value in severities.values()], axis=0),
+            *marks(severities),
         )
 
     def _spikes(self, fit: StampFit, index: Array, level: Array, beneath: Array) -> Array:
@@ -250,6 +246,9 @@ class Photometer:
         else:
             near = fit.importance[index] != 0
         touched = (hidden & near).any((1, 2)) | (dot(fit.stars[index], hidden) > MOST_LIGHT_HIDDEN)
-        # Just past the limit: the flux is often good, so such a source outranks an artefact.
-        severity[index] = np.maximum(severity[index], touched * 1.1)
-        return severity
+        core = distances(fit.radius) <= self.psf.core
+        saturated = (flags[:, core] & np.uint8(PixelFlag.SATURATED)).any(1)
+        severity[index] = np.maximum(severity[index], saturated * 2)
+        nearby = np.zeros(len(severity))
+        nearby[index] = 2 * touched
+        return severity, nearby

@@ -65,9 +65,9 @@ class Tables:
         photometer, origin = self._with(psf)
         if aperture or not photometer.psf.confirmed:
             radius = radius or APERTURE * photometer.fwhm
-        table = self._table(
-            photometer, origin, x, y, forced(photometer, x, y, radius or "psf"), zero
-        )
+        fluxes = forced(photometer, x, y, radius or "psf")
+        table = self._table(photometer, origin, x, y, fluxes, zero)
+        table["notes"] = fluxes.notes
         table.meta |= {"method": "aperture", "radius": radius} if radius else {"method": "psf"}
         return table
 
@@ -75,7 +75,7 @@ class Tables:
         photometer, origin = self._with(psf)
         x, y, fluxes = find_candidates(photometer, threshold)
         table = self._table(photometer, origin, x, y, fluxes, zero)
-        table["reliability"] = fluxes.reliability
+        table["reliability"], table["notes"] = fluxes.reliability, fluxes.notes
         return table[np.argsort(-np.abs(table["snr"]), kind="stable")]
 
     def _table(

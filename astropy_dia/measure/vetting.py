@@ -8,8 +8,9 @@ from scipy import ndimage
 
 from ..core.arrays import MAD_TO_SIGMA, Array, cutouts, disc, distances, nearest
 from ..core.threads import parallel_map, pieces
-from ..flags import PixelFlag, SourceFlag
+from ..flags import PixelFlag
 from .photometry import LEAST_LEFTOVER, Fluxes, Photometer
+from .policy import Finding
 
 #: A dipole's other lobe lies within this many core radii, or at least so many pixels. It has
 #: this significance, which chance seldom reaches there, and this part of the candidate's.
@@ -59,12 +60,12 @@ BATCH = 250
 
 def severities(
     photometer: Photometer, x: Array, y: Array, fluxes: Fluxes
-) -> dict[SourceFlag, Array]:
+) -> dict[Finding, Array]:
     tests = {
-        SourceFlag.SPIKE: _rest_of_track,
-        SourceFlag.DIPOLE: _dipole,
-        SourceFlag.TRAIL: _trail,
-        SourceFlag.STAR_RESIDUAL: _star_residual,
+        Finding.TOO_SHARP: _rest_of_track,
+        Finding.OPPOSITE_LOBE: _dipole,
+        Finding.ON_A_LINE: _trail,
+        Finding.LEFT_BY_STARS: _star_residual,
     }
     parts = parallel_map(
         lambda i: [test(photometer, x[i], y[i], fluxes[i]) for test in tests.values()],
