@@ -6,7 +6,7 @@ from astropy.convolution import convolve
 from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty, VarianceUncertainty
 
 from astropy_dia import BasisSet, DIAFitter, DIAWarning, NoiseModel, PixelFlag
-from astropy_dia.fitting.choose import plan
+from astropy_dia.fitting.solve import plan
 
 from . import literal
 from .fields import gaussian_field

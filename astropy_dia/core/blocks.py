@@ -8,8 +8,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .arrays import BLOCK, Array, Shape, block_view, where
 
-#: The approximate normal matrix treats the spatial terms as constant in each of CELLS² cells.
-CELLS = 8
+#: The approximate normal matrix treats the spatial terms as constant within a cell. There are this
+#: many cells a side, and within that range one for so many blocks, since each has its own cost.
+_CELLS, _BLOCKS_PER_CELL = (4, 8), 16
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,10 @@ class Blocks:
         return Blocks(self.rows[index], self.columns[index], self.peaks[index], self.shape)
 
     @property
+    def pixel_count(self) -> int:
+        return len(self) * BLOCK**2
+
+    @property
     def grid_shape(self) -> tuple[int, int]:
         return -(-self.shape[0] // BLOCK), -(-self.shape[1] // BLOCK)
 
@@ -47,7 +52,8 @@ class Blocks:
     def cells(self) -> Array:
         height, width = self.grid_shape
         rows, columns = np.divmod(self.peaks, width)
-        return rows * CELLS // height * CELLS + columns * CELLS // width
+        side = int(np.clip(np.sqrt(len(self) / _BLOCKS_PER_CELL), *_CELLS))
+        return rows * side // height * side + columns * side // width
 
     @cached_property
     def objects(self) -> Array:

@@ -64,15 +64,13 @@ class Prior:
     """A Gaussian prior on the coefficients, with a free strength for each part.
 
     ``rings``, and the ``fixed`` penalty, act on the coefficients at ``ring_index``. Each of
-    ``groups`` lists coefficients that share one precision. The rest are free. ``pull`` is the
-    first coefficient's expected value times its precision; the others are expected to be zero.
+    ``groups`` lists coefficients that share one precision. The rest are free.
     """
 
     rings: Array
     fixed: Array
     ring_index: Array
     groups: tuple[Array, ...] = ()
-    pull: float = 0.0
     #: For each coefficient in a group, the factor on the group's precision.
     factors: Array = field(default_factory=lambda: np.empty(0))
 

@@ -23,7 +23,7 @@ _SKY_SHARE = 0.05
 _GRAM_VALUES = 2**23
 #: A sketch draws about this many blocks, or 70 pixels for each function, if there are this many
 #: times more. What a block tells is judged on one function in this many.
-_SKETCH_BLOCKS, _SKETCH_GAIN, _SKETCH_STEP = 180, 1.5, 8
+_SKETCH_BLOCKS, _SKETCH_GAIN, _SKETCH_STEP = 110, 1.5, 8
 #: No block counts for more than ten others, and large objects are always drawn.
 _LEAST_CHANCE = 0.1
 

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from ..errors import FitError
 from .arrays import Array
 from .design import Design
 from .layout import Layout
@@ -29,10 +28,7 @@ class Cholesky:
             self.factor, failed = lapack.dpotrf(scaled.T, lower=True, overwrite_a=True)
             if not failed and np.isfinite(np.diag(self.factor)).all():
                 return
-        raise FitError(
-            "The images do not constrain the model. Use a smaller basis or lower degrees, "
-            "or fit more of the field."
-        )
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
 
     def solve(self, vectors: Array) -> Array:
         scale = self.scale if vectors.ndim == 1 else self.scale[:, None]
@@ -52,13 +48,13 @@ class Cholesky:
         return 2 * float(np.log(np.diag(self.factor) / self.scale).sum())
 
 
-def solve(
+def conjugate_gradients(
     design: Design,
     layout: Layout,
     *,
     data: Array,
     weights: Weights,
-    penalty: Array | None,
+    penalty: Array,
     preconditioner: Cholesky,
     start: Array,
     prediction: Array,
@@ -75,9 +71,6 @@ def solve(
     its weighted residuals less ``echo``. ``push`` is added to the right-hand side.
     """
 
-    def penalised(vector: Array) -> Array:
-        return np.zeros_like(vector) if penalty is None else penalty @ vector
-
     count = int(np.count_nonzero(weights.diagonal)) or 1
     rounding = (2 * np.finfo(data.dtype).eps) ** 2 * _dot(weights.diagonal * data, data)
     coefficients, residual = start.copy(), data - prediction
@@ -86,7 +79,7 @@ def solve(
         weighted = weights(residual)
         if step or projection is None:
             projection = design.project(layout, weighted - echo)
-        gradient = projection + push - penalised(coefficients)
+        gradient = projection + push - penalty @ coefficients
         descent = preconditioner.solve(gradient)
         gain = float(gradient @ descent)
         enough = max(tolerance * _dot(weighted, residual) / count, rounding)
@@ -94,7 +87,7 @@ def solve(
             break
         direction = descent + gain / previous * direction
         change = design.predict(layout, direction)
-        curvature = _dot(weights(change), change) + direction @ penalised(direction)
+        curvature = _dot(weights(change), change) + direction @ penalty @ direction
         if not curvature > 0:
             break
         length = float(gradient @ direction / curvature)

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Array, where
-from ..core.convolution import convolve
 from ..core.spatial import degree_of
 from ..core.surfaces import FineSurface
 from ..core.threads import by_strips
 from ..fitting.settings import Settings
-from ..fitting.solve.model import Model
+from ..fitting.solve.loop import Fit
 from ..flags import PixelFlag
 from ..frames.frame import Fault
 from . import damage
@@ -30,7 +29,7 @@ _LEAST_SHARE = 0.01
 class Draft:
     """The fixed image less the model, with the stated noise. `finish` uses its arrays up."""
 
-    model: Model
+    fit: Fit
     difference: Array
     sigma: Array
     flags: Array
@@ -54,22 +53,13 @@ class Difference:
     changes: tuple[Array, Array, Array]
 
 
-def draft(model: Model, settings: Settings) -> Draft:
-    """Equations 24 and 26, with saturation's damage repaired and what is left of it flagged."""
-    pair, kernel = model.pair, model.kernel
+def draft(fit: Fit, difference: Array, settings: Settings) -> Draft:
+    """Equation 24, with saturation's damage to the ``difference`` repaired in place or flagged."""
+    pair, kernel = fit.pair, fit.kernel
     padded = pair.padded_source(kernel.radius)
-    difference = convolve(padded, kernel)
-    background = model.layout.split(model.coefficients)[1]
-    down, across = model.design.space.factors(background, difference.dtype)
-
-    def subtract(rows: slice) -> None:
-        difference[rows] += np.dot(down[rows], across)
-        np.subtract(pair.data[rows], difference[rows], out=difference[rows])
-
-    by_strips(subtract, pair.shape)
-    variance = VarianceModel.stated(model, exact=settings.plain)
+    variance = VarianceModel.stated(fit, exact=settings.plain)
     sigma = judged = variance.sigma(difference)
-    if (level := model.weighting.level) > _NOISIER:
+    if (level := fit.weighting.level) > _NOISIER:
         judged = sigma * np.sqrt(level, dtype=sigma.dtype)
 
     near = pair.spoiled_in_fixed.copy()
@@ -94,20 +84,20 @@ def draft(model: Model, settings: Settings) -> Draft:
             flags.flat[index[(faults & np.uint8(fault)) != 0]] |= np.uint8(flag)
     edge = damage.edge_pixels(pair, kernel, judged, settings.basis is not None)
     flags.flat[np.flatnonzero(edge)] |= np.uint8(PixelFlag.EDGE)
-    return Draft(model, difference, sigma, flags, variance)
+    return Draft(fit, difference, sigma, flags, variance)
 
 
-def finish(rough: Draft, allowed: Array | None, settings: Settings) -> Difference:
+def finish(rough: Draft, settings: Settings) -> Difference:
     """Refine the background, judge and calibrate the noise, and mark the outliers."""
-    model, data, sigma, flags = rough.model, rough.difference, rough.sigma, rough.flags
+    fit, data, sigma, flags = rough.fit, rough.difference, rough.sigma, rough.flags
     masked = flags != 0
-    background, fine = model.layout.split(model.coefficients)[1], None
-    if not settings.plain and not model.weighting.scatter.is_exact:
-        background, fine = _refine_background(rough, masked, allowed, settings)
-    variance, residuals = rough.variance.calibrated(model, data, masked)
+    background, fine = fit.layout.split(fit.coefficients)[1], None
+    if not settings.plain and not fit.weighting.scatter.is_exact:
+        background, fine = _refine_background(rough, masked, settings)
+    variance, residuals = rough.variance.calibrated(fit, data, masked)
     if variance is not rough.variance:
         variance.sigma(data, out=sigma)
-    halos = saturation_halos(model.pair, data, sigma, masked, model.prediction.correlation)
+    halos = saturation_halos(fit.pair, data, sigma, masked, fit.prediction.correlation)
     flags[halos] |= np.uint8(PixelFlag.NEAR_BAD) * ~masked[halos]
     masked[halos] = True
 
@@ -116,9 +106,9 @@ def finish(rough: Draft, allowed: Array | None, settings: Settings) -> Differenc
     rows, columns = where(np.concatenate(beyond))
     if settings.rejects:
         out = np.abs(data[rows, columns]) >= settings.sigma_clip * sigma[rows, columns]
-        sample = model.sample
+        sample = fit.sample
         x, y = np.broadcast_arrays(*sample.blocks.coordinates())
-        dropped = (sample.usable & ~model.weighting.kept).reshape(x.shape)
+        dropped = (sample.usable & ~fit.weighting.kept).reshape(x.shape)
         for place in (rows[out], columns[out]), (y[dropped], x[dropped]):
             flags[place] |= np.uint8(PixelFlag.REJECTED) * ~masked[place]
     changes = own_photons(data, sigma, masked, rows, columns)
@@ -127,11 +117,12 @@ def finish(rough: Draft, allowed: Array | None, settings: Settings) -> Differenc
 
 
 def _refine_background(
-    rough: Draft, masked: Array, allowed: Array | None, settings: Settings
+    rough: Draft, masked: Array, settings: Settings
 ) -> tuple[Array, FineSurface | None]:
     """Take out of the draft what the model's background has left."""
-    model, data, space = rough.model, rough.difference, rough.model.design.space
-    background = model.layout.split(model.coefficients)[1]
+    fit, data, space = rough.fit, rough.difference, rough.fit.design.space
+    background = fit.layout.split(fit.coefficients)[1]
+    allowed = fit.pair.allowed
     # Stamps say nothing of the sky between them.
     fixed = settings.background_degree is not None or (allowed is not None and allowed.mean() < 0.5)
     leftover, fine = leftover_background(
@@ -141,7 +132,7 @@ def _refine_background(
         space,
         degree_of(len(background)),
         "fixed" if fixed else settings.spatial,
-        max(model.weighting.level, model.prediction.smooth_share) * model.prediction.correlation,
+        max(fit.weighting.level, fit.prediction.smooth_share) * fit.prediction.correlation,
     )
     down, across = space.factors(leftover, data.dtype)
 

@@ -13,7 +13,7 @@ import numpy as np
 from ..core.arrays import Array, cell_centres, cutouts, nearest
 from ..errors import FitError
 from ..fitting.settings import Settings
-from ..fitting.solve.model import Model
+from ..fitting.solve.loop import Fit
 from ..flags import PixelFlag
 from .image import Difference
 from .solution import Solution
@@ -33,14 +33,14 @@ _DISTORTED, _BLURRIER, _SMALL_KERNEL, _UNDERSAMPLED = 0.7, 1.1, 1.5, 2
 class Outcome:
     """A finished fit, with the measurements that several checks share."""
 
-    model: Model
+    fit: Fit
     difference: Difference
     solution: Solution
     settings: Settings
 
     @cached_property
     def stars(self) -> StarResiduals:
-        return star_residuals(self.model, self.difference)
+        return star_residuals(self.fit, self.difference)
 
     @cached_property
     def overlap(self) -> tuple[Array, Array]:
@@ -67,15 +67,21 @@ class Outcome:
         kernel = self.solution.kernel.at(*(axis[0] for axis in self.overlap))
         return float(np.linalg.norm(kernel / kernel.sum()))
 
+    @property
+    def is_known_stamp(self) -> bool:
+        """Whether there is a source, and the caller gave the scale factor to measure it by."""
+        pair = self.fit.pair
+        return bool(pair.known.scale and (len(pair.source.stars) or len(pair.fixed.stars)))
+
     def source_noise_matters(self) -> bool:
         """A smoothed source has less fine noise to amplify than is stated."""
-        pair = self.model.pair
+        pair = self.fit.pair
         stated = np.hypot(self.noise_gain * pair.ratio * pair.source.sigma, pair.fixed.sigma)
         shown = np.fmin(self.difference.residuals.noise_ratio, 1)
         return bool(stated * shown > _NOISE_MATTERS * pair.fixed.sigma)
 
     def cause_of_misfit(self, otherwise: str) -> str:
-        pair, given = self.model.pair, self.settings
+        pair, given = self.fit.pair, self.settings
         if pair.seeing.distortion > _DISTORTED:
             return "The images seem rotated or scaled against each other, and need aligning."
         if given.convolve and pair.seeing.fwhm[0] > _BLURRIER * pair.seeing.fwhm[1]:
@@ -107,21 +113,23 @@ def _above(limit: float) -> Callable[[float, Outcome], bool]:
     return lambda value, _: value > limit
 
 
-def _shape_remedy(fit: Outcome) -> str:
-    if fit.model.pair.seeing.sharper < _UNDERSAMPLED:
-        return fit.cause_of_misfit("The images are undersampled; try a larger preblur.")
-    return fit.cause_of_misfit("The PSF may change faster than the stars show; see result.plot().")
+def _shape_remedy(outcome: Outcome) -> str:
+    if outcome.fit.pair.seeing.sharper < _UNDERSAMPLED:
+        return outcome.cause_of_misfit("The images are undersampled; try a larger preblur.")
+    return outcome.cause_of_misfit(
+        "The PSF may change faster than the stars show; see result.plot()."
+    )
 
 
-def _flux_remedy(fit: Outcome) -> str:
-    return fit.cause_of_misfit("Likely causes are different filters or a non-linear detector.")
+def _flux_remedy(outcome: Outcome) -> str:
+    return outcome.cause_of_misfit("Likely causes are different filters or a non-linear detector.")
 
 
 #: In the order in which their remedies take precedence.
 CHECKS = (
     Check(
         "starved",
-        lambda fit: fit.model.pair.source.starved or fit.model.pair.fixed.starved,
+        lambda outcome: outcome.fit.pair.source.starved or outcome.fit.pair.fixed.starved,
         "the sky holds about one count a pixel or less",
         fails=lambda starved, _: starved,
         symptom="the sky holds too few counts a pixel",
@@ -130,24 +138,34 @@ CHECKS = (
         ),
     ),
     Check(
+        "shared_stars",
+        lambda outcome: outcome.fit.pair.seeing.shared,
+        "sources that both images show, up to 120",
+        fails=lambda count, outcome: not count and not outcome.is_known_stamp,
+        symptom="the images have no star in common",
+        remedy=lambda _: "Nothing checks the PSFs; make sure that both are sky exposures.",
+    ),
+    Check(
         "scale",
-        lambda fit: float(fit.scales[0]),
+        lambda outcome: float(outcome.scales[0]),
         "target over reference, at the centre",
         card="DIASCALE",
         in_light_curves=True,
     ),
     Check(
         "scale_min",
-        lambda fit: float(fit.scales.min()),
+        lambda outcome: float(outcome.scales.min()),
         "least scale factor where the images overlap",
         fails=lambda scale, _: not scale > 0,
         symptom="the scale factor is not positive",
-        remedy=lambda fit: fit.cause_of_misfit("Check that the images show the same field."),
+        remedy=lambda outcome: outcome.cause_of_misfit(
+            "Check that the images show the same field."
+        ),
     ),
-    Check("scale_max", lambda fit: float(fit.scales.max()), "greatest scale factor there"),
+    Check("scale_max", lambda outcome: float(outcome.scales.max()), "greatest scale factor there"),
     Check(
         "star_residual",
-        lambda fit: fit.stars.shape,
+        lambda outcome: outcome.stars.shape,
         "fraction of stars' profiles left over",
         card="DIARESID",
         summary="{:.1%} on stars",
@@ -158,7 +176,7 @@ CHECKS = (
     ),
     Check(
         "star_scatter",
-        lambda fit: fit.stars.scatter,
+        lambda outcome: outcome.stars.scatter,
         "fractional scatter of stars' fluxes",
         card="DIASCATT",
         fails=_above(0.12),  # two observatories' versions of one filter differ by up to half that
@@ -167,13 +185,13 @@ CHECKS = (
     ),
     Check(
         "colour_scatter",
-        lambda fit: fit.model.weighting.objects.scatter,
+        lambda outcome: outcome.fit.weighting.objects.scatter,
         "scatter of objects' flux ratios in the fit",
         card="DIACOLOR",
     ),
     Check(
         "flux_trend",
-        lambda fit: fit.stars.trend,
+        lambda outcome: outcome.stars.trend,
         "faint stars' flux ratio against bright ones'",
         card="DIATREND",
         fails=_above(0.05),  # a CCD below saturation is linear to a per cent or two
@@ -182,19 +200,21 @@ CHECKS = (
     ),
     Check(
         "noise_gain",
-        lambda fit: fit.noise_gain,
+        lambda outcome: outcome.noise_gain,
         "the kernel's factor on white noise",
-        fails=lambda gain, fit: gain > 3 and fit.source_noise_matters(),  # a plain shift gives 1
+        fails=lambda gain, outcome: (
+            gain > 3 and outcome.source_noise_matters()
+        ),  # a plain shift gives 1
         symptom="the kernel amplifies noise {:.1f} times",
         remedy=_shape_remedy,
     ),
     Check(
         "scale_error",
-        lambda fit: fit.scale_error * abs(float(fit.scales[0])),
+        lambda outcome: outcome.scale_error * abs(float(outcome.scales[0])),
         "error of the scale factor",
         card="DIASCERR",
         # From here on, the error itself rests on too few sources to be sure.
-        fails=lambda _, fit: fit.scale_error > 0.03 and not fit.model.pair.known.scale,
+        fails=lambda _, outcome: outcome.scale_error > 0.03 and not outcome.fit.pair.known.scale,
         symptom="the scale factor is uncertain by {:.2g}",
         remedy=lambda _: (
             "Too few steady sources fix it; use a larger field, or give it with scale=."
@@ -202,7 +222,7 @@ CHECKS = (
     ),
     Check(
         "robust_std",
-        lambda fit: fit.difference.residuals.robust_std,
+        lambda outcome: outcome.difference.residuals.robust_std,
         "robust std of residuals over stated noise",
         card="DIASTD",
         summary="robust std {:.2f}",
@@ -210,26 +230,28 @@ CHECKS = (
     ),
     Check(
         "reduced_chi2",
-        lambda fit: fit.difference.residuals.reduced_chi2,
+        lambda outcome: outcome.difference.residuals.reduced_chi2,
         "reduced chi-squared, clipped at 5 sigma",
         card="DIACHI2",
         summary="reduced chi-squared {:.2f}",
     ),
     Check(
         "noise_ratio",
-        lambda fit: fit.difference.residuals.noise_ratio,
+        lambda outcome: outcome.difference.residuals.noise_ratio,
         "sky residuals over the stated noise",
         card="DIANOISE",
         # Each image's noise was checked on its own sky to a quarter, so this much is a misfit.
-        fails=lambda ratio, fit: ratio > 1.6 and all(fit.difference.variance.free),
+        fails=lambda ratio, outcome: ratio > 1.6 and all(outcome.difference.variance.free),
         symptom="the sky scatters {:.1f} times as much as the images' noise",
-        remedy=lambda fit: fit.cause_of_misfit(
+        remedy=lambda outcome: outcome.cause_of_misfit(
             "One image has a pattern that the background cannot follow; flat-field it, or mask it."
         ),
     ),
     Check(
         "rejected_fraction",
-        lambda fit: float(1 - fit.model.weighting.kept.sum() / fit.model.sample.usable.sum()),
+        lambda outcome: float(
+            1 - outcome.fit.weighting.kept.sum() / outcome.fit.sample.usable.sum()
+        ),
         "fraction of fitted pixels rejected",
         card="DIAREJ",
         fails=_above(0.5),  # the outliers would then be the rule
@@ -238,12 +260,14 @@ CHECKS = (
     ),
     Check(
         "pixels_fitted",
-        lambda fit: int(np.count_nonzero(fit.model.weighting.kept)),
+        lambda outcome: int(np.count_nonzero(outcome.fit.weighting.kept)),
         "pixels in the last fit",
     ),
     Check(
         "masked_fraction",
-        lambda fit: float(np.count_nonzero(fit.difference.masked) / fit.difference.masked.size),
+        lambda outcome: float(
+            np.count_nonzero(outcome.difference.masked) / outcome.difference.masked.size
+        ),
         "fraction of pixels masked",
         card="DIAMASK",
         in_light_curves=True,
@@ -254,20 +278,22 @@ CHECKS = (
 )
 
 
-def judge(fit: Outcome) -> tuple[dict[str, Any], str | None]:
+def judge(outcome: Outcome) -> tuple[dict[str, Any], str | None]:
     """The figures with the verdict, and the warning that a poor subtraction calls for."""
-    sums = fit.solution.space.evaluate(
-        fit.solution.kernel_sum, *cell_centres(fit.solution.shape, _GRID)
+    sums = outcome.solution.space.evaluate(
+        outcome.solution.kernel_sum, *cell_centres(outcome.solution.shape, _GRID)
     )
-    if not (sums != 0).all() or (fit.solution.direction.reversed and not (sums > 0).all()):
+    if not (sums != 0).all() or (outcome.solution.direction.reversed and not (sums > 0).all()):
         raise FitError(
             "The fitted scale factor passes through zero. Check that the images show the same "
             "field and that the sharper one is convolved, or use scale_degree=0."
         )
-    figures = {check.name: check.measure(fit) for check in CHECKS}
-    failed = [check for check in CHECKS if check.fails and check.fails(figures[check.name], fit)]
+    figures = {check.name: check.measure(outcome) for check in CHECKS}
+    failed = [
+        check for check in CHECKS if check.fails and check.fails(figures[check.name], outcome)
+    ]
     figures["poor"] = bool(failed)
     if not failed:
         return figures, None
     symptoms = ", and ".join(check.symptom.format(figures[check.name]) for check in failed)
-    return figures, f"Poor subtraction: {symptoms}. {failed[0].remedy(fit)}"
+    return figures, f"Poor subtraction: {symptoms}. {failed[0].remedy(outcome)}"

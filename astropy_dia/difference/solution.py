@@ -17,9 +17,9 @@ from ..core.spatial import CUBIC, SpatialBasis, degree_of, term_count
 from ..core.surfaces import FineSurface
 from ..core.threads import use_threads
 from ..core.weights import Weights
-from ..fitting.direction import Direction
+from ..fitting.pair import Direction
 from ..fitting.settings import Settings
-from ..fitting.solve.model import Model
+from ..fitting.solve.loop import Fit
 from .image import Difference
 
 
@@ -122,8 +122,9 @@ class Solution:
         return np.sqrt(np.maximum(variance, 0)) / np.abs(terms @ self.kernel_sum)
 
 
-def in_image_units(model: Model, difference: Difference, settings: Settings) -> Solution:
-    pair, fitted, step = model.pair, model.layout, model.pair.fixed.step
+def in_image_units(fit: Fit, difference: Difference, settings: Settings, doubt: float) -> Solution:
+    """``doubt`` is the fraction that a fallback adds to the scale factor's error."""
+    pair, fitted, step = fit.pair, fit.layout, fit.pair.fixed.step
     sky = pair.source.sky - pair.kept_sky * pair.source.step
     # The background takes up the source's sky times the scale factor, and needs its degree.
     degree = max(
@@ -131,28 +132,31 @@ def in_image_units(model: Model, difference: Difference, settings: Settings) -> 
     )
     layout = Layout(fitted.degrees, degree)
     units = _Units(layout, step, step / pair.source.step, sky * (not pair.kept_sky))
-    coefficients = units(layout.join(fitted.split(model.coefficients)[0], difference.background))
+    coefficients = units(layout.join(fitted.split(fit.coefficients)[0], difference.background))
     coefficients[-term_count(degree)] += pair.fixed.sky
 
     # The paper's weights follow the stated noise; the others follow the residuals already.
     variance = difference.variance.factor**2 if settings.plain else 1.0
     count, influence = term_count(layout.degrees[0]), None
     if settings.plain:
-        sum_covariance = model.factor.solve(np.eye(fitted.size, count))[:count]
+        assert fit.factor is not None
+        sum_covariance = fit.factor.solve(np.eye(fitted.size, count))[:count]
     else:
-        posterior = model.factor.inverse()
-        sum_covariance, weighting = posterior[:count, :count].copy(), model.weighting
+        posterior = fit.posterior
+        sum_covariance, weighting = posterior[:count, :count].copy(), fit.weighting
         unheeded = weighting.objects.mean_variance * (1 - 1 / weighting.stiffness)
-        unheeded += weighting.objects.diffuse_variance
+        unheeded += weighting.objects.diffuse_variance + doubt**2
         sum_covariance[0, 0] += (
-            unheeded * pair.ratio**2 / model.prediction.correlation * (not pair.known.scale)
+            unheeded * pair.ratio**2 / fit.prediction.correlation * (not pair.known.scale)
         )
-        influence = Influence(_in_double(model.weights).times(step**-2), units.of_matrix(posterior))
+        influence = Influence(
+            _in_double(fit.stored_weights).times(step**-2), units.of_matrix(posterior)
+        )
     curved = layout.kernel_degree > CUBIC or degree > CUBIC
     return Solution(
         convolved=pair.direction.convolved,
-        space=model.design.space if curved else SpatialBasis(pair.shape),
-        basis=settings.basis or BasisSet._trusted(model.design.kernels, "automatic"),
+        space=fit.design.space if curved else SpatialBasis(pair.shape),
+        basis=settings.basis or BasisSet._trusted(fit.design.kernels, "automatic"),
         layout=layout,
         coefficients=coefficients,
         fine_background=difference.fine_background and difference.fine_background.times(step),
@@ -160,9 +164,9 @@ def in_image_units(model: Model, difference: Difference, settings: Settings) -> 
         source_blur=pair.source_blur,
         fixed_noise_kernel=pair.fixed.noise.kernel,
         source_noise_kernel=pair.source.noise.kernel,
-        sum_covariance=sum_covariance * units.kernel**2 * variance * model.prediction.correlation,
+        sum_covariance=sum_covariance * units.kernel**2 * variance * fit.prediction.correlation,
         compute_covariance=partial(
-            _covariance, model.design, fitted, model.weights, model.penalty, units, variance
+            _covariance, fit.stored, fitted, fit.stored_weights, fit.prior_matrix, units, variance
         ),
         influence=influence,
     )
@@ -202,12 +206,12 @@ def _covariance(
     design: SampleDesign,
     layout: Layout,
     weights: Weights,
-    penalty: Array | None,
+    penalty: Array,
     units: _Units,
     variance: float,
 ) -> Array:
     """The inverse of equation 20's matrix, with the penalty added."""
     with use_threads():
-        matrix = exact_matrix(design, layout, weights) + (0 if penalty is None else penalty)
+        matrix = exact_matrix(design, layout, weights) + penalty
         covariance = units.of_matrix(Cholesky(matrix).inverse() * variance)
     return (covariance + covariance.T) / 2

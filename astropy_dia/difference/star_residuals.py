@@ -15,7 +15,7 @@ from ..core.arrays import (
     nearest,
     robust_std,
 )
-from ..fitting.solve.model import Model
+from ..fitting.solve.loop import Fit
 from .image import Difference
 
 #: Stars are judged within this many FWHM, unless more than this share of that is masked.
@@ -41,8 +41,8 @@ class StarResiduals(NamedTuple):
     trend: float = 0.0
 
 
-def star_residuals(model: Model, difference: Difference) -> StarResiduals:
-    pair, (others, stars) = model.pair, model.pair.seeing.stars
+def star_residuals(fit: Fit, difference: Difference) -> StarResiduals:
+    pair, (others, stars) = fit.pair, fit.pair.seeing.stars
     aperture, (x, y) = disc(_APERTURE * pair.seeing.broader), nearest(stars.points).T
     residual, sigma, data, bad = (
         cutouts(image, x, y, len(aperture) // 2, 1)[:, aperture].astype(float)
@@ -65,7 +65,7 @@ def star_residuals(model: Model, difference: Difference) -> StarResiduals:
     matched = np.sum(residual * signal, axis=1)[brightest] ** 2 / power[brightest]
     left = ((np.sum(residual**2, axis=1) - noise)[brightest] - matched) / power[brightest]
     fluxes = signal.sum(1)[brightest]
-    expected = median(noise[brightest] / fluxes**2) * (model.prediction.correlation + 1)
+    expected = median(noise[brightest] / fluxes**2) * (fit.prediction.correlation + 1)
     gained = np.abs(residual.sum(1)[brightest] / fluxes)
     changes = MAD_TO_SIGMA * _lower_median(gained)
     # A misfit moves a star's light about, but a transient beside it adds some.

@@ -1,22 +1,18 @@
 """One subtraction from start to finish. Warnings are recorded, not issued."""
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from astropy.nddata import CCDData
 
-from ..core.arrays import Array
 from ..core.spatial import CUBIC
 from ..core.threads import parallel_map
-from ..errors import FitError
-from ..fitting.choose import dominant, ghosts
-from ..fitting.choose.plan import fit_model
+from ..fitting.choose.ladder import Rung, best_attempt
 from ..fitting.hints import Hints, resolve
-from ..fitting.pair import Pair, make_pair
+from ..fitting.pair import AlignedPair, Pair, on_target_grid
 from ..fitting.settings import Settings
-from ..fitting.solve.model import Model
+from ..fitting.solve.loop import Fit
 from ..frames.detector import NoiseModel
 from ..frames.frame import Frame, prepare, working_dtype
 from ..frames.registration import Registration, register
@@ -24,12 +20,14 @@ from ..frames.sky_noise import CREDIBLE
 from ..io.headers import keywords
 from ..io.headers.units import in_one_unit
 from ..io.positions.regions import pixels_to_fit
-from .image import Difference, Draft, draft, finish
+from .image import Difference, draft, finish
 from .outputs import FittedImages
 from .quality import Outcome, judge
 from .record import Subtraction
 from .solution import Solution, in_image_units
 
+#: An offset of a fifth of the FWHM that nothing could check costs a fitted flux this fraction.
+_UNCHECKED_ALIGNMENT = 0.05
 #: A point among the regions stands for a circle of this many FWHM, or at least this many pixels.
 _STAMP_FWHM, _STAMP_PIXELS = 3, 10
 
@@ -58,21 +56,24 @@ def subtract_frames(
     """Align, fit and subtract. The reference is on its own grid, and may serve many targets."""
     hints, registration = hints or Hints(), registration or register(reference, target)
     known = resolve(hints, target, reference, registration)
-    pair = make_pair(target, reference, registration, known, settings)
-    stamp = max(_STAMP_PIXELS, _STAMP_FWHM * pair.seeing.broader)
-    allowed = pixels_to_fit(hints.regions, hints.exclude, pair.shape, target.wcs, stamp)
-    rough = _best_draft(pair, allowed, settings)
-    model, difference = rough.model, finish(rough, allowed, settings)
-    solution = in_image_units(model, difference, settings)
-    quality, poor = judge(Outcome(model, difference, solution, settings))
+    images = on_target_grid(target, reference, registration, known, settings)
+    stamp = max(_STAMP_PIXELS, _STAMP_FWHM * images.seeing.broader)
+    allowed = pixels_to_fit(hints.regions, hints.exclude, target.shape, target.wcs, stamp)
+
+    attempt, rung = best_attempt(replace(images, allowed=allowed), settings)
+    fit = attempt.fit
+    difference = finish(draft(fit, attempt.residual, settings), settings)
+    doubt = max(rung.doubt, _UNCHECKED_ALIGNMENT * registration.unchecked)
+    solution = in_image_units(fit, difference, settings, doubt)
+    quality, poor = judge(Outcome(fit, difference, solution, settings))
 
     alignment = registration.description
     if registration.given:
         alignment = str(reference.meta.get(keywords.ALIGNMENT_KEY, alignment))
     messages = [
-        *_alignment_warnings(registration),
+        *_fallback_warnings(registration, rung, images),
         *_degree_warnings(solution, settings),
-        *_noise_warnings(model.pair, difference, reference.meta),
+        *_noise_warnings(fit.pair, difference, reference.meta),
         *filter(None, [poor]),
     ]
     return Subtraction(
@@ -86,43 +87,29 @@ def subtract_frames(
         wcs=target.wcs,
         meta=keywords.without_stale(target.meta),
         settings=settings.as_dict(),
-        choices={"alignment": alignment} | _choices(model, difference, solution),
+        choices={"alignment": alignment, "model": rung.name} | _choices(fit, difference, solution),
         quality=quality,
         warnings=tuple(messages),
         reference_meta=reference.meta,
-        sources=model.pair.known.sources,
+        sources=fit.pair.known.sources,
         psfs=known.psfs,
         registration=registration,
     )
 
 
-def _best_draft(pair: Pair, allowed: Array | None, settings: Settings) -> Draft:
-    """Fit and subtract, and again if one change has bent the kernel or the stars have ghosts."""
-    first = draft(fit_model(pair, allowed, settings), settings)
-    if settings.basis is not None:
-        return first
-    named = len(pair.known.sources) or not settings.rejects
-    if not named and (source := dominant.strongest_change(first)) is not None:
-        with suppress(FitError):
-            without = replace(pair, known=replace(pair.known, sources=source))
-            second = draft(fit_model(without, allowed, settings), settings)
-            first = second if dominant.is_better(second, first, source) else first
-
-    def echoes(rough: Draft) -> Array:
-        return ghosts.missed_offsets(rough.model, rough.difference, rough.flags != 0)
-
-    if not len(offsets := echoes(first)):
-        return first
-    second = draft(fit_model(first.model.pair, allowed, settings, offsets), settings)
-    return second if ghosts.explained(offsets, echoes(second), first.model, second.model) else first
-
-
-def _alignment_warnings(registration: Registration) -> list[str]:
-    message = (
-        "The images share too few stars to check their alignment, so they were taken to be on "
-        "one grid. If they are, say aligned=True."
-    )
-    return [message] * registration.assumed
+def _fallback_warnings(registration: Registration, rung: Rung, pair: AlignedPair) -> list[str]:
+    unchecked = "The images share too few stars to check their alignment, so "
+    messages = {
+        "assumed": "they were taken to be on one grid. If they are, say aligned=True.",
+        "wcs": "their WCSs were trusted. The errors allow for that; look at result.plot().",
+    }
+    found = [unchecked + messages[registration.basis]] if registration.unchecked else []
+    if rung.doubt and pair.seeing.informative:
+        found.append(
+            f"The images could not fix the full model, so the simpler one named {rung.name!r} was "
+            "fitted. The errors allow for that; look at result.plot()."
+        )
+    return found
 
 
 def _degree_warnings(solution: Solution, settings: Settings) -> list[str]:
@@ -164,8 +151,8 @@ def _noise_warnings(pair: Pair, difference: Difference, reference_meta: Any) -> 
     return messages
 
 
-def _choices(model: Model, difference: Difference, solution: Solution) -> dict[str, Any]:
-    pair, layout, variance = model.pair, solution.layout, difference.variance
+def _choices(fit: Fit, difference: Difference, solution: Solution) -> dict[str, Any]:
+    pair, layout, variance = fit.pair, solution.layout, difference.variance
     reference, target = pair.direction.roles(pair.source, pair.fixed)
     reference_fwhm, target_fwhm = pair.direction.roles(*pair.seeing.fwhm)
     slope = pair.direction.roles(*variance.noises)[1].typical_slope * target.step
@@ -187,9 +174,9 @@ def _choices(model: Model, difference: Difference, solution: Solution) -> dict[s
         "splines": [part for part, used in splines.items() if used],
         "background_steps": sum(map(len, fine.edges)) if fine else 0,
         "parameters": layout.size,
-        "regularized": model.penalty is not None,
+        "regularized": fit.penalty is not None,
         "preblur": pair.fixed_blur.size > 1 or pair.source_blur.size > 1,
-        "iterations": model.iterations,
+        "iterations": fit.iterations,
         "target_fwhm": target_fwhm,
         "reference_fwhm": reference_fwhm,
         "target_noise": target.noise.source,

@@ -26,8 +26,8 @@ from ..core.convolution import convolve_kernels
 from ..core.spatial import SpatialBasis
 from ..core.threads import by_strips
 from ..fitting.pair import Pair
-from ..fitting.solve.iteration import carried_variance
-from ..fitting.solve.model import Model
+from ..fitting.solve.loop import Fit
+from ..fitting.solve.prediction import carried_variance
 from ..frames.noise import Noise
 
 Window = tuple[slice, slice]
@@ -78,18 +78,18 @@ class VarianceModel:
     gain_corrected: bool = False
 
     @classmethod
-    def stated(cls, model: Model, exact: bool) -> "VarianceModel":
-        pair, space, layout = model.pair, model.design.space, model.layout
-        kernel = model.kernel.blurred(pair.source.noise.kernel)
+    def stated(cls, fit: Fit, exact: bool) -> "VarianceModel":
+        pair, space, layout = fit.pair, fit.design.space, fit.layout
+        kernel = fit.kernel.blurred(pair.source.noise.kernel)
         degree = min(2 * layout.kernel_degree, max(layout.kernel_degree, 6))
         x, y = cell_centres(pair.shape, degree + 2)
-        table, background = layout.split(model.coefficients)
+        table, background = layout.split(fit.coefficients)
         surfaces = table[0], space.fit(x, y, kernel.squares_at(x, y), degree), background
         noises = pair.source.noise, pair.fixed.noise
         free = noises[0].source != "caller", noises[1].source != "caller"
         shares = np.array([np.sum(kernel.central() ** 2), np.sum(pair.fixed_filter**2)])
         shares *= [noise.typical for noise in noises]
-        carried = carried_variance(pair, model.kernel) if exact else None
+        carried = carried_variance(pair, fit.kernel) if exact else None
         share = float(shares @ free / (shares.sum() or 1))
         return cls(pair, noises, surfaces, space, carried, np.ones((1, 1)), free, share)
 
@@ -156,7 +156,7 @@ class VarianceModel:
         return sigma
 
     def calibrated(
-        self, model: Model, difference: Array, masked: Array
+        self, fit: Fit, difference: Array, masked: Array
     ) -> tuple["VarianceModel", Residuals]:
         """Judge the residuals against this model, and then let it follow them."""
         step = int(np.sqrt(difference.size / _SAMPLES)) | 1
@@ -171,14 +171,14 @@ class VarianceModel:
         # This blend of data and model is independent of their difference, so it may pick the sky.
         signal = data - residual * own / variance
         sky = good & (signal <= quantile(signal[good][some], _SKY_SHARE))
-        exact, all_pulls = model.weighting.scatter.is_exact, pulls[good][some]
+        exact, all_pulls = fit.weighting.scatter.is_exact, pulls[good][some]
         ratio = np.nan if exact else clipped_rms(pulls[sky][some])
         seen = Residuals(
             robust_std(all_pulls), float(np.mean(np.minimum(all_pulls**2, CHI2_CAP))), ratio
         )
         if exact or self.free_share < _FREE_SHARE:
             return self, seen
-        found = self._with_photon_noise(model)
+        found = self._with_photon_noise(fit)
         if (cells := _uneven(pulls, good, step)) is not None:
             return replace(found, factors=cells), seen
         chance = 3 / np.sqrt(2 * np.count_nonzero(sky))
@@ -186,12 +186,12 @@ class VarianceModel:
             found = replace(found, factors=np.full((1, 1), ratio))
         return found, seen
 
-    def _with_photon_noise(self, model: Model) -> "VarianceModel":
+    def _with_photon_noise(self, fit: Fit) -> "VarianceModel":
         """Change the images' photon noise so that the total rises with the signal as seen."""
         slopes = np.array([noise.typical_slope for noise in self.noises])
         known = bool(np.all((slopes > 0) | ~np.array(self.free)))
-        extra = model.weighting.scatter.missing_slope(known) / model.weighting.level
-        central = model.kernel.central()
+        extra = fit.weighting.scatter.missing_slope(known) / fit.weighting.level
+        central = fit.kernel.central()
         total = abs(central.sum())
         # What a unit of each image's slope adds to the total, per unit of the model's signal.
         carried = np.sum(convolve_kernels(central, self.noises[0].kernel) ** 2) / total

@@ -2,22 +2,22 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..core.arrays import BLOCK, FWHM_PER_SIGMA, Array, Shape, grow, where
+from ..core.arrays import BLOCK, Array, Shape, grow, where
 from ..core.convolution import convolve_fixed, convolve_kernels
-from ..core.shapes import gaussian_blur
 from ..core.spatial import CUBIC
 from ..frames.alignment import aligned
 from ..frames.frame import Fault, Frame
 from ..frames.registration import Registration, require_common_pixels
 from . import seeing as comparing
-from .direction import Direction
 from .hints import Known
-from .seeing import Seeing
+from .seeing import STAR_LIKE, Seeing
 from .settings import Settings
+
+Thing = TypeVar("Thing")
 
 NO_BLUR = np.ones((1, 1))
 #: An automatic kernel reaches into this many pixels of a reference that goes on past the target.
@@ -26,6 +26,36 @@ _MARGIN = 24
 _TAINT = 0.02
 #: An interpolated pixel counts as a hole if it may be off by this many times the noise.
 HARMFUL = 3
+
+
+@dataclass(frozen=True)
+class Direction:
+    """The fit knows only a *source*, which is ``convolved``, and a *fixed* image to match."""
+
+    convolved: str
+
+    @property
+    def reversed(self) -> bool:
+        """Whether the target is convolved, against the paper's usual way."""
+        return self.convolved == "target"
+
+    def roles(self, reference: Thing, target: Thing) -> tuple[Thing, Thing]:
+        """(source, fixed) from (reference, target), and the other way round."""
+        return (target, reference) if self.reversed else (reference, target)
+
+    @property
+    def sign(self) -> int:
+        """The scale factor is the kernel's sum to this power."""
+        return -1 if self.reversed else 1
+
+
+@dataclass(frozen=True)
+class Orientation:
+    """Which image is convolved, and how each is blurred besides the kernel."""
+
+    direction: Direction
+    source_blur: Array
+    fixed_blur: Array
 
 
 @dataclass(frozen=True)
@@ -48,6 +78,22 @@ class Pair:
     known: Known
     #: Added back to the source, for a model whose background cannot absorb scale times sky.
     kept_sky: float
+    #: The pixels that the caller lets the fit use, or None for all.
+    allowed: Array | None
+
+    @property
+    def orientation(self) -> Orientation:
+        return Orientation(self.direction, self.source_blur, self.fixed_blur)
+
+    @cached_property
+    def named_stars(self) -> Array:
+        """Which of the named sources both images show as a star, and so can stay in the fit."""
+        found = np.ones(len(self.known.sources), bool)
+        for frame, fwhm in zip((self.source, self.fixed), self.seeing.fwhm, strict=True):
+            stars = frame.stars[frame.stars.clean & (frame.stars.widths < STAR_LIKE * fwhm)]
+            apart = np.linalg.norm(self.known.sources[:, None] - stars.points, axis=2)
+            found &= (apart < fwhm / 2).any(1)
+        return found
 
     @property
     def shape(self) -> Shape:
@@ -106,9 +152,41 @@ class Pair:
         return data
 
 
-def make_pair(
+@dataclass(frozen=True)
+class AlignedPair:
+    """Both frames on the target's grid. ``whole`` is the reference with its margin beyond that."""
+
+    target: Frame
+    reference: Frame
+    whole: Frame
+    #: From the reference to the target.
+    seeing: Seeing
+    known: Known
+    allowed: Array | None = None
+
+    def oriented(self, orientation: Orientation, settings: Settings) -> Pair:
+        direction, blur = orientation.direction, orientation.fixed_blur
+        source, fixed = direction.roles(self.reference, self.target)
+        background, scale = settings.background_degree, settings.scale_degree
+        keep_sky = background is not None and background < (CUBIC if scale is None else scale)
+        return Pair(
+            direction=direction,
+            source=source,
+            fixed=fixed,
+            outer=direction.roles(self.whole, self.target)[0],
+            data=fixed.data if blur.size == 1 else convolve_fixed(fixed.data, blur),
+            fixed_blur=blur,
+            source_blur=orientation.source_blur,
+            seeing=direction.roles(self.seeing, self.seeing.swapped())[0],
+            known=self.known,
+            kept_sky=source.sky / source.step * keep_sky,
+            allowed=self.allowed,
+        )
+
+
+def on_target_grid(
     target: Frame, reference: Frame, registration: Registration, known: Known, settings: Settings
-) -> Pair:
+) -> AlignedPair:
     """``reference`` is on its own grid."""
     if registration.given or (registration.shift == (0, 0) and reference.shape == target.shape):
         rows, columns = np.subtract(reference.shape, target.shape) // 2
@@ -121,30 +199,4 @@ def make_pair(
     require_common_pixels(reference, target)
 
     seeing = comparing.compare(reference, target, registration, known)
-    direction = Direction(settings.convolve or comparing.sharper_image(seeing, reference, target))
-    source, fixed = direction.roles(reference, target)
-    outer, _ = direction.roles(whole, target)
-    seeing, _ = direction.roles(seeing, seeing.swapped())
-    source_blur, fixed_blur = _blurs(settings, seeing, direction)
-    data = fixed.data if fixed_blur.size == 1 else convolve_fixed(fixed.data, fixed_blur)
-    background, scale = settings.background_degree, settings.scale_degree
-    keep_sky = background is not None and background < (CUBIC if scale is None else scale)
-    sky = source.sky / source.step * keep_sky
-    return Pair(direction, source, fixed, outer, data, fixed_blur, source_blur, seeing, known, sky)
-
-
-def _blurs(settings: Settings, seeing: Seeing, direction: Direction) -> tuple[Array, Array]:
-    """The blurs of the source and of the fixed image. An automatic kernel holds the first."""
-    if settings.preblur is not None:
-        source, fixed = (
-            gaussian_blur(np.eye(2) * (fwhm / FWHM_PER_SIGMA) ** 2)
-            for fwhm in direction.roles(*settings.preblur[::-1])
-        )
-    elif settings.basis and settings.plain:
-        return NO_BLUR, NO_BLUR
-    else:
-        source = fixed = comparing.antialiasing_blur(seeing)
-        # A caller's basis or direction may not be able to follow a blur of one image alone.
-        if settings.basis is None and settings.convolve is None:
-            fixed = convolve_kernels(fixed, comparing.crossing_blur(seeing))
-    return source if settings.basis else NO_BLUR, fixed
+    return AlignedPair(target, reference, whole, seeing, known)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.arrays import BLOCK, FWHM_PER_SIGMA, Array, cell_centres, median
 from ..core.convolution import convolve_kernels
-from ..core.shapes import gaussian_blur, nyquist_filter
+from ..core.shapes import gaussian_blur
 from ..errors import FitError
 from ..frames.frame import Fault, Frame
 from ..frames.registration import Registration
@@ -14,10 +14,6 @@ from ..frames.stars import GOOD_SNR, USUAL_FWHM, Stars, measure_stars, stamp_rad
 from ..psf.profiles import PSF
 from .hints import Known
 
-#: Images sharper than this FWHM, in pixels, alias enough to leave residuals on bright stars.
-UNDERSAMPLED = 2.2
-#: The filter against aliasing starts at this strength, and is full at this FWHM.
-_LEAST_DAMPING, _FULLY_DAMPED = 0.3, 1.5
 #: So many stars are compared, which fixes the medians to a few tenths of a per cent.
 _MOST_STARS = 120
 #: A star's twin lies within this many pixels of where it is expected, or this many FWHM.
@@ -26,15 +22,6 @@ _TWIN_PIXELS, _TWIN_FWHM = 2.0, 0.3
 STAR_LIKE = 1.3
 #: A source that changed spoils the moments of others within this many FWHM.
 _SPOILED_FWHM = 2.5
-#: The reference is convolved while the target's FWHM is at least this share of its own. A
-#: reference of under half the noise affords more sharpening.
-_SHARPENING, _DEEP_SHARPENING = 0.97, 0.93
-#: With fewer good stars than this, a shallow target's noise would shape a kernel that is applied
-#: to it. It is blurred instead, and a deep reference convolved.
-_ENOUGH_STARS = 4
-#: An axis is blurred if the fixed image's variance there falls short by the first share of the
-#: stars' own, and until it does so by the second.
-_CROSSED = 0.25, 0.1
 #: Shared light of less significance than this in all tells less of the kernel than its moments do.
 _TELLING_SNR = 30
 #: Without stars, the images' blocks must correlate this well to share anything.
@@ -56,7 +43,9 @@ class Seeing:
     #: The second's flux over the first's, in the frames' own units.
     ratio: float
     #: Whether the images share any light by which a kernel can be fitted.
-    informative: bool = True
+    informative: bool
+    #: How many sources both show, changed or not.
+    shared: int
 
     @property
     def sharper(self) -> float:
@@ -133,7 +122,9 @@ def compare(reference: Frame, target: Frame, registration: Registration, known: 
         )
     kept = apart > _SPOILED_FWHM * twins.widths
     pair = stars[kept], twins[kept]
-    return Seeing(pair, (widths[0], widths[1]), broadening, offset, distortion, ratio, informative)
+    return Seeing(
+        pair, (widths[0], widths[1]), broadening, offset, distortion, ratio, informative, len(stars)
+    )
 
 
 def _twins(reference: Frame, target: Frame, expected: Array) -> tuple[Stars, Stars]:
@@ -142,7 +133,7 @@ def _twins(reference: Frame, target: Frame, expected: Array) -> tuple[Stars, Sta
     chosen = np.flatnonzero(reference.stars.clean & inside)[:_MOST_STARS]
     stars, expected = reference.stars[chosen], expected[chosen]
     fwhm = max(stars.fwhm, target.stars.fwhm)
-    unfilled = target.having(Fault.SATURATED | Fault.MISSING | Fault.HOLE)
+    unfilled = target.having(Fault.SATURATED | Fault.HOLE)
     x, y = expected.T
     twins = measure_stars(target.data, x, y, target.sigma, unfilled, stamp_radius(fwhm))
     near = np.hypot(*(twins.points - expected).T) < max(_TWIN_PIXELS, _TWIN_FWHM * fwhm)
@@ -172,31 +163,6 @@ def _ratio_of_light(reference: Frame, target: Frame) -> float | None:
 def _has_structure(frame: Frame) -> bool:
     noise = frame.sigma * frame.noise.kernel.sum() / BLOCK
     return bool(np.linalg.norm(frame.block_means - frame.block_means.mean()) / noise > _TELLING_SNR)
-
-
-def sharper_image(seeing: Seeing, reference: Frame, target: Frame) -> str:
-    """The image to convolve; in near ties the reference, which leaves the target as it is."""
-    deep = 2 * reference.sigma * seeing.ratio < target.sigma
-    if deep and np.count_nonzero(seeing.stars[1].snr > GOOD_SNR) < _ENOUGH_STARS:
-        return "reference"
-    allowed = _DEEP_SHARPENING if deep else _SHARPENING
-    return "reference" if seeing.fwhm[1] >= allowed * seeing.fwhm[0] else "target"
-
-
-def crossing_blur(seeing: Seeing) -> Array:
-    """A blur along any axis on which the second image is much the sharper; mostly one pixel."""
-    variance = (seeing.sharper / FWHM_PER_SIGMA) ** 2
-    widths, axes = np.linalg.eigh(seeing.broadening)
-    shortfall = np.where(widths < -_CROSSED[0] * variance, -widths - _CROSSED[1] * variance, 0)
-    return gaussian_blur((axes * shortfall) @ axes.T)
-
-
-def antialiasing_blur(seeing: Seeing) -> Array:
-    """A filter that damps the finest detail of undersampled images; else one pixel."""
-    if seeing.sharper >= UNDERSAMPLED:
-        return np.ones((1, 1))
-    shortfall = min((UNDERSAMPLED - seeing.sharper) / (UNDERSAMPLED - _FULLY_DAMPED), 1)
-    return nyquist_filter(_LEAST_DAMPING + (1 - _LEAST_DAMPING) * shortfall)
 
 
 def guessed_kernel(seeing: Seeing, blur: Array, radius: int) -> Array:

@@ -45,6 +45,8 @@ class Settings:
     sigma_clip: float | None
     max_iterations: int
     threads: int | None
+    #: No option, but how far a fallback has lowered the degrees that are automatic.
+    highest_degree: int | None = None
 
     @classmethod
     def parse(cls, **options: Any) -> "Settings":
@@ -104,10 +106,20 @@ class Settings:
         highest = max(int(np.max(degree or 0, initial=0)) for degree in given)
         return "polynomial" if self.plain or highest > CUBIC else self.spatial or "spline"
 
+    @property
+    def remedy(self) -> str:
+        """For a model that the pixels cannot fix. It names only options that the caller set."""
+        degrees = self.scale_degree, self.shape_degree, self.background_degree
+        changes = ["a smaller basis"] * (self.basis is not None)
+        changes += ["lower degrees"] * any(np.any(degree or 0) for degree in degrees)
+        if changes:
+            return f"Use {' or '.join(changes)}, or fit more of the image."
+        return "Check the masks, and that the images overlap."
+
     def as_dict(self) -> dict[str, Any]:
         """The options as the caller gave them, in plain types. Threads change no result."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        del values["threads"]
+        del values["threads"], values["highest_degree"]
         values["basis"] = self.basis and repr(self.basis)
         return {
             name: "auto" if value is None and name != "sigma_clip" else _plain(value)

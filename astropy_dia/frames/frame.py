@@ -176,7 +176,7 @@ def prepare(
     precision = max(precision, float(np.finfo(np.float32).tiny) ** 0.25)
     sigma = max(float(np.sqrt(noise.typical)), precision)
 
-    unfilled = (faults & np.uint8(Fault.SATURATED | Fault.MISSING | Fault.HOLE)) != 0
+    unfilled = (faults & np.uint8(Fault.SATURATED | Fault.HOLE)) != 0
     stars = find_stars(data, *updated_summary(summary, data, bad), sigma, unfilled)
     if find_defects and len(stars) >= _STARS_FOR_SPIKES:
         stars, repaired = _remove_spikes(data, faults, stars, noise, sigma)

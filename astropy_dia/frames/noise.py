@@ -112,6 +112,9 @@ def infer_noise(
     seen = measure_noise(data, bad, keywords.was_interpolated(image.meta))
     noiseless = seen.lowest < _NOISELESS * float(data.max())
     noise = _from_header(image, seen, sky, step, noiseless)
+    if seen.if_smoothed and noise.source == "pixels" and variance is None and not noiseless:
+        seen = seen.if_smoothed
+        noise = _from_header(image, seen, sky, step, noiseless)
     if variance is not None:
         stated, fault = _from_map(data, bad, variance)
         at_sky = stated.typical + stated.typical_slope * seen.signal

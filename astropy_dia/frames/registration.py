@@ -1,16 +1,16 @@
 """Finding where each pixel of the target lies in the reference."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-from scipy import ndimage
 
-from ..core.arrays import Array, Shape, cell_centres, median, nearest
+from ..core.arrays import Array, Shape, cell_centres, nearest
 from ..errors import AlignmentError, FitError, InputError
 from ..io.headers.wcs import has_sky, through_sky
 from .frame import Frame
 from .matching import Match, Matcher, Transform
+from .resemblance import best_offset, resemblance
 from .stars import GOOD_SNR
 
 #: The kernel absorbs departures from a whole-field shift up to this many pixels.
@@ -32,8 +32,6 @@ _MOST_STARS, _NEAR = 0.6, 5
 _FEW_STARS = 30
 #: Stamps with no more bright sources than this are too poor to show that they differ.
 _STAMP_SOURCES = 4
-#: The images are compared in a window of this side, on scales between these two, in pixels.
-_WINDOW, _BAND = 512, (3, 25)
 
 
 @dataclass(frozen=True)
@@ -47,9 +45,17 @@ class Registration:
     wcs_pair: tuple[Any, Any] | None = None
     stars: int = 0
     shift: tuple[int, int] | None = None
-    #: Whether the images came on one grid, by the caller's word or for want of evidence.
-    given: bool = False
-    assumed: bool = False
+    #: What it rests on: a rung of `register`, or the caller's word that the grids are one.
+    basis: Literal["stars", "correlation", "wcs", "assumed", "given"] = "stars"
+
+    @property
+    def given(self) -> bool:
+        return self.basis == "given"
+
+    @property
+    def unchecked(self) -> bool:
+        """Whether no pixel has borne it out."""
+        return self.basis in ("wcs", "assumed")
 
     def to_reference(self, points: Array) -> Array:
         moved = self.transform(points)
@@ -73,16 +79,18 @@ class Registration:
 
     @property
     def description(self) -> str:
-        if self.given or self.assumed:
+        if self.basis in ("given", "assumed"):
             return "none"
+        fallback = {"correlation": "cross-correlation", "wcs": "its WCS alone"}.get(self.basis)
         if self.shift:
-            return f"shifted by ({-self.shift[0]}, {-self.shift[1]}) pixels"
-        how = "its WCS and " if self.wcs_pair else ""
-        return f"resampled by {how}{self.stars} stars"
+            moved = f"shifted by ({-self.shift[0]}, {-self.shift[1]}) pixels"
+            return f"{moved}, by {fallback}" if fallback else moved
+        how = "its WCS and " if self.wcs_pair and self.basis != "wcs" else ""
+        return f"resampled by {how}{fallback or f'{self.stars} stars'}"
 
 
 def register(reference: Frame, target: Frame) -> Registration:
-    """Try the WCS, checked against the stars, then the stars alone."""
+    """By the stars, from the WCS or without; then by cross-correlation; then by the WCS alone."""
     attempts: list[tuple[Any, Any] | None] = [None]
     if has_sky(reference.wcs) and has_sky(target.wcs):
         attempts.insert(0, (target.wcs, reference.wcs))
@@ -108,7 +116,12 @@ def register(reference: Frame, target: Frame) -> Registration:
         if found := _with_few_stars(*attempt, reference, target):
             return _simplest(found, reference.shape)
     if _may_be_aligned(reference, target, attempts[0]):
-        return replace(on_one_grid(reference, target), given=False, assumed=True)
+        return replace(on_one_grid(reference, target), basis="assumed")
+    for wcs_pair in attempts:
+        if found := _by_correlation(wcs_pair, reference, target):
+            return _simplest(found, reference.shape)
+    if attempts[0] and (found := _by_wcs_alone(attempts[0], reference, target)):
+        return _simplest(found, reference.shape)
     _require_sources(target, reference)
     raise AlignmentError(
         f"The target's {len(target.stars)} and the reference's {len(reference.stars)} brightest "
@@ -127,7 +140,7 @@ def on_one_grid(reference: Frame, target: Frame) -> Registration:
             "opposite edges. Bring the reference onto the target's grid with align()."
         )
     shift = columns // 2, rows // 2
-    return Registration(Transform.shift(np.array(shift), target.shape), shift=shift, given=True)
+    return Registration(Transform.shift(np.array(shift), target.shape), shift=shift, basis="given")
 
 
 def check_registered(reference: Frame, target: Frame, reach: float) -> Registration:
@@ -148,7 +161,9 @@ def check_registered(reference: Frame, target: Frame, reach: float) -> Registrat
                 f"apart. {remedy}"
             )
         return replace(grid, transform=match.transform, stars=match.pairs)
-    if _resemblance(grid, reference, target) < _OTHER_FIELD and not _are_stamps(reference, target):
+    if resemblance(grid.to_reference, reference, target) < _OTHER_FIELD and not _are_stamps(
+        reference, target
+    ):
         _require_sources(target, reference)
         raise AlignmentError(
             f"The images are not registered, or show different fields: their stars do not "
@@ -189,27 +204,29 @@ def _may_be_aligned(reference: Frame, target: Frame, wcs_pair: tuple[Any, Any] |
     return not wcs_pair or bool(np.abs(through_sky(points, *wcs_pair) - points).max() < 1)
 
 
-def _resemblance(registration: Registration, reference: Frame, target: Frame) -> float:
-    """The correlation of the images' structure on the scale of stars, where they overlap."""
-    y, x = (
-        np.arange(max(side - _WINDOW, 0) // 2, min((side + _WINDOW) // 2, side))
-        for side in target.shape
-    )
-    nodes = np.column_stack(cell_centres(target.shape, 6))
-    mapped = np.nan_to_num(registration.to_reference(nodes), nan=-1)
-    places = Transform.fit(nodes, mapped, target.shape, 2)(np.stack(np.meshgrid(x, y), axis=-1))
-    moved = ndimage.map_coordinates(reference.data, places.T[::-1], order=1, cval=np.nan).T
-    overlap = np.isfinite(moved)
-    if overlap.mean() < 0.1:
-        return 0.0
-    bands = []
-    for image in np.where(overlap, target.data[np.ix_(y, x)], 0), np.where(overlap, moved, 0):
-        band = ndimage.uniform_filter(image, _BAND[0]) - ndimage.uniform_filter(image, _BAND[1])
-        # Softened from about 3 sigma, so that one bright star does not decide alone.
-        soft = 5 * median(np.abs(band[::3, ::3])) + 1e-3 * np.abs(band).max()
-        band = np.arcsinh(band / (soft or 1)).ravel()
-        bands.append(band / (np.linalg.norm(band) or 1))
-    return float(bands[0] @ bands[1])
+def _by_correlation(wcs_pair: Any, reference: Frame, target: Frame) -> Registration | None:
+    unmoved = Registration(Transform.shift(np.zeros(2), target.shape), wcs_pair)
+    offset = best_offset(unmoved.to_reference, reference, target)
+    if offset is None:
+        return None
+    found = Registration(Transform.shift(offset, target.shape), wcs_pair, basis="correlation")
+    return found if resemblance(found.to_reference, reference, target) > _OTHER_FIELD else None
+
+
+def _by_wcs_alone(wcs_pair: Any, reference: Frame, target: Frame) -> Registration | None:
+    """Unless both frames show enough stars in the overlap to contradict it."""
+    found = Registration(Transform.shift(np.zeros(2), target.shape), wcs_pair, basis="wcs")
+    counts = []
+    for frame, other, to_other in (
+        (target, reference, found.to_reference),
+        (reference, target, found.to_target),
+    ):
+        bright = frame.stars[frame.stars.clean & (frame.stars.snr > GOOD_SNR)].points
+        places = to_other(bright) if len(bright) else bright
+        counts.append(np.all((places > 0) & (places < other.shape[::-1]), axis=1).sum())
+    nodes = found.to_reference(np.column_stack(cell_centres(target.shape, 24)))
+    overlaps = np.all((nodes > 0) & (nodes < reference.shape[::-1]), axis=1).any()
+    return found if overlaps and min(counts) < _STAMP_SOURCES else None
 
 
 def _with_few_stars(
@@ -226,7 +243,7 @@ def _with_few_stars(
         if far and guess.pairs < max(_MOST_STARS * guess.possible, min(fewest, 3), 1):
             continue
         candidate = Registration(guess.transform, wcs_pair, guess.pairs)
-        if (similar := _resemblance(candidate, reference, target)) > score:
+        if (similar := resemblance(candidate.to_reference, reference, target)) > score:
             best, score = candidate, similar + _BETTER
     return best
 

@@ -22,6 +22,8 @@ _RISE = 1.1
 #: Correlated noise levels off with the lag as its kernel predicts, to within this factor.
 #: Crowded stars keep rising.
 _LEVELLING = 1.3
+#: Stars would have to be three times the noise in every dark pixel to cause this rise.
+_STEEP_RISE = 3
 #: The variances, in pixels squared, of the Gaussian noise kernels that are tried.
 _KERNEL_VARIANCES = np.geomspace(0.1, 1.2, 40)
 #: They are cut at this many sigma, where a hundredth of the peak is left.
@@ -40,6 +42,8 @@ class SkyNoise:
     highest: float
     signal: float
     kernel: Array
+    #: How it would be if what looks like a crowd of faint stars is smoothed noise.
+    if_smoothed: "SkyNoise | None" = None
 
     def allows(self, variance: float) -> bool:
         return self.lowest / CREDIBLE <= np.sqrt(max(variance, 0)) <= self.highest * CREDIBLE
@@ -64,16 +68,18 @@ def measure_noise(data: Array, bad: Array, interpolated: bool = False) -> SkyNoi
         dark = level <= quantile(level, _DARK_SHARE)
         sigmas.append(clipped_rms((_SECOND_DIFFERENCE.ravel() @ values)[good][dark]))
         signal = signal or median(level[dark])
-    near, middle, far = sigmas
+    (near, middle, far), smoothed = sigmas, None
     if middle > _RISE * near > 0 and far < _LAGS[-1] * middle:
         kernels, responses = _kernels()
         index = np.argmin(np.abs(np.log(responses[:, 0] / responses[:, 1] * middle / near)))
         sigma = middle / responses[index, 1]
+        correlated = SkyNoise(min(middle, far), sigma, max(sigma, far), signal, kernels[index])
         if interpolated or far < _LEVELLING * sigma * responses[index, 2]:
-            return SkyNoise(min(middle, far), sigma, max(sigma, far), signal, kernels[index])
+            return correlated
+        smoothed = correlated if middle > _STEEP_RISE * near else None
     # The steeper the rise, the more of even the nearest difference is stars.
     lowest = min(*sigmas, near * np.sqrt(near / middle) if middle else 0)
-    return SkyNoise(lowest, near, max(near, middle), signal, WHITE)
+    return SkyNoise(lowest, near, max(near, middle), signal, WHITE, smoothed)
 
 
 @cache

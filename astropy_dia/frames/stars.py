@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from ..core.arrays import (
     BLOCK,
@@ -30,6 +30,8 @@ _RADIUS, _WIDEST = 9, 5.5
 #: The size of the sources is first judged on this many, out to this radius, by their area
 #: above this share of the peak. That is low enough to go all round an uneven ring.
 _SIZE_SOURCES, _SIZE_RADIUS, _SIZE_LEVEL = 12, 36, 0.35
+#: A stamp's sky is this quantile of its rim: below the median, for the neighbours.
+_SKY_QUANTILE = 0.4
 #: The moments converge to a hundredth of a pixel in this many rounds.
 _ROUNDS = 12
 #: A source that still moves by this many pixels in the last round is no single star.
@@ -222,7 +224,7 @@ def measure_stars(data: Array, x: Array, y: Array, sigma: float, bad: Array, rad
     radius = reach * side + side // 2
     planes = np.ascontiguousarray(cutouts(data, column, row, radius).transpose(1, 2, 0), "f4")
     rim = np.concatenate([planes[0], planes[-1], planes[1:-1, 0], planes[1:-1, -1]])
-    planes -= np.sort(rim, axis=0)[len(rim) * 2 // 5]  # below the median, for the neighbours
+    planes -= np.sort(rim, axis=0)[int(len(rim) * _SKY_QUANTILE)]
     for _ in range(2):  # twice, for a hot pixel beside a hot column
         lowered = despiked(planes)
         lone = (planes > SIGNIFICANT * sigma) & (lowered < (1 - _LONE_SHARE) * planes)
@@ -233,7 +235,9 @@ def measure_stars(data: Array, x: Array, y: Array, sigma: float, bad: Array, rad
 
     start = np.array([x - column, y - row]) / side
     centre, shape, total, weights, moved = _adaptive_moments(values, start, reach)
-    snr = total / (side * sigma * np.sqrt(np.einsum("ij,ij->i", weights, weights)))
+    # On blank sky the level was taken too low, and a wide weight would make a star of that.
+    pedestal = -special.ndtri(_SKY_QUANTILE) * sigma * side**2 * weights.sum(1)
+    snr = (total - pedestal) / (side * sigma * np.sqrt(np.einsum("ij,ij->i", weights, weights)))
     spike = (weights * values).max(1, initial=0) > _LONE_SHARE * total
     clean = (moved < _SETTLED) & (shape[::2].max(0) < reach**2 / 4) & (snr > LEAST_SNR) & ~spike
     clean &= (spoiled.reshape(weights.shape) * weights).max(1) <= _CORE_WEIGHT

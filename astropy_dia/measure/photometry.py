@@ -234,7 +234,7 @@ class Photometer:
             fit.x[index], fit.y[index], np.sign(fit.flux[index]), changes
         )
 
-    def _masking(self, fit: StampFit) -> Array:
+    def _masking(self, fit: StampFit) -> tuple[Array, Array]:
         """The severity of what the mask hides of each source."""
         severity = (1 - fit.information) / MOST_INFORMATION_LOST
         index = np.flatnonzero(~fit.good.all((1, 2)))

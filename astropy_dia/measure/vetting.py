@@ -58,9 +58,7 @@ RIPPLE_SIGMA = 6.0
 BATCH = 250
 
 
-def severities(
-    photometer: Photometer, x: Array, y: Array, fluxes: Fluxes
-) -> dict[Finding, Array]:
+def severities(photometer: Photometer, x: Array, y: Array, fluxes: Fluxes) -> dict[Finding, Array]:
     tests = {
         Finding.TOO_SHARP: _rest_of_track,
         Finding.OPPOSITE_LOBE: _dipole,

@@ -5,16 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...core.arrays import Array, median, robust_rms
-from ...core.design import SampleDesign
 from ...core.layout import Layout
 from ...core.solver import Cholesky
 from ...core.spatial import CUBIC, term_count
 from ..settings import Settings
-from ..solve.sample import Sample
-from ..solve.weighting import Prediction, Weighting
+from ..solve.loop import Fit
 
 #: How many of the best-measured functions may vary at the first, second and higher orders.
-_VARYING = (60, 30, 15, 6, 6)
+_VARYING = (40, 20, 10, 6, 6)
 #: A function varies only if its signal-to-noise ratio squared exceeds this; but five always may.
 _LEAST_MERIT, _ALWAYS_VARYING = 3, 5
 #: The highest orders of the splines: three waves of cloud across the image, and half that for
@@ -44,8 +42,9 @@ class Degrees:
     settings: Settings
 
     @classmethod
-    def afforded(cls, sample: Sample, weighting: Weighting, settings: Settings) -> "Degrees":
-        count = _well_measured(sample, weighting).sum()
+    def afforded(cls, fit: Fit, settings: Settings) -> "Degrees":
+        sample, count = fit.sample, _well_measured(fit).sum()
+        highest = CUBIC if settings.highest_degree is None else settings.highest_degree
         # A galaxy's many knots, or a crowd's stars, may share one object.
         count = min(
             count,
@@ -53,13 +52,15 @@ class Degrees:
         )
         scale, shape = settings.scale_degree, settings.shape_degree
         if scale is None:
-            scale = 0 if sample.pair.known.scale else _degree_for(count / _PER_SCALE_TERM)
+            scale = 0 if sample.pair.known.scale else _degree_for(count / _PER_SCALE_TERM, highest)
         shape = (
-            _degree_for(count / _PER_SHAPE_TERM) if shape is None else int(np.max(shape, initial=0))
+            _degree_for(count / _PER_SHAPE_TERM, highest)
+            if shape is None
+            else int(np.max(shape, initial=0))
         )
         background = settings.background_degree
         if background is None:
-            background = max(scale, _degree_for(len(sample.blocks) / _PER_BACKGROUND_TERM))
+            background = max(scale, _degree_for(len(sample.blocks) / _PER_BACKGROUND_TERM, highest))
         return cls(scale, shape, background, settings)
 
     def layout(self, merits: Array) -> Layout:
@@ -72,16 +73,13 @@ class Degrees:
             )
         return Layout((self.scale, *degrees.tolist()), self.background)
 
-    def with_splines(
-        self, sample: Sample, design: SampleDesign, model: Prediction, weighting: Weighting
-    ) -> "Degrees":
+    def with_splines(self, fit: Fit) -> "Degrees":
         """Raised past the cubic where the objects show a pattern that it has left."""
+        sample, design, weighting = fit.sample, fit.stored, fit.weighting
         given, objects, blocks = self.settings, weighting.objects, sample.blocks
-        usable = _well_measured(sample, weighting) & ~objects.have_changed(
-            given.sigma_clip or np.inf
-        )
+        usable = _well_measured(fit) & ~objects.have_changed(given.sigma_clip or np.inf)
         highest = _degree_for(usable.sum() / _PER_SPLINE_TERM, _SPLINE_SCALE)
-        if given.family == "polynomial" or highest <= CUBIC:
+        if given.family == "polynomial" or highest <= CUBIC or given.highest_degree is not None:
             return self
         terms = design.space.terms(*blocks.places(), highest)[usable]
 
@@ -101,22 +99,15 @@ class Degrees:
             information = blocks.per_object(np.vecdot(weighted, images)).clip(1e-30)
             pulled = blocks.per_object(np.vecdot(weighted, weighting.residual[:, None]))
             amounts = pulled / information
-            if any(map(patterned, amounts.T, model.correlation / information.T)):
+            if any(map(patterned, amounts.T, fit.prediction.correlation / information.T)):
                 found = replace(found, shape=min(highest, _SPLINE_SHAPE))
         return found
 
-    def simplest(
-        self,
-        layout: Layout,
-        coefficients: Array,
-        posterior: Array,
-        penalty: Array,
-        inflation: float,
-    ) -> Layout:
-        """Without the highest orders that the data do not ask for.
-
-        The posterior is too narrow by the factor ``inflation``, where noise is correlated.
-        """
+    def simplest(self, fit: Fit) -> Layout:
+        """Without the highest orders that the data do not ask for."""
+        layout, coefficients, penalty = fit.layout, fit.coefficients, fit.prior_matrix
+        # Where noise is correlated, the posterior is too narrow by this factor.
+        posterior, inflation = fit.posterior, fit.prediction.correlation
         varying = (layout.functions > 0) & (layout.functions < len(layout.degrees))
 
         def support(order: int) -> float:
@@ -155,12 +146,12 @@ class Degrees:
         return Layout((scale, *np.minimum(layout.degrees[1:], shape).tolist()), background)
 
 
-def _degree_for(terms: float, highest: int = CUBIC) -> int:
+def _degree_for(terms: float, highest: int) -> int:
     return max(degree for degree in range(highest + 1) if not degree or term_count(degree) <= terms)
 
 
-def _well_measured(sample: Sample, weighting: Weighting) -> Array:
-    return (weighting.objects.variance < _WELL_MEASURED**2) & ~sample.named
+def _well_measured(fit: Fit) -> Array:
+    return (fit.weighting.objects.variance < _WELL_MEASURED**2) & ~fit.sample.named
 
 
 def _has_pattern(terms: Array, values: Array, variance: Array) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ...core.arrays import BLOCK, Array, binned, median, quantile, robust_std, where
-from ..solve.model import Model
+from ..solve.loop import Fit
 
 #: Echoes are sought out to this many pixels, in a window of this side, binned by this factor.
 _RADIUS, _WINDOW, _BIN = 48, 512, 2
@@ -20,9 +20,9 @@ _STAR_CLIP = 0.999
 _SEED, _EXTENT, _EXTENT_SHARE = 6, 4, 0.1
 
 
-def missed_offsets(model: Model, difference: Array, masked: Array) -> Array:
+def missed_offsets(fit: Fit, difference: Array) -> Array:
     """Kernel offsets (y, x) at which the residuals still echo the source's stars."""
-    pair, window = model.pair, _richest_window(model)
+    pair, window = fit.pair, _richest_window(fit)
     radius = min(_RADIUS, min(pair.shape) // 4) // _BIN
     if len(pair.seeing.stars[0]) < _FEWEST_STARS or _BIN * radius < _LEAST_RADIUS:
         return np.empty((0, 2), int)
@@ -32,7 +32,7 @@ def missed_offsets(model: Model, difference: Array, masked: Array) -> Array:
     )
     if not (sigma := robust_std(residual[::3, ::3])) > 0:
         return np.empty((0, 2), int)
-    good = ~binned(masked[window], np.logical_or, _BIN)
+    good = binned(fit.sample.usable_image[window], np.logical_and, _BIN)
     pulls = np.clip(residual / sigma, -_CLIP, _CLIP) * good
     pulls /= 1 + ((data - residual) / (_FADE * sigma)) ** 2
     stars = np.clip(stars, 0, quantile(stars, _STAR_CLIP))
@@ -55,15 +55,8 @@ def missed_offsets(model: Model, difference: Array, masked: Array) -> Array:
     return _BIN * (np.column_stack(where(found)) - radius)
 
 
-def explained(ghosts: Array, left: Array, before: Model, after: Model) -> bool:
-    """Whether a wider kernel removed the echo, and did not spoil the sky or the stars to do so."""
-    if after.scatters_more_than(before):
-        return False
-    return 2 * len({*map(tuple, left)} & {*map(tuple, ghosts)}) < len(ghosts)
-
-
-def _richest_window(model: Model) -> tuple[slice, ...]:
-    blocks = model.design.blocks
+def _richest_window(fit: Fit) -> tuple[slice, ...]:
+    blocks = fit.design.blocks
     density = blocks.on_grid(np.ones(len(blocks), np.float32))
     density = ndimage.uniform_filter(density, _WINDOW // BLOCK, mode="constant")
     window = []

@@ -17,7 +17,7 @@ from ..seeing import guessed_kernel
 _EXTENT_FWHM, _EXTENT_RANGE = 4, (12, 60)
 #: Each level holds tents to this many spacings for each unit of the ratio of the two FWHM,
 #: within this range.
-_REACH, _REACH_RANGE = 3.1, (3.6, 4.6)
+_REACH, _REACH_RANGE = 2.6, (3.1, 3.7)
 #: The reach of a level that holds only the central 3 by 3 tents.
 _LEAST_REACH = 1.5
 #: A level needs this many usable pixels for each square of its reach.

@@ -13,8 +13,9 @@ from ...core.design import Design
 from ...core.layout import Layout
 from ...core.solver import Cholesky
 from ...core.weights import Weights, row_dots
+from .prediction import Prediction
 from .sample import Sample
-from .weighting import Prediction, Weighting
+from .weighting import Weighting
 
 #: The series for the inverse stops when a term is worth less than this, in chi-squared.
 _CONVERGED = 3
@@ -85,6 +86,7 @@ class NoiseMatrix:
         model: Prediction,
         weighting: Weighting,
         matrix: Array,
+        ignored: bool,
     ) -> None:
         self.layout, weights = layout, weighting.weights
         terms = design.space.terms(*sample.blocks.centres(), layout.kernel_degree)
@@ -102,7 +104,7 @@ class NoiseMatrix:
         #: N times the present solution is ``push`` less the projection of the pixels ``echo``.
         self.push = np.zeros(layout.size)
         self.echo: Array | float = 0.0
-        if weighting.scatter.is_exact or not (variance.any() and kernel.any()):
+        if ignored or weighting.scatter.is_exact or not (variance.any() and kernel.any()):
             return
         central = np.tensordot(kernel.astype(np.float32), overlaps.kernels, 1)
         variance *= _independent_share(sample, model, weighting, central)
@@ -132,10 +134,10 @@ class NoiseMatrix:
         pushed = sum((left @ table @ right for left, right in self.parts), 0 * table)
         return self.layout.join(pushed, np.zeros(1))
 
-    def remainder(self, factor: Cholesky, step: Array, most: int) -> Array:
+    def remainder(self, factor: Cholesky, step: Array) -> Array:
         """The sum of the next terms in the series for the inverse of H - N, after ``step``."""
         total = np.zeros_like(step)
-        for _ in range(most):
+        for _ in range(1 if self.layout.kernel_degree else 4):
             pushed = self(step)
             step = factor.solve(pushed)
             if step @ pushed < _CONVERGED:

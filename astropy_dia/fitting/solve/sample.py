@@ -7,19 +7,19 @@ from scipy import ndimage
 
 from ...core.arrays import BLOCK, FWHM_PER_SIGMA, Array, block_reduce, nearest
 from ...core.blocks import Blocks
+from ...errors import FitError
 from ...frames.frame import Fault
 from ...frames.noise import Noise
 from ..pair import Pair
-from .unshared import Unshared
-from .usable import are_stars
+from ..settings import Settings
+from .unshared import Unshared, find_unshared
+from .usable import usable_pixels
 
 #: The most blocks in a sample, and the share of them that is drawn evenly, for the background.
 BUDGET, _SKY_SHARE = 850, 0.15
-#: A small image of sharp stars needs fewer: this many for 256 by 256 pixels and this FWHM.
-#: They grow as a star's area, and as this power of the image's, for its further terms and stars.
-_SMALL_BUDGET, _SMALL_AREA, _SMALL_FWHM, _AREA_POWER = 420, 256**2, 4.5, 0.25
-#: With light in this share of the blocks, every one of them tells of the kernel's wings.
-_CROWDED = 0.7
+#: A few sharp stars need fewer. The sample grows as the root of the number of blocks that hold
+#: light, from this many, and as a star's area beyond this FWHM.
+_PER_ROOT_OF_LIT, _LEAST_BUDGET, _SMALL_FWHM = 20, 240, 5
 #: A block is worth its information to this power. Below one, faint stars get their turn.
 _WORTH = 0.7
 #: Blocks with less information than this, in chi-squared a pixel, count as sky.
@@ -46,6 +46,8 @@ class Sample:
     blocks: Blocks
     data: Array
     usable: Array
+    #: The same on the whole grid, in the sample or not.
+    usable_image: Array
     #: Usable, and clear of light that the source alone holds.
     eligible: Array
     #: Of the fixed image after its blur, and of the source.
@@ -66,7 +68,7 @@ class Sample:
             eligible = taken & ~unshared.stray[blocks.rows, blocks.columns, None]
             glow = unshared.glow(blocks)
         # A star's light may lie in up to four blocks, and those in different objects.
-        corners = pair.known.sources[are_stars(pair), None] + [[-1, -1], [-1, 1], [1, -1], [1, 1]]
+        corners = pair.known.sources[pair.named_stars, None] + [[-1, -1], [-1, 1], [1, -1], [1, 1]]
         columns, rows = (nearest(corners.reshape(-1, 2)) // BLOCK).T
         width = blocks.grid_shape[1]
         named = np.isin(blocks.rows * width + blocks.columns, rows * width + columns)
@@ -75,6 +77,7 @@ class Sample:
             blocks,
             blocks.take(pair.data),
             taken,
+            usable,
             eligible if eligible.any() else taken,
             pair.fixed.noise.select(blocks.take).scaled(float(np.sum(pair.fixed_filter**2))),
             pair.source.noise.select(blocks.take),
@@ -82,6 +85,52 @@ class Sample:
             blocks.per_object(named) > 0,
             _diffuse(pair, blocks, taken),
         )
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """The usable pixels, the source padded for a kernel, and the blocks that were drawn."""
+
+    pair: Pair
+    usable: Array
+    padded: Array
+    unshared: Unshared | None
+    blocks: Blocks
+    chances: Array
+
+    @classmethod
+    def choose(cls, pair: Pair, settings: Settings, kernels: Array) -> "Pixels":
+        footprint = np.abs(kernels).max(0) > 100 * np.finfo(float).eps
+        usable = usable_pixels(pair, None if settings.basis is None else footprint)
+        return cls.draw(pair, settings, usable, kernels.shape[-1] // 2)
+
+    @classmethod
+    def draw(
+        cls, pair: Pair, settings: Settings, usable: Array, radius: int, ghosts: Array | None = None
+    ) -> "Pixels":
+        if not usable.any():
+            raise FitError(f"No pixel is left to fit. {settings.remedy}")
+        padded, unshared = pair.padded_source(radius), None
+        if settings.rejects:
+            unshared = find_unshared(pair, usable)
+            unshared.remove(pair, padded)
+        drawn = _informative_blocks(pair, usable, settings.basis is not None, ghosts)
+        return cls(pair, usable, padded, unshared, *drawn)
+
+    @property
+    def count(self) -> int:
+        return int(np.count_nonzero(self.usable))
+
+    def require(self, parameters: int, settings: Settings) -> None:
+        if self.count < 2 * parameters:
+            raise FitError(
+                f"Too few pixels for the model: {self.count} are usable, for {parameters} "
+                f"parameters. {settings.remedy}"
+            )
+
+    def sample(self, blocks: Blocks | None = None) -> Sample:
+        blocks = self.blocks if blocks is None else blocks
+        return Sample.of(self.pair, blocks, self.usable, self.unshared)
 
 
 def _diffuse(pair: Pair, blocks: Blocks, usable: Array) -> Array:
@@ -106,16 +155,13 @@ def all_blocks(pair: Pair, usable: Array) -> Blocks:
     )
 
 
-def block_budget(pair: Pair) -> int:
-    if np.mean(_signal(pair) > 0) > _CROWDED:
-        return BUDGET
-    growth = (pair.data.size / _SMALL_AREA) ** _AREA_POWER
-    growth = max(growth, 1) * max(pair.seeing.longest / _SMALL_FWHM, 1) ** 2
-    return int(min(_SMALL_BUDGET * growth, BUDGET))
+def _budget(pair: Pair, signal: Array) -> int:
+    wanted = max(_PER_ROOT_OF_LIT * np.sqrt(np.count_nonzero(signal)), _LEAST_BUDGET)
+    return int(min(wanted * max(pair.seeing.longest / _SMALL_FWHM, 1) ** 2, BUDGET))
 
 
-def informative_blocks(
-    pair: Pair, usable: Array, budget: int, ghosts: Array | None
+def _informative_blocks(
+    pair: Pair, usable: Array, whole_budget: bool, ghosts: Array | None
 ) -> tuple[Blocks, Array]:
     """A sample of blocks, and the chance that each had of being drawn.
 
@@ -125,6 +171,7 @@ def informative_blocks(
     """
     filled = block_reduce(usable.view(np.uint8), np.add, "constant") / BLOCK**2
     signal = _signal(pair)
+    budget = BUDGET if whole_budget else _budget(pair, signal)
     information = _information(pair, signal, ghosts)
     worth = (information * filled) ** _WORTH
     sky = np.minimum(_SKY_SHARE * budget * np.ceil(filled) / np.count_nonzero(filled), 1)

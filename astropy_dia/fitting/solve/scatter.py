@@ -1,8 +1,13 @@
-"""How the residuals of single pixels scatter, against the stated noise, from sky to stars."""
+"""The fitted variance function: ``level * stated + slope * light + (misfit * light)**2``.
+
+The three terms are the sky's noise, photon noise that was not stated, and the model's own errors.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.optimize import nnls
 
 from ...core.arrays import Array, clipped_rms, median, roughly_sorted
 
@@ -12,8 +17,6 @@ _FIRST_GROUP = 80
 _SKY_SHARE = 0.4
 #: So many pixels are looked at in all, and in one group: enough for 1% on the variance.
 _MOST_PIXELS, _MOST_IN_GROUP = 60_000, 8000
-#: An excess counts beyond this many times the chance error of a group's variance.
-_CHANCE = 3.5
 #: However large a group, its variance is taken to be uncertain by this fraction.
 _SYSTEMATIC = 0.05
 #: A change of the photon noise must be this significant. A stated gain is changed only if it
@@ -61,18 +64,30 @@ class Scatter:
         """Whether the residuals are too small to be noise, as with drawn or identical images."""
         return bool(self.measured[0] < self.level * self.stated[0] * (1 - _SYSTEMATIC))
 
-    def excess(self, signal: Array) -> Array:
-        """How many times more pixels of this signal scatter than the sky's level predicts."""
-        margins = 1 + _CHANCE * np.sqrt(2 / self.counts)
-        excess = self.measured / self.stated / self.level / margins
-        excess = np.maximum.accumulate(np.maximum(excess, 1))
-        result = np.ones_like(signal)
-        if excess[-1] > 1:
-            raised = signal > self.signal[max(int(np.argmax(excess > 1)) - 1, 0)]
-            bright = signal[raised]
-            beyond = np.maximum(bright / self.signal[-1], 1) if self.signal[-1] > 0 else 1
-            result[raised] = np.interp(bright, self.signal, excess) * beyond
-        return result
+    @cached_property
+    def terms(self) -> tuple[float, float]:
+        """The slope and the misfit."""
+        signal = np.maximum(self.signal - self.signal[0], 0)
+        if not (self.measured.min() > 0 and signal[-1] > 0):
+            return 0.0, 0.0
+        rise = signal / signal[-1]
+        columns = np.column_stack([rise, rise**2]) / self._errors[:, None]
+        norms = np.linalg.norm(columns, axis=0)
+        extra = (self.measured - self.level * self.stated) / self._errors
+        slope, square = nnls(columns / norms, extra)[0] / norms
+        return float(slope / signal[-1]), float(np.sqrt(square) / signal[-1])
+
+    @property
+    def _errors(self) -> Array:
+        return self.measured * np.sqrt(4 / self.counts + _SYSTEMATIC**2)
+
+    def noise(self, stated: Array, light: Array) -> Array:
+        """The first two terms."""
+        return self.level * stated + self.terms[0] * light.clip(0)
+
+    def misfit(self, light: Array) -> Array:
+        """The third."""
+        return (self.terms[1] * light) ** 2
 
     def missing_slope(self, gain_known: bool) -> float:
         """The photon noise per unit of signal that the stated noise lacks; negative if too much.
@@ -83,7 +98,7 @@ class Scatter:
         signal = np.maximum(self.signal - self.signal[0], 0)
         if len(signal) < 4 or not self.measured.min() > 0 or not signal[-1] > 0:
             return 0.0
-        errors = self.measured * np.sqrt(4 / self.counts + _SYSTEMATIC**2)
+        errors = self._errors
         columns = np.column_stack([signal, signal**2]) / errors[:, None]
         norms = np.linalg.norm(columns, axis=0)
         columns /= norms

@@ -3,10 +3,8 @@
 import numpy as np
 
 from ...core.arrays import Array, cutouts, disc, grow, nearest
-from ...errors import FitError
 from ...frames.frame import Fault
 from ..pair import HARMFUL, Pair
-from ..seeing import STAR_LIKE
 
 #: Pixels this many FWHM from a hole in the source, or from its saturation, are left out. The
 #: kernel's core spreads the first, and its wings the great flux that the second lacks.
@@ -20,7 +18,7 @@ NAMED_FWHM = 2.5
 _WING_POWER, _FAINT_WING, _MOST_LEFT_OUT = 6, 0.3, 0.25
 
 
-def usable_pixels(pair: Pair, allowed: Array | None, footprint: Array | None) -> Array:
+def usable_pixels(pair: Pair, footprint: Array | None) -> Array:
     """Pixels that are good in the fixed image and whose model rests on good pixels.
 
     For a caller's basis that is the paper's rule, the kernel's whole ``footprint``, as long as
@@ -29,9 +27,9 @@ def usable_pixels(pair: Pair, allowed: Array | None, footprint: Array | None) ->
     good = (
         ~(pair.spoiled_in_fixed | pair.source.bad) if footprint is None else ~pair.spoiled_in_fixed
     )
-    if allowed is not None:
-        good &= allowed
-    for x, y in pair.known.sources[~are_stars(pair)]:
+    if pair.allowed is not None:
+        good &= pair.allowed
+    for x, y in pair.known.sources[~pair.named_stars]:
         _leave_out(good, x, y, pair)
     enough = _ENOUGH * np.count_nonzero(good)
     if footprint is not None:
@@ -49,16 +47,6 @@ def usable_pixels(pair: Pair, allowed: Array | None, footprint: Array | None) ->
         if np.count_nonzero(usable) > enough:
             break
     return usable
-
-
-def are_stars(pair: Pair) -> Array:
-    """Which of the named sources both images show as a star, and so can stay in the fit."""
-    found = np.ones(len(pair.known.sources), bool)
-    for frame, fwhm in zip((pair.source, pair.fixed), pair.seeing.fwhm, strict=True):
-        stars = frame.stars[frame.stars.clean & (frame.stars.widths < STAR_LIKE * fwhm)]
-        apart = np.linalg.norm(pair.known.sources[:, None] - stars.points, axis=2)
-        found &= (apart < fwhm / 2).any(1)
-    return found
 
 
 def _leave_out(good: Array, x: float, y: float, pair: Pair) -> None:
@@ -89,11 +77,3 @@ def _reached(pair: Pair, bad: Array, footprint: Array, edge: bool) -> Array:
         lines[: max(int(used.max()) - margin, 0)] = True
         lines[max(len(lines) + min(int(used.min()) + margin, 0), 0) :] = True
     return reached
-
-
-def check_pixel_count(pixels: int, parameters: int) -> None:
-    if pixels < 2 * parameters:
-        raise FitError(
-            f"Too few pixels for the model: {pixels} are usable, for {parameters} parameters. "
-            "Use a smaller basis or lower degrees, or fit more of the image."
-        )

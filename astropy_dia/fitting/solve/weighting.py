@@ -1,16 +1,21 @@
 """The weights of the fitted pixels: noise on the model, and rejection (section 2.5)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from ...core.arrays import BLOCK, Array, median, robust_rms
 from ...core.weights import Weights, row_dots
+from ..settings import Settings
 from .objects import ObjectFluxes, object_fluxes
+from .prediction import Prediction
 from .sample import Sample
 from .scatter import Scatter, doubling_groups
 
+#: The fraction of a star's signal that the weights put down to errors of the model: in the end,
+#: and for the guess from the stars' moments.
+MODEL_ERROR, _GUESS_ERROR = 0.01, 0.05
 #: Outliers keep this share of their weight while they are judged, so that each has a residual.
 _TRACE = 1e-6
 #: A named source's flux is free: it may change by this many times itself.
@@ -37,28 +42,6 @@ _SLOPES = (np.indices((BLOCK, BLOCK)).reshape(2, 1, -1) - (BLOCK - 1) / 2) / (2 
 _FRINGE_SLOPE = 3
 _QUARTER = np.add.outer(np.arange(BLOCK) // (BLOCK // 2) * 2, np.arange(BLOCK) // (BLOCK // 2))
 _PARTS = np.c_[_QUARTER.reshape(-1, 1) == np.arange(4), np.ones(BLOCK**2)].astype(np.float32)
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """The model on a sample, as (block, pixel), with what it says of the noise."""
-
-    values: Array
-    #: The model without its background.
-    light: Array
-    #: The source's noise after the kernel: the last term of equation 24.
-    carried: Array
-    #: A sum of many pixels varies this many times more than if they were independent, since
-    #: the kernel lowers the source's noise in each pixel but not in a star's total flux.
-    correlation: float
-
-    @property
-    def smooth_share(self) -> float:
-        """The share of the noise's variance that a whole block has in common.
-
-        A block's offset takes that up, so a level below it says nothing of the noise.
-        """
-        return self.correlation / (self.correlation + BLOCK**2)
 
 
 @dataclass(frozen=True)
@@ -91,11 +74,22 @@ def stated_variance(sample: Sample, signal: Array, carried: Array | float) -> Ar
     return variance.astype(sample.data.dtype, copy=False)
 
 
+def first_weights(
+    sample: Sample, model: Prediction, settings: Settings, by_data: bool = False
+) -> Weighting:
+    """For a guessed model, or with no model at all the paper's first weights, from the data."""
+    weighting = weigh(sample, model, None, settings, _GUESS_ERROR)
+    if not by_data:
+        return weighting
+    weights = Weights(sample.blocks, sample.usable / stated_variance(sample, sample.data, 0))
+    return replace(weighting, weights=weights, calm=sample.eligible, kept=sample.usable)
+
+
 def weigh(
     sample: Sample,
     model: Prediction,
     previous: Weighting | None,
-    sigma_clip: float | None,
+    settings: Settings,
     model_error: float,
     stiffness: float = 1.0,
 ) -> Weighting:
@@ -106,12 +100,13 @@ def weigh(
     less, in variance, by the factor ``stiffness``.
     """
     blocks, residual = sample.blocks, sample.data - model.values
+    sigma_clip = settings.sigma_clip if settings.rejects else None
     variance = stated_variance(sample, model.values, model.carried)
     # Before any fit, let no bright star or cosmic ray of either image outvote the rest.
     size = np.abs(model.light) if previous else np.maximum(np.abs(model.light), np.abs(residual))
     model_error = max(model_error, _BLENDED_PIXELS * previous.objects.scatter if previous else 0)
     allowance = (model_error * size) ** 2
-    expected = _expected(sample, previous.scatter, variance, model) if previous else variance
+    expected = previous.scatter.noise(variance, model.light) if previous else variance
     calm = previous.calm if previous else sample.eligible
     share = np.where(calm, 1, _TRACE * sample.usable).astype(variance.dtype)
     diagonal = share / (expected + allowance)
@@ -145,9 +140,11 @@ def weigh(
     # The model holds the source's noise; ranking by it alone would sort the residuals too.
     signal = model.values + pulls.clip(-3, 3) * model.carried / np.sqrt(variance)
     scatter = Scatter.measure(residual, variance, signal, steady, sample.pair.precision)
-    excess, calm, kept = scatter.excess(signal), sample.eligible, steady
+    expected, misfit = scatter.noise(variance, model.light), scatter.misfit(model.light)
+    calm, kept = sample.eligible, steady
     if sigma_clip is not None:
-        pulls /= np.sqrt(scatter.level * excess)
+        pulls = residual / np.sqrt(expected + misfit)
+        excess = (expected + misfit) / (scatter.level * variance)
         calm = calm & (np.abs(pulls) < sigma_clip)
         spoiled = _spoiled_blocks(
             sample, model, pulls.clip(-sigma_clip, sigma_clip), excess, sigma_clip
@@ -155,11 +152,10 @@ def weigh(
         kept = steady & calm & ~spoiled[:, None]
         kept = kept if kept.any() else steady
 
-    expected = _expected(sample, scatter, variance, model)
-    total = expected + allowance
-    if previous:
-        total = np.minimum(np.maximum(scatter.level * excess * variance, expected), total)
-    diagonal = kept / total
+    if settings.plain:  # the paper's weights are the stated noise alone
+        weights = Weights(blocks, kept / variance)
+        return Weighting(weights, variance, expected, scatter, objects, calm, kept, residual, 1)
+    diagonal = kept / (expected + (np.minimum(misfit, allowance) if previous else allowance))
     # A misfit would buy a better shape at the price of the objects' fluxes, were those cheap.
     stiffness *= _overdispersion(residual, diagonal, model.light)
     changes = (
@@ -196,13 +192,6 @@ def _overdispersion(residual: Array, weights: Array, light: Array) -> float:
     importance = weights * np.abs(light)
     chi2 = np.vdot(importance, weights * residual**2) / (importance.sum() or 1)
     return float(1 + _MISFIT_PIXELS * max(chi2 - _CHANCE_CHI2, 0))
-
-
-def _expected(sample: Sample, scatter: Scatter, variance: Array, model: Prediction) -> Array:
-    """The stated variance at the sky's level, with photon noise where no gain was stated."""
-    if sample.pair.fixed.noise.typical_slope > 0:
-        return scatter.level * variance
-    return scatter.level * variance + max(scatter.missing_slope(False), 0) * model.light.clip(0)
 
 
 def _mottling(residual: Array, model: Prediction, calm: Array, variance: Array) -> float:
