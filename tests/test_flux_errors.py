@@ -57,7 +57,7 @@ def test_each_images_error_is_the_scatter_that_its_noise_causes(convolved, metho
         for _ in range(10):
             noise = rng.normal(size=SHAPE) * getattr(record, f"{name}_sigma")
             noise = ndimage.convolve(noise, kernel) if name == convolved else noise * plain
-            again = Photometer(replace(record, difference=noise), psf, quiet.scatter)
+            again = Photometer(replace(record, difference=noise), psf, quiet.surroundings.scatter)
             fluxes.append(again.measure(*points.T, method).flux)
         pulls = fluxes / getattr(stated, f"{name}_error")
         for places in pulls[:, : len(GRID)], pulls[:, len(GRID) :]:

@@ -145,7 +145,7 @@ def in_image_units(fit: Fit, difference: Difference, settings: Settings, doubt: 
         posterior = fit.posterior
         sum_covariance, weighting = posterior[:count, :count].copy(), fit.weighting
         unheeded = weighting.objects.mean_variance * (1 - 1 / weighting.stiffness)
-        unheeded += weighting.objects.diffuse_variance + doubt**2
+        unheeded += weighting.objects.common_variance + doubt**2
         sum_covariance[0, 0] += (
             unheeded * pair.ratio**2 / fit.prediction.correlation * (not pair.known.scale)
         )

@@ -28,7 +28,7 @@ from ..core.threads import by_strips
 from ..fitting.pair import Pair
 from ..fitting.solve.loop import Fit
 from ..fitting.solve.prediction import carried_variance
-from ..frames.noise import Noise
+from ..frames.noise import FEWEST_ELECTRONS, Noise
 
 Window = tuple[slice, slice]
 #: Residuals within this factor of the stated noise leave it as it is.
@@ -202,7 +202,9 @@ class VarianceModel:
             shares = shares * (slopes == 0) if (shares * (slopes == 0)).any() else shares
         if not (extra and shares.any()):
             return self
-        changes = np.maximum(extra * shares / (shares @ reach), -slopes).tolist()
+        # More would be a misfit: an image that the kernel smooths could be given any amount.
+        most = [np.sqrt(noise.typical) * noise.kernel.sum() / FEWEST_ELECTRONS for noise in self.noises]
+        changes = np.clip(extra * shares / (shares @ reach), -slopes, most).tolist()
         source, fixed = (
             noise.steeper(change) for noise, change in zip(self.noises, changes, strict=True)
         )

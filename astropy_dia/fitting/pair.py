@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import ndimage
 
 from ..core.arrays import BLOCK, Array, Shape, grow, where
 from ..core.convolution import convolve_fixed, convolve_kernels
@@ -84,6 +85,12 @@ class Pair:
     @property
     def orientation(self) -> Orientation:
         return Orientation(self.direction, self.source_blur, self.fixed_blur)
+
+    @cached_property
+    def broad_light(self) -> Array:
+        """The source's blocks without what is compact: galaxies, halos, steps and ridges remain."""
+        means, window = self.source.block_means, 5 + 2 * int(self.seeing.broader // BLOCK)
+        return np.maximum(*(ndimage.grey_opening(means, n) for n in ((window, 1), (1, window))))
 
     @cached_property
     def named_stars(self) -> Array:

@@ -29,6 +29,9 @@ _MOST_SPILL = 0.42
 #: The same for 1.3 pixels, which is all that fewer than `_ENOUGH_STARS` can vouch for.
 _CAUTIOUS_SPILL = 0.2
 _ENOUGH_STARS = 8
+#: A star keeps at least this many samples across its FWHM, and this much spill, when pixels are
+#: skipped. No hit is wider than this many pixels.
+_STEPS_PER_STAR, _AMPLE_SPILL, _LONGEST_STEP = 2.4, 0.3, 3
 #: No optics spill less than this, while a hot pixel spills nothing.
 _LEAST_SPILL = 0.04
 #: On a slope, the level under a pixel is uncertain by this share of the range around it.
@@ -93,12 +96,30 @@ def _profile(stamps: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def least_spill(data: Array, x: Array, y: Array, sigma: float) -> float:
-    """The least share of a pixel's light that a point source here gives its neighbours.
+def sharp_pixels(
+    data: Array, bad: Array, sigma: float, slope: float, summits: Pixels, fwhm: float
+) -> Pixels:
+    """Hot pixels and cosmic rays, judged against the stars whose ``summits`` (x, y) are given.
 
-    It comes from the peaks of the stars at these whole pixels, along their sharper axis.
+    Among wide stars, a hit of several pixels is as sharp as a single pixel among narrow ones. So
+    the test is made on every second or third pixel, where the stars allow that.
     """
-    height, sides, _ = _profile(cutouts(data, x, y, 2))
+    for step in range(int(np.clip(fwhm / _STEPS_PER_STAR, 1, _LONGEST_STEP)), 0, -1):
+        spill = _least_spill(cutouts(data, *summits, 2 * step)[:, ::step, ::step], sigma)
+        if spill > _AMPLE_SPILL:
+            break
+    found = []
+    for corner in np.ndindex(step, step):
+        part = np.s_[corner[0] :: step, corner[1] :: step]
+        pixels = _spikes(np.ascontiguousarray(data[part]), bad[part], sigma, slope, spill)
+        found.append(step * np.array(pixels) + np.reshape(corner, (2, 1)))
+    rows, columns = np.hstack(found)
+    return rows, columns
+
+
+def _least_spill(stamps: Array, sigma: float) -> float:
+    """The least share of a pixel's light that these stars give its neighbours, on either axis."""
+    height, sides, _ = _profile(stamps)
     measurable = height > 3 * SIGNIFICANT * sigma
     spills = sides[measurable].mean(2).min(1) / height[measurable]
     spills = spills[spills > 2 * _LEAST_SPILL]
@@ -109,7 +130,7 @@ def least_spill(data: Array, x: Array, y: Array, sigma: float) -> float:
     return float(np.clip(_SPILL_MARGIN * sharper_stars, _LEAST_SPILL, most))
 
 
-def spikes(data: Array, bad: Array, sigma: float, slope: float, spill: float) -> Pixels:
+def _spikes(data: Array, bad: Array, sigma: float, slope: float, spill: float) -> Pixels:
     """Hot pixels and cosmic rays: pixels whose neighbours are darker than a star's can be.
 
     The variance is ``sigma**2 + slope * data``. Each pixel is tested against the sharpest star

@@ -223,10 +223,10 @@ def _remove_spikes(
     data: Array, faults: Array, stars: Stars, noise: Noise, sigma: float
 ) -> tuple[Stars, Interpolated]:
     """Mark and fill hot pixels and cosmic rays, and drop the stars that were nothing else."""
-    spill = defects.least_spill(data, *stars[stars.clean].peaks(data), sigma)
     # A caller's noise may be too low, and noise would then pass for spikes.
     sigma = max(sigma, neighbour_sigma(data))
-    found = defects.spikes(data, faults != 0, sigma, noise.typical_slope, spill)
+    summits = stars[stars.clean].peaks(data)
+    found = defects.sharp_pixels(data, faults != 0, sigma, noise.typical_slope, summits, stars.fwhm)
     if not len(found[0]):
         return stars, Interpolated(*found, np.empty(0))
     x, y = nearest(stars.points).clip(0, np.array(data.shape[::-1]) - 1).T

@@ -30,7 +30,7 @@ _SLOPE_SIGMA, _SLOPE_SHARE = 5, 0.55
 #: A map is a weight map if the brightest pixels, by this quantile, raise it less than this.
 _BRIGHTEST, _WEIGHT_MAP_RISE = 0.998, 1.2
 #: Outside this range of sky noise, in electrons, an image is no longer in its header's units.
-_ELECTRONS = 2, 3000
+FEWEST_ELECTRONS, _MOST_ELECTRONS = 2, 3000
 #: A sky below this many times its noise has been subtracted.
 _SUBTRACTED_SKY = 5
 #: An unstated read noise may raise the variance by up to this factor.
@@ -185,7 +185,7 @@ def _from_header(image: CCDData, seen: SkyNoise, sky: float, step: float, noisel
         base = ((read_noise or 0) * slope) ** 2 + max(sky, 0) / step * slope
         if base > 0 and (noiseless or seen.allows(base + slope * seen.signal)):
             return Noise(base, slope, "header")
-    gains = [gain for gain in gains if _ELECTRONS[0] < gain * step * seen.best < _ELECTRONS[1]]
+    gains = [g for g in gains if FEWEST_ELECTRONS < g * step * seen.best < _MOST_ELECTRONS]
     if not gains:
         return Noise(measured, 0.0, "pixels")
     slope = 1 / (gains[0] * step)

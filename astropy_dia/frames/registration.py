@@ -210,23 +210,30 @@ def _by_correlation(wcs_pair: Any, reference: Frame, target: Frame) -> Registrat
     if offset is None:
         return None
     found = Registration(Transform.shift(offset, target.shape), wcs_pair, basis="correlation")
-    return found if resemblance(found.to_reference, reference, target) > _OTHER_FIELD else None
+    enough = _SAME_FIELD if _stars_contradict(found, reference, target) else _OTHER_FIELD
+    return found if resemblance(found.to_reference, reference, target) > enough else None
 
 
 def _by_wcs_alone(wcs_pair: Any, reference: Frame, target: Frame) -> Registration | None:
-    """Unless both frames show enough stars in the overlap to contradict it."""
     found = Registration(Transform.shift(np.zeros(2), target.shape), wcs_pair, basis="wcs")
-    counts = []
-    for frame, other, to_other in (
-        (target, reference, found.to_reference),
-        (reference, target, found.to_target),
-    ):
-        bright = frame.stars[frame.stars.clean & (frame.stars.snr > GOOD_SNR)].points
-        places = to_other(bright) if len(bright) else bright
-        counts.append(np.all((places > 0) & (places < other.shape[::-1]), axis=1).sum())
-    nodes = found.to_reference(np.column_stack(cell_centres(target.shape, 24)))
-    overlaps = np.all((nodes > 0) & (nodes < reference.shape[::-1]), axis=1).any()
-    return found if overlaps and min(counts) < _STAMP_SOURCES else None
+    overlaps = _count_on(found.to_reference(np.column_stack(cell_centres(target.shape, 24))), reference)
+    return found if overlaps and not _stars_contradict(found, reference, target) else None
+
+
+def _stars_contradict(guess: Registration, reference: Frame, target: Frame) -> bool:
+    """Whether both show so many bright stars in the overlap that these would have been matched."""
+    ours, theirs = (f.stars[f.stars.clean & (f.stars.snr > GOOD_SNR)] for f in (target, reference))
+    if min(len(ours), len(theirs)) < _STAMP_SOURCES:
+        return False
+    counts = (
+        _count_on(guess.to_reference(ours.points), reference),
+        _count_on(guess.to_target(theirs.points), target),
+    )
+    return min(counts) >= _STAMP_SOURCES
+
+
+def _count_on(points: Array, frame: Frame) -> int:
+    return int(np.all((points > 0) & (points < frame.shape[::-1]), axis=1).sum())
 
 
 def _with_few_stars(

@@ -89,10 +89,11 @@ class Stars:
         return float(widths[(len(widths) - 1) // 4]) if len(widths) else USUAL_FWHM
 
     def peaks(self, data: Array) -> tuple[Array, Array]:
-        """x and y of the brightest pixel at each source's centre."""
-        x, y = nearest(self.x), nearest(self.y)
-        down, across = np.divmod(cutouts(data, x, y, 1).reshape(-1, 9).argmax(1), 3)
-        return x + across - 1, y + down - 1
+        """x and y of each source's brightest pixel, which for a ring is on its rim."""
+        x, y, radius = nearest(self.x), nearest(self.y), max(int(self.fwhm / 2), 1)
+        side = 2 * radius + 1
+        down, across = np.divmod(cutouts(data, x, y, radius).reshape(-1, side**2).argmax(1), side)
+        return x + across - radius, y + down - radius
 
 
 def block_summary(data: Array) -> tuple[Array, Array]:

@@ -8,8 +8,9 @@ from ..core.arrays import Array
 from ..psf.blends import first_twins
 from ..psf.selection import bright_peaks
 from ..psf.stamps import peaks
+from .fluxes import LEVERAGE_SIGMA, Fluxes
 from .forced import fitted_positions
-from .photometry import LEVERAGE_SIGMA, Fluxes, Photometer
+from .photometry import Photometer
 from .policy import marks, passing
 from .vetting import severities
 

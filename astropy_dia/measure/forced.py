@@ -5,7 +5,8 @@ from scipy.spatial import KDTree
 
 from ..core.arrays import Array, cutouts, nearest
 from ..core.threads import parallel_map
-from .photometry import Fluxes, Photometer
+from .fluxes import Fluxes
+from .photometry import Photometer
 from .stamp_fit import StampFit
 
 #: From within a pixel, this many steps find a position to a hundredth of the FWHM.

@@ -12,6 +12,7 @@ from ..psf.profiles import PSF
 from ..psf.stamps import added_up
 from .detection import find_candidates
 from .difference_psf import input_psf
+from .fluxes import CLEARANCE
 from .photometry import Photometer
 
 #: Sources of one batch lie this many core radii apart, so that most of the sky stays blank.
@@ -55,7 +56,7 @@ def recovered_fraction(
     subtraction, fwhm = photometer.subtraction, photometer.fwhm
     spacing = int(SPACING * photometer.psf.core) + 1
     room = ndimage.distance_transform_edt(np.pad(~photometer.mask, 1))[1:-1, 1:-1]
-    clear = room > photometer.clearance * photometer.psf.core + MASK_MARGIN
+    clear = room > CLEARANCE * photometer.psf.core + MASK_MARGIN
     if not clear.any():
         raise InputError("No place is clear of masked pixels, so there is nowhere to put a source.")
     found = tried = 0
@@ -68,19 +69,21 @@ def recovered_fraction(
             + start[::-1, None]
             + rng.uniform(-0.5, 0.5, (2, len(chosen)))
         )
-        light = drawn(photometer.psf, x, y, flux * subtraction.solution.scale_at(x, y))
-        variance = photon_variance(light, subtraction.choices["target_gain"])
-        light += rng.normal(size=light.shape) * np.sqrt(variance)
+        stars = drawn(photometer.psf, x, y, flux * subtraction.solution.scale_at(x, y))
+        variance = photon_variance(stars, subtraction.choices["target_gain"])
+        light = stars + rng.normal(size=stars.shape) * np.sqrt(variance)
         noises = {
             name: np.sqrt(getattr(subtraction, name).astype(float) ** 2 + variance)
             for name in ("sigma", "target_sigma")
         }
         sigma = noises.pop("sigma")
-        images = ChainMap(noises, subtraction.images)  # type: ignore[arg-type]
+        # A source that faded was in the reference.
+        faded = {"model": subtraction.model - stars} if flux < 0 else {}
+        images = ChainMap(noises | faded, subtraction.images)  # type: ignore[arg-type]
         changed = replace(
             subtraction, difference=subtraction.difference + light, sigma=sigma, images=images
         )
-        again = Photometer(changed, photometer.psf, photometer.scatter)
+        again = Photometer(changed, photometer.psf, photometer.surroundings.scatter)
         xs, ys, fluxes = find_candidates(again, threshold)
         right = (fluxes.flags == 0) & (np.sign(fluxes.flux) == np.sign(flux))
         found += (np.hypot(x[:, None] - xs[right], y[:, None] - ys[right]) < fwhm).any(1).sum()

@@ -20,12 +20,16 @@ class Finding(Enum):
     MASK_NEARBY = auto()
     TOO_SHARP = auto()
     MISSHAPEN = auto()
+    NO_POINT = auto()
     UNCERTAIN_FRAME = auto()
     FAILED_FRAME = auto()
     ABSORBED = auto()
     OPPOSITE_LOBE = auto()
     ON_A_LINE = auto()
-    LEFT_BY_STARS = auto()
+    AT_A_RIM = auto()
+    HOLE = auto()
+    LEFT_OVER = auto()
+    COMMONPLACE = auto()
     NO_BASELINE = auto()
     ON_A_BLEMISH = auto()
 
@@ -37,13 +41,17 @@ POLICY = {
     Finding.CORE_HIDDEN: (SourceFlag.MASKED, FLAG),
     Finding.MASK_NEARBY: (SourceFlag.MASKED, NOTE),
     Finding.TOO_SHARP: (SourceFlag.SPIKE, FLAG),
-    Finding.MISSHAPEN: (SourceFlag.POOR_FIT, FLAG),
+    Finding.MISSHAPEN: (SourceFlag.POOR_FIT, NOTE),
+    Finding.NO_POINT: (SourceFlag.POOR_FIT, FLAG),
     Finding.UNCERTAIN_FRAME: (SourceFlag.POOR_FRAME, NOTE),
     Finding.FAILED_FRAME: (SourceFlag.POOR_FRAME, FLAG),
     Finding.ABSORBED: (SourceFlag.ABSORBED, FLAG),
     Finding.OPPOSITE_LOBE: (SourceFlag.DIPOLE, FLAG),
     Finding.ON_A_LINE: (SourceFlag.TRAIL, FLAG),
-    Finding.LEFT_BY_STARS: (SourceFlag.STAR_RESIDUAL, FLAG),
+    Finding.AT_A_RIM: (SourceFlag.MASKED, FLAG),
+    Finding.HOLE: (SourceFlag.BLEMISH, FLAG),
+    Finding.LEFT_OVER: (SourceFlag.STAR_RESIDUAL, FLAG),
+    Finding.COMMONPLACE: (SourceFlag.STAR_RESIDUAL, FLAG),
     Finding.NO_BASELINE: (SourceFlag.NO_BASELINE, NOTE),
     Finding.ON_A_BLEMISH: (SourceFlag.BLEMISH, FLAG),
 }

@@ -14,7 +14,7 @@ SHAPE_REACH = 1.5
 CHI2_SIGMA = 4.5
 APERTURE_SIGMA = 3.5
 #: A good fit leaves less than this fraction of a source, beyond what the PSF is known to leave.
-MOST_MISFIT = 0.12
+MOST_MISFIT = 0.25
 #: Allowances for the PSF's faults and for the light beneath a source are so many of their sigma.
 ALLOWANCE_SIGMA = 3.0
 #: Unexplained light moves a flux by up to its own size; this much of it is taken as one sigma.

@@ -20,7 +20,8 @@ from ..core.arrays import (
     nearest,
 )
 from ..psf.profiles import PSF
-from .stamp_fit import Scene
+from .shapes import ALLOWANCE_SIGMA
+from .stamp_fit import Scene, StampFit, dot
 
 #: A source is judged out to this many core radii, and at least so many pixels.
 REACH = (1.6, 3)
@@ -65,10 +66,13 @@ class Sharpness:
             tests[name] = _Test(image, sigma, psf, width / matched)
         return tests
 
-    def severity(self, x: Array, y: Array, signs: Array, changes: Array) -> Array:
-        """``changes`` are stamps of the difference that hold these sources alone, in its noise."""
+    def severity(self, fit: StampFit, chosen: Array, level: Array, beneath: Array) -> Array:
+        """``beneath`` has stamps of what the subtraction may leave under the chosen sources."""
+        x, y, signs = fit.x[chosen], fit.y[chosen], np.sign(fit.flux[chosen])
         test = self._tests["difference"]
-        changes = crop_kernel(changes, test.radius) * signs[:, None, None]
+        changes = (
+            crop_kernel(_alone(fit, chosen, level, beneath), test.radius) * signs[:, None, None]
+        )
         as_hit, as_star = test.powers(changes, np.ones(changes.shape, bool))
         for name, other, sign in ("target", "reference", 1), ("reference", "target", -1):
             if len(index := np.flatnonzero(signs == sign)):
@@ -83,6 +87,17 @@ class Sharpness:
                 better &= crop_kernel(blank, 1).mean((1, 2)) > 1 / 2
                 as_hit[index[better]], as_star[index[better]] = powers[:, better]
         return as_hit / np.maximum(as_star, LEAST_HIT)
+
+
+def _alone(fit: StampFit, index: Array, level: Array, beneath: Array) -> Array:
+    """Stamps of the difference that hold these sources alone, in units of its noise."""
+    # On a bright star, noise and the star's own residual are sharp too.
+    roots = fit.roots[index] / np.hypot(1, ALLOWANCE_SIGMA * beneath * fit.roots[index])
+    own = fit.stars[index] * fit.flux[index, None, None]
+    power = dot(own * roots, own * roots) / np.maximum(dot(own, own), np.finfo(float).tiny)
+    # A masked pixel holds the star's own light, and so speaks for neither side.
+    residual = (fit.residual[index] - level[:, None, None]) * roots
+    return own * np.sqrt(power)[:, None, None] + residual
 
 
 class _Test:

@@ -11,6 +11,7 @@ from ..core.threads import by_strips
 from ..psf.profiles import PSF
 from ..psf.remainder import MEDIAN_ERROR
 from ..psf.selection import bright_peaks
+from ..psf.stamps import peaks
 from .stamp_fit import Scene
 
 #: A place's scatter is that of about this many independent points around it: good to 7%.
@@ -33,13 +34,19 @@ PATCH_RING = (2.2, 3.3)
 PATCH_LEVELS = (0.75, 1.5)
 
 #: So many of the nearest bright sources speak for a place, and it takes at least this many.
-WITNESSES = 7
-FEWEST_WITNESSES = 3
-#: A witness shows a change of 5% at one sigma.
-WITNESS_SNR = 20.0
+CONTROLS = 7
+FEWEST_CONTROLS = 3
+#: A control star shows a change of 5% at one sigma.
+CONTROL_SNR = 20.0
 #: It is judged out to this many core radii.
-WITNESS_REACH = 1.5
-#: What the witnesses show counts beyond this many of its standard errors.
+CONTROL_REACH = 1.5
+#: Peaks are counted between these significances. On real frames their number falls by a factor
+#: of e in this much more.
+TAIL_BAND, TAIL_LENGTH = (4.0, 5.0), 0.65
+#: No subtraction is trusted to leave less than this part of a star's profile.
+LEAST_LEFTOVER = 0.003
+ALIASING, ALIASING_DECAY = 0.0, 0.9
+#: What the control stars show counts beyond this many of its standard errors.
 OFFSET_SIGMA = 2.5
 
 
@@ -81,7 +88,7 @@ class LocalScatter:
     """
 
     def __init__(self, significance: Array, scene: Scene, colour_scatter: float) -> None:
-        psf, subtraction = scene.psf, scene.subtraction
+        psf, subtraction, self.tail = scene.psf, scene.subtraction, 0.0
         step, values, good = _sampled(significance, scene.mask, psf)
         # What a host's colour leaves has its own place in the errors, and must not count twice.
         light, sigma = (
@@ -136,24 +143,27 @@ def _if_significant(scatter: Array, expected: float, points: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Verdicts:
-    """For each place, as fractions of a star: the error of the scale factor that its witnesses
+class Leftovers:
+    """For each place, as fractions of a star: the error of the scale factor that its control stars
     show, what they leave of their profiles, and the strongest point source that this mimics."""
 
     offset: Array
     leftover: Array
     mimic: Array
+    aliasing: Array
 
 
-class Witnesses:
+class ControlStars:
     """The bright sources of the model, most of which did not change, and what each one left."""
 
-    def __init__(self, scene: Scene, score: Array) -> None:
+    def __init__(self, scene: Scene, score: Array, colour_scatter: float) -> None:
+        self._colour_scatter = colour_scatter
+        self._aliasing = ALIASING * np.exp(-ALIASING_DECAY * scene.psf.fwhm**2)
         subtraction, mask, psf, unit = scene.subtraction, scene.mask, scene.psf, scene.noise.unit
         # No more pixels move together than a star covers.
         area = min(scene.noise.correlated_area, psf.area)
         x, y = bright_peaks(subtraction.model, mask)
-        radius = int(np.ceil(WITNESS_REACH * psf.core))
+        radius = int(np.ceil(CONTROL_REACH * psf.core))
         inside = distances(radius) <= radius + 0.5
         model, difference, sigma = (
             cutouts(image, x, y, radius, unit)[:, inside].astype(float) / unit
@@ -168,7 +178,7 @@ class Witnesses:
         # The reference's noise is in the model and, reversed, in the difference.
         shared = scene.noise.reference_share * (weights > 0).sum(1)
         power = (weights * model**2).sum(1) - shared
-        bright = power > area * WITNESS_SNR**2
+        bright = power > area * CONTROL_SNR**2
         self._tree, power = KDTree(np.c_[x, y][bright]), power[bright]
         self._changes = ((weights * model * difference).sum(1) + shared)[bright] / power
         self._variances = area / power
@@ -180,20 +190,48 @@ class Witnesses:
         mimics = (peaks - OFFSET_SIGMA).clip(0) * np.sqrt(self._variances)
         self._mimics = np.minimum(mimics, self._leftovers)
 
-    @property
-    def are_too_few(self) -> bool:
-        return self._tree.n < FEWEST_WITNESSES
-
-    def at(self, x: Array, y: Array, colour_scatter: float) -> Verdicts:
-        count = min(WITNESSES, self._tree.n)
-        if self.are_too_few:
-            return Verdicts(*np.zeros((3, len(x))))
+    def at(self, x: Array, y: Array) -> Leftovers:
+        count = min(CONTROLS, self._tree.n)
+        least, aliasing = np.full(len(x), LEAST_LEFTOVER), np.full(len(x), self._aliasing)
+        if count < FEWEST_CONTROLS:
+            return Leftovers(0 * least, least, least, aliasing)
         near = self._tree.query(np.c_[x, y], count)[1]
-        offset, variance, leftover, mimic = (
-            np.median(values[near], axis=1)
-            for values in (self._changes, self._variances, self._leftovers, self._mimics)
+        offset, variance = (np.median(v[near], axis=1) for v in (self._changes, self._variances))
+        # Any of them may have changed or been hit, which only ever adds to what it leaves.
+        leftover, mimic = (
+            np.sort(values[near])[:, count // 3] for values in (self._leftovers, self._mimics)
         )
         spread = MAD_TO_SIGMA * np.median(np.abs(self._changes[near] - offset[:, None]), axis=1)
-        variance = np.maximum(variance + colour_scatter**2, spread**2)
+        variance = np.maximum(variance + self._colour_scatter**2, spread**2)
         chance = (OFFSET_SIGMA * MEDIAN_ERROR) ** 2 * variance / count
-        return Verdicts(np.sqrt(np.maximum(offset**2 - chance, 0)), leftover, mimic)
+        offset = np.sqrt(np.maximum(offset**2 - chance, 0))
+        return Leftovers(offset, np.maximum(leftover, least), np.maximum(mimic, least), aliasing)
+
+
+class Surroundings:
+    """All that the frame tells of a place. This divides the ``score`` by the scatter, in place."""
+
+    def __init__(self, scene: Scene, score: Array, scatter: LocalScatter | None) -> None:
+        quality = scene.subtraction.quality
+        self.colour_scatter = float(quality.get("colour_scatter", quality["star_scatter"]))
+        self.sky = float(np.median(thinned(scene.subtraction.model, 4000)))
+        self.scatter = scatter or LocalScatter(score, scene, self.colour_scatter)
+        self.scatter.divide(score)
+        if scatter is None:
+            self.scatter.tail = _tail(score, scene)
+        self.controls = ControlStars(scene, score, self.colour_scatter)
+
+
+def _tail(score: Array, scene: Scene) -> float:
+    """The significance that the frame's own clutter reaches, if that is more than noise does.
+
+    Warm pixels and flat-field errors give a score heavy tails, which its scatter does not show.
+    They show as a surplus of peaks just short of the usual threshold.
+    """
+    x, y = peaks(score, TAIL_BAND[0], scene.psf.fwhm)
+    seen = np.count_nonzero(np.abs(score[nearest(y), nearest(x)]) < TAIL_BAND[1])
+    # The density of a Gaussian field's peaks of both signs (Bond and Efstathiou 1987).
+    heights, cells = np.array(TAIL_BAND), np.count_nonzero(~scene.mask) / scene.psf.area
+    expected = -np.diff(np.sqrt(2 / np.pi) * cells * heights * np.exp(-(heights**2) / 2))[0]
+    surplus = seen - expected - EXCESS_SIGMA[0] * np.sqrt(expected + 1)
+    return TAIL_BAND[1] + TAIL_LENGTH * float(np.log(surplus)) if surplus > 1 else 0.0

@@ -17,8 +17,9 @@ from ..psf.crowd import deblended_fluxes
 from ..psf.given import as_psf
 from . import difference_psf
 from .detection import find_candidates
+from .fluxes import Fluxes
 from .forced import forced
-from .photometry import Fluxes, Photometer
+from .photometry import Photometer
 
 #: The default aperture's radius in FWHM, which holds about 90% of a star in ordinary seeing.
 APERTURE = 1.5

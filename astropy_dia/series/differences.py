@@ -171,6 +171,6 @@ def _fit_facts(record: Subtraction, photometer: Photometer) -> dict[str, Any]:
     return {
         "quality": {name: float(figures[name]) for name in QUALITY},
         "poor": bool(figures["poor"]),
-        "colour_scatter": photometer.colour_scatter,
+        "colour_scatter": photometer.surroundings.colour_scatter,
         "warnings": list(record.warnings),
     }

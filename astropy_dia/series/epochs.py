@@ -12,8 +12,9 @@ from ..core.arrays import Array, cell_centres, cutouts, nearest, thinned
 from ..flags import SourceFlag
 from ..io.capture import captured_warnings
 from ..measure.detection import find_candidates
+from ..measure.fluxes import Fluxes
 from ..measure.forced import forced
-from ..measure.photometry import Fluxes, Photometer
+from ..measure.photometry import Photometer
 from . import blemishes
 from .cache import Record
 from .differences import Difference, Subtracter

@@ -12,9 +12,9 @@ import numpy as np
 from ...core.arrays import Array, median, robust_rms
 from ...core.weights import Weights, row_dots
 
-#: The scatters that are considered, all equally likely beforehand: from that of the best
-#: flat fields to that between quite different filters.
-_SCATTERS = np.geomspace(0.001, 0.3, 15)
+#: The scatters that are considered: from that of the best flat fields to that between quite
+#: different filters. Beforehand, all are equally likely up to that between like filters.
+_SCATTERS, _LIKE_FILTERS = np.geomspace(0.001, 0.3, 15), 0.05
 #: The scatter is read at this quantile of its posterior, on the cautious side of the median.
 _QUANTILE = 0.6
 #: This share of the objects is expected to have changed, by about this fraction.
@@ -41,8 +41,9 @@ class ObjectFluxes:
     bias_variance: Array
     #: How many objects, itself included, have a single vote between them.
     sharing: Array
-    #: The variance by which diffuse light of another colour may have pulled the scale factor.
-    diffuse_variance: float
+    #: The variance by which the scale factor may be off although its voters agree: if they are so
+    #: few that all may have changed, or if diffuse light of another colour has pulled them.
+    common_variance: float
     #: The common part of the changes, and its variance.
     mean: float
     mean_variance: float
@@ -110,7 +111,9 @@ def object_fluxes(
             sharing = np.where(diffuse, patches.sum(), 1)
             pull = apart * min(patches.sum() / compact.sum(), 1)
             return ObjectFluxes(change, variance, bias_variance, sharing, pull**2, *found)
-    return ObjectFluxes(change, variance, bias_variance, np.ones(len(change)), 0.0, *among(voters))
+    all_changed = _CHANGE**2 * _CHANGED_SHARE ** max(voters.sum(), 1) / 2
+    alone = np.ones(len(change))
+    return ObjectFluxes(change, variance, bias_variance, alone, all_changed, *among(voters))
 
 
 def _scatter(change: Array, variance: Array) -> tuple[float, float, float]:
@@ -132,6 +135,7 @@ def _scatter(change: Array, variance: Array) -> tuple[float, float, float]:
         precision = weights.sum(1, keepdims=True)
         mean = (weights * change).sum(1, keepdims=True) / precision
     evidence = np.log(if_steady + if_changed).sum(1) - np.log(precision[:, 0]) / 2
+    evidence -= np.log1p((_SCATTERS / _LIKE_FILTERS) ** 2)
     posterior = np.exp(evidence - evidence.max())
     cumulative = (np.cumsum(posterior) - posterior / 2) / posterior.sum()
     index = np.interp(_QUANTILE, cumulative, np.arange(len(_SCATTERS)))

@@ -12,7 +12,7 @@ from ...frames.frame import Fault
 from ...frames.noise import Noise
 from ..pair import Pair
 from ..settings import Settings
-from .unshared import Unshared, find_unshared
+from .unshared import Unshared, beyond_polynomial, find_unshared
 from .usable import usable_pixels
 
 #: The most blocks in a sample, and the share of them that is drawn evenly, for the background.
@@ -57,7 +57,9 @@ class Sample:
     glow: Array
     #: For each object, whether the caller said that it may have changed.
     named: Array
-    #: For each object, whether it is a patch of broad light, such as a nebula's.
+    #: For each block, the level of the source's broad light and its rise across the block.
+    broad: Array
+    #: For each object, whether it is a patch of a nebula or a galaxy.
     diffuse: Array
 
     @classmethod
@@ -83,6 +85,7 @@ class Sample:
             pair.source.noise.select(blocks.take),
             glow,
             blocks.per_object(named) > 0,
+            _broad_light(pair, blocks),
             _diffuse(pair, blocks, taken),
         )
 
@@ -149,6 +152,17 @@ def _diffuse(pair: Pair, blocks: Blocks, usable: Array) -> Array:
     return steepness < _DIFFUSE * 4 * overlap * (1 - overlap) * power
 
 
+def _broad_light(pair: Pair, blocks: Blocks) -> Array:
+    """Under each block, on the fixed image's scale: its level, and its rise across the block."""
+    broad, place = pair.ratio * pair.broad_light, (blocks.rows, blocks.columns)
+    rise = (
+        np.hypot(*(np.gradient(broad, axis=axis)[place] for axis in (0, 1)))
+        if min(broad.shape) > 1
+        else 0 * broad[place]
+    )
+    return np.array([np.abs(beyond_polynomial(broad[place], blocks)), rise])
+
+
 def all_blocks(pair: Pair, usable: Array) -> Blocks:
     return Blocks.where(
         block_reduce(usable, np.logical_or, "constant"), pair.shape, _light(pair, _signal(pair))
@@ -191,11 +205,7 @@ def _signal(pair: Pair) -> Array:
     """How far each block of the source clearly stands above its surroundings."""
     source = pair.source
     chance = _SIGNIFICANT * source.sigma * source.noise.kernel.sum() / BLOCK
-    window = 5 + 2 * int(pair.seeing.broader // BLOCK)
-    # An opening keeps steps and ridges, which are the camera's, and removes only what is compact.
-    means = source.block_means
-    broad = np.maximum(*(ndimage.grey_opening(means, size) for size in ((window, 1), (1, window))))
-    return (means - broad - chance).clip(0)
+    return (source.block_means - pair.broad_light - chance).clip(0)
 
 
 def _light(pair: Pair, signal: Array) -> Array:

@@ -19,9 +19,6 @@ _REACH = 2
 _MEDIAN_ERROR = 0.25
 #: Neighbouring blocks err together, so each is allowed this many times what is seen.
 _COHERENCE = 3
-#: Broad light counts from this many times a median's error, if this share of the blocks have it.
-#: It differs in shape between the images if they mostly disagree by this many such errors.
-_BRIGHT, _WIDESPREAD, _UNLIKE = 30, 0.2, 3.5
 #: The background's own polynomial follows broad light of this degree.
 _FOLLOWED_DEGREE = 2
 
@@ -32,8 +29,6 @@ class Unshared:
 
     #: The fixed image less the scaled source; NaN where either is mostly missing.
     excess: Array
-    #: The scaled source.
-    source: Array
     #: Where the source alone has compact light: a cosmic ray, a trail, or a star that faded.
     stray: Array
     #: The rows and columns of the pixels that hold it.
@@ -42,22 +37,11 @@ class Unshared:
     def glow(self, blocks: Blocks) -> Array:
         """The variance to allow each block for broad light that one image lacks.
 
-        A ghost, a comet or a sky subtraction that ate into a galaxy would otherwise be taken
-        for the kernel's wings, and bend the scale factor.
+        A ghost or a comet would otherwise be taken for the kernel's wings, and bend the scale.
         """
         level, spread = _surroundings(self.excess, blocks)
-        terms = SpatialBasis(blocks.shape).terms(*blocks.centres(), _FOLLOWED_DEGREE)
-        terms = terms[:, : 1 if len(blocks) < 10 * term_count(_FOLLOWED_DEGREE) else None]
-        left, error = _unexplained(level, terms), _MEDIAN_ERROR * spread
-        seen = (left**2 - (2 * error) ** 2).clip(0)
-        # Broad light that the images share in unlike shapes misleads every block, and all alike.
-        broad = _surroundings(self.source, blocks)[0]
-        bright = broad - broad.min() > _BRIGHT * median(error)
-        if bright.mean() > _WIDESPREAD:
-            unlike = _unexplained(level, np.c_[terms[:, : term_count(1)], broad])[bright]
-            if np.mean(np.abs(unlike) > _UNLIKE * error[bright]) > 1 / 2:
-                return _COHERENCE**2 * seen + np.sum(np.minimum(unlike**2, median(unlike**2)))
-        return _COHERENCE**2 * seen
+        left = beyond_polynomial(level, blocks)
+        return _COHERENCE**2 * (left**2 - (2 * _MEDIAN_ERROR * spread) ** 2).clip(0)
 
     def remove(self, pair: Pair, padded: Array) -> None:
         """Take the stray light out of a padded copy of the source, in place.
@@ -101,16 +85,18 @@ def find_unshared(pair: Pair, usable: Array) -> Unshared:
     rows, columns = BLOCK * blocks.rows[index] + down, BLOCK * blocks.columns[index] + across
     inside = (rows < pair.shape[0]) & (columns < pair.shape[1])
     return Unshared(
-        excess, source, blocks.on_grid(np.ones(len(blocks), bool)), (rows[inside], columns[inside])
+        excess, blocks.on_grid(np.ones(len(blocks), bool)), (rows[inside], columns[inside])
     )
 
 
-def _unexplained(values: Array, columns: Array) -> Array:
-    """The residuals of a robust linear fit."""
+def beyond_polynomial(values: Array, blocks: Blocks) -> Array:
+    """What a robust fit of the background's own terms leaves of a value for each block."""
+    terms = SpatialBasis(blocks.shape).terms(*blocks.centres(), _FOLLOWED_DEGREE)
+    terms = terms[:, : 1 if len(blocks) < 10 * term_count(_FOLLOWED_DEGREE) else None]
     left = values - median(values)
     for _ in range(3):
         calm = np.abs(left) <= 2 * robust_rms(left)
-        left = values - columns @ np.linalg.lstsq(columns[calm], values[calm], rcond=None)[0]
+        left = values - terms @ np.linalg.lstsq(terms[calm], values[calm], rcond=None)[0]
     return left
 
 

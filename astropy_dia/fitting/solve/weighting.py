@@ -36,6 +36,9 @@ _SEED = 1.5
 _COHERENT = 0.3
 #: Blocks are compared in groups of like brightness, the brightest of this many.
 _FIRST_GROUP = 48
+#: Broad light may be a halo, or a nebula of another colour, or half taken for sky. Its level and
+#: slope are trusted to this fraction, and each pixel on it to this.
+_BROAD_LEVEL, _BROAD_TEXTURE = 0.3, 0.02
 #: A glow may change by its own size in two blocks.
 _SLOPES = (np.indices((BLOCK, BLOCK)).reshape(2, 1, -1) - (BLOCK - 1) / 2) / (2 * BLOCK)
 #: Fringes may be this many times steeper.
@@ -109,10 +112,14 @@ def weigh(
     expected = previous.scatter.noise(variance, model.light) if previous else variance
     calm = previous.calm if previous else sample.eligible
     share = np.where(calm, 1, _TRACE * sample.usable).astype(variance.dtype)
+    texture = (_BROAD_TEXTURE * sample.broad[0, :, None]).astype(variance.dtype) ** 2
+    expected = expected + texture
     diagonal = share / (expected + allowance)
 
     mottling = _mottling(residual, model, calm, np.maximum(expected, model.smooth_share * variance))
-    offsets, slopes = sample.glow + mottling, sample.glow * sample.glow.all()
+    offsets, slopes = (_BROAD_LEVEL * sample.broad * [[1], [2]]) ** 2
+    offsets += sample.glow + mottling
+    slopes *= slopes.max() > median(expected[:, 0])  # each term costs time in every block
     if mottling > median(expected[:, 0]):  # a pattern above the noise of one pixel
         slopes = slopes + _FRINGE_SLOPE**2 * mottling
     trial = _allowing_background(sample, diagonal, offsets, slopes)
@@ -155,7 +162,9 @@ def weigh(
     if settings.plain:  # the paper's weights are the stated noise alone
         weights = Weights(blocks, kept / variance)
         return Weighting(weights, variance, expected, scatter, objects, calm, kept, residual, 1)
-    diagonal = kept / (expected + (np.minimum(misfit, allowance) if previous else allowance))
+    diagonal = kept / (
+        expected + texture + (np.minimum(misfit, allowance) if previous else allowance)
+    )
     # A misfit would buy a better shape at the price of the objects' fluxes, were those cheap.
     stiffness *= _overdispersion(residual, diagonal, model.light)
     changes = (
