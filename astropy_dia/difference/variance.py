@@ -203,7 +203,9 @@ class VarianceModel:
         if not (extra and shares.any()):
             return self
         # More would be a misfit: an image that the kernel smooths could be given any amount.
-        most = [np.sqrt(noise.typical) * noise.kernel.sum() / FEWEST_ELECTRONS for noise in self.noises]
+        most = [
+            np.sqrt(noise.typical) * noise.kernel.sum() / FEWEST_ELECTRONS for noise in self.noises
+        ]
         changes = np.clip(extra * shares / (shares @ reach), -slopes, most).tolist()
         source, fixed = (
             noise.steeper(change) for noise, change in zip(self.noises, changes, strict=True)

@@ -216,7 +216,9 @@ def _by_correlation(wcs_pair: Any, reference: Frame, target: Frame) -> Registrat
 
 def _by_wcs_alone(wcs_pair: Any, reference: Frame, target: Frame) -> Registration | None:
     found = Registration(Transform.shift(np.zeros(2), target.shape), wcs_pair, basis="wcs")
-    overlaps = _count_on(found.to_reference(np.column_stack(cell_centres(target.shape, 24))), reference)
+    overlaps = _count_on(
+        found.to_reference(np.column_stack(cell_centres(target.shape, 24))), reference
+    )
     return found if overlaps and not _stars_contradict(found, reference, target) else None
 
 

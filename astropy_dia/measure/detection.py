@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, nearest
 from ..psf.blends import first_twins
 from ..psf.selection import bright_peaks
 from ..psf.stamps import peaks
 from .fluxes import LEVERAGE_SIGMA, Fluxes
 from .forced import fitted_positions
 from .photometry import Photometer
-from .policy import marks, passing
+from .policy import Finding, marks, passing
 from .vetting import severities
 
 #: A peak leads all pixels within this many FWHM; two stars any closer make only one.
@@ -25,10 +25,20 @@ LEAST_LEFT = 0.9
 ROUNDS = 2
 #: A source of this significance is as likely to be noise as not, in a typical search.
 EVEN_SIGMA = 4.5
+#: Clutter is counted between these significances. On real frames its number falls by a factor of
+#: e in this much more.
+CLUTTER_BAND, CLUTTER_LENGTH = (4.0, 5.0), 0.65
+#: It counts beyond this many sigma of what noise gives, and so many of its peaks are vetted.
+CLUTTER_SIGMA, CLUTTER_SAMPLE = 2.0, 60
 
 
-def find_candidates(photometer: Photometer, threshold: float) -> tuple[Array, Array, Fluxes]:
-    """x, y and fluxes of the score's peaks, with their flags and reliability."""
+def find_candidates(
+    photometer: Photometer, threshold: float, clutter: float | None = None
+) -> tuple[Array, Array, Fluxes]:
+    """x, y and fluxes of the score's peaks, with their flags and reliability.
+
+    ``clutter`` is the `clutter_level`, if that is known already.
+    """
     fwhm = photometer.fwhm
     x, y = peaks(photometer.score, threshold, PEAK_SEPARATION * fwhm)
     limit = max(PEAK_TOLERANCE[0] * fwhm, PEAK_TOLERANCE[1])
@@ -43,10 +53,33 @@ def find_candidates(photometer: Photometer, threshold: float) -> tuple[Array, Ar
         if kept.all():
             break
 
-    found = marks(severities(photometer, x, y, fluxes))
+    clutter = clutter_level(photometer) if clutter is None else clutter
+    commonplace = {Finding.COMMONPLACE: clutter * fluxes.noise / np.abs(fluxes.flux)}
+    found = marks(severities(photometer, x, y, fluxes) | commonplace)
     reliability = fluxes.reliability * passing(EVEN_SIGMA * fluxes.noise / np.abs(fluxes.flux))
     reliability *= found.reliability
     return x, y, replace(fluxes, flags=fluxes.flags | found.flags, reliability=reliability)
+
+
+def clutter_level(photometer: Photometer) -> float:
+    """The significance that the frame's own artefacts reach, if that is more than noise does.
+
+    Warm pixels and flat-field errors give a score heavy tails, which its scatter does not show.
+    They show as a surplus of peaks just short of the usual threshold that pass every other test.
+    """
+    x, y = peaks(photometer.score, CLUTTER_BAND[0], photometer.fwhm)
+    faint = np.flatnonzero(np.abs(photometer.score[nearest(y), nearest(x)]) < CLUTTER_BAND[1])
+    # The density of a Gaussian field's peaks of both signs (Bond and Efstathiou 1987).
+    heights, cells = np.array(CLUTTER_BAND), np.sum(~photometer.mask) / photometer.psf.area
+    expected = -np.diff(np.sqrt(2 / np.pi) * cells * heights * np.exp(-(heights**2) / 2))[0]
+    allowed = expected + CLUTTER_SIGMA * np.sqrt(expected + 1)
+    if len(faint) <= allowed + 1:
+        return 0.0
+    some = faint[:: len(faint) // CLUTTER_SAMPLE + 1]
+    fluxes = photometer.measure(x[some], y[some], "optimal")
+    flags = fluxes.flags | marks(severities(photometer, x[some], y[some], fluxes)).flags
+    surplus = len(faint) * np.mean(flags == 0) - allowed
+    return CLUTTER_BAND[1] + CLUTTER_LENGTH * float(np.log(surplus)) if surplus > 1 else 0.0
 
 
 def bright_leverages(photometer: Photometer) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ..core.arrays import Array, cutouts, distances
+from ..core.arrays import FWHM_PER_SIGMA, Array, cutouts, distances
 from ..flags import PixelFlag
 from . import shapes
 from .absorption import Absorption
@@ -28,6 +28,9 @@ CLEARANCE, MOST_INFORMATION_LOST = 1.4, 0.45
 POOR_SCALE, POOR_LEFTOVER, POOR_SCATTER = 0.05, 0.15, 3.0
 #: A background that the fit left, and that the host does not explain, is level only to this part.
 UNEVENNESS = 0.25
+#: No kernel follows a star's aliased part, which depends on its place within a pixel. A fitted
+#: flux errs by this share of the star's amplitude at the Nyquist frequency: 1.5% for IRAC.
+ALIASING = 0.07
 #: Anything that could bias a flux either makes a source of this significance or lies on one.
 JUDGED_SIGMA = 2.5
 #: A place has no hold on the fit unless its light, old or new, has this significance.
@@ -142,7 +145,10 @@ class Estimate:
         steady = self.on_host - self.ring_share * self.floor * self.area
         steady = steady + np.clip(self.flux, -steady.clip(0), 0)
         unexpected = (np.abs(self.level) - SKY_SIGMA * self.colour * np.abs(self.floor)).clip(0)
-        fraction = np.hypot(self.colour, self.stars.aliasing)
+        choices = self.fit.scene.subtraction.choices
+        width = min(choices["target_fwhm"], choices["reference_fwhm"]) / FWHM_PER_SIGMA
+        aliased = ALIASING * np.exp(-((np.pi * width) ** 2) / 2) * isinstance(self.fit.method, str)
+        fraction = np.maximum(self.colour, aliased)
         return np.hypot(fraction * steady, UNEVENNESS * unexpected * self.area)
 
     def _shape(self) -> Array:

@@ -10,7 +10,7 @@ from ..core.arrays import Array, nearest, where
 from ..errors import InputError
 from ..psf.profiles import PSF
 from ..psf.stamps import added_up
-from .detection import find_candidates
+from .detection import clutter_level, find_candidates
 from .difference_psf import input_psf
 from .fluxes import CLEARANCE
 from .photometry import Photometer
@@ -60,6 +60,7 @@ def recovered_fraction(
     if not clear.any():
         raise InputError("No place is clear of masked pixels, so there is nowhere to put a source.")
     found = tried = 0
+    clutter = clutter_level(photometer)
     while tried < count:
         start = rng.integers(0, np.minimum(spacing, subtraction.shape))
         rows, columns = where(clear[start[0] :: spacing, start[1] :: spacing])
@@ -84,7 +85,7 @@ def recovered_fraction(
             subtraction, difference=subtraction.difference + light, sigma=sigma, images=images
         )
         again = Photometer(changed, photometer.psf, photometer.surroundings.scatter)
-        xs, ys, fluxes = find_candidates(again, threshold)
+        xs, ys, fluxes = find_candidates(again, threshold, clutter)
         right = (fluxes.flags == 0) & (np.sign(fluxes.flux) == np.sign(flux))
         found += (np.hypot(x[:, None] - xs[right], y[:, None] - ys[right]) < fwhm).any(1).sum()
         tried += len(x)

@@ -11,7 +11,6 @@ from ..core.threads import by_strips
 from ..psf.profiles import PSF
 from ..psf.remainder import MEDIAN_ERROR
 from ..psf.selection import bright_peaks
-from ..psf.stamps import peaks
 from .stamp_fit import Scene
 
 #: A place's scatter is that of about this many independent points around it: good to 7%.
@@ -40,12 +39,8 @@ FEWEST_CONTROLS = 3
 CONTROL_SNR = 20.0
 #: It is judged out to this many core radii.
 CONTROL_REACH = 1.5
-#: Peaks are counted between these significances. On real frames their number falls by a factor
-#: of e in this much more.
-TAIL_BAND, TAIL_LENGTH = (4.0, 5.0), 0.65
 #: No subtraction is trusted to leave less than this part of a star's profile.
 LEAST_LEFTOVER = 0.003
-ALIASING, ALIASING_DECAY = 0.0, 0.9
 #: What the control stars show counts beyond this many of its standard errors.
 OFFSET_SIGMA = 2.5
 
@@ -88,7 +83,7 @@ class LocalScatter:
     """
 
     def __init__(self, significance: Array, scene: Scene, colour_scatter: float) -> None:
-        psf, subtraction, self.tail = scene.psf, scene.subtraction, 0.0
+        psf, subtraction = scene.psf, scene.subtraction
         step, values, good = _sampled(significance, scene.mask, psf)
         # What a host's colour leaves has its own place in the errors, and must not count twice.
         light, sigma = (
@@ -150,7 +145,6 @@ class Leftovers:
     offset: Array
     leftover: Array
     mimic: Array
-    aliasing: Array
 
 
 class ControlStars:
@@ -158,7 +152,6 @@ class ControlStars:
 
     def __init__(self, scene: Scene, score: Array, colour_scatter: float) -> None:
         self._colour_scatter = colour_scatter
-        self._aliasing = ALIASING * np.exp(-ALIASING_DECAY * scene.psf.fwhm**2)
         subtraction, mask, psf, unit = scene.subtraction, scene.mask, scene.psf, scene.noise.unit
         # No more pixels move together than a star covers.
         area = min(scene.noise.correlated_area, psf.area)
@@ -192,9 +185,9 @@ class ControlStars:
 
     def at(self, x: Array, y: Array) -> Leftovers:
         count = min(CONTROLS, self._tree.n)
-        least, aliasing = np.full(len(x), LEAST_LEFTOVER), np.full(len(x), self._aliasing)
+        least = np.full(len(x), LEAST_LEFTOVER)
         if count < FEWEST_CONTROLS:
-            return Leftovers(0 * least, least, least, aliasing)
+            return Leftovers(0 * least, least, least)
         near = self._tree.query(np.c_[x, y], count)[1]
         offset, variance = (np.median(v[near], axis=1) for v in (self._changes, self._variances))
         # Any of them may have changed or been hit, which only ever adds to what it leaves.
@@ -205,7 +198,7 @@ class ControlStars:
         variance = np.maximum(variance + self._colour_scatter**2, spread**2)
         chance = (OFFSET_SIGMA * MEDIAN_ERROR) ** 2 * variance / count
         offset = np.sqrt(np.maximum(offset**2 - chance, 0))
-        return Leftovers(offset, np.maximum(leftover, least), np.maximum(mimic, least), aliasing)
+        return Leftovers(offset, np.maximum(leftover, least), np.maximum(mimic, least))
 
 
 class Surroundings:
@@ -217,21 +210,4 @@ class Surroundings:
         self.sky = float(np.median(thinned(scene.subtraction.model, 4000)))
         self.scatter = scatter or LocalScatter(score, scene, self.colour_scatter)
         self.scatter.divide(score)
-        if scatter is None:
-            self.scatter.tail = _tail(score, scene)
         self.controls = ControlStars(scene, score, self.colour_scatter)
-
-
-def _tail(score: Array, scene: Scene) -> float:
-    """The significance that the frame's own clutter reaches, if that is more than noise does.
-
-    Warm pixels and flat-field errors give a score heavy tails, which its scatter does not show.
-    They show as a surplus of peaks just short of the usual threshold.
-    """
-    x, y = peaks(score, TAIL_BAND[0], scene.psf.fwhm)
-    seen = np.count_nonzero(np.abs(score[nearest(y), nearest(x)]) < TAIL_BAND[1])
-    # The density of a Gaussian field's peaks of both signs (Bond and Efstathiou 1987).
-    heights, cells = np.array(TAIL_BAND), np.count_nonzero(~scene.mask) / scene.psf.area
-    expected = -np.diff(np.sqrt(2 / np.pi) * cells * heights * np.exp(-(heights**2) / 2))[0]
-    surplus = seen - expected - EXCESS_SIGMA[0] * np.sqrt(expected + 1)
-    return TAIL_BAND[1] + TAIL_LENGTH * float(np.log(surplus)) if surplus > 1 else 0.0

@@ -40,8 +40,9 @@ TRAIL_RAYS, TRAIL_STEPS = 90, np.linspace(2, 9, 12)
 TRAIL_SIGMA, TRAIL_RATIO = 1.8, 0.2
 #: A row of separate sources is no trail: its quartiles differ by more than this ratio and margin.
 TRAIL_EVENNESS = (2.5, 2.0)
-#: A change must be this many times all that the subtraction may leave at its place.
-RESIDUAL_SIGMA = 4.0
+#: A change must exceed what the subtraction may leave at its place by so much that this many of
+#: a field's stars would do so by chance. A field counts as having a number within this range.
+FALSE_RESIDUALS, STARS_AT_RISK = 0.05, (15, 120)
 #: Out to this many core radii, where its light barely fixes the kernel, a star may leave this part
 #: of itself. The fit would have mended a residual there of more than this significance.
 WING_REACH, WING_RESIDUAL, WING_SIGMA = 5.0, 0.005, 2.2
@@ -73,7 +74,6 @@ class _Candidates:
             Finding.AT_A_RIM: self.unseen_share() / MOST_UNSEEN,
             Finding.HOLE: (-self.steady_light / (MISSING_SHARE * self.change)).clip(0),
             Finding.LEFT_OVER: self.residual(),
-            Finding.COMMONPLACE: self.photometer.surroundings.scatter.tail / self.snr,
         }
 
     def around(self, image: Array, radius: float, fill: float = 0) -> Array:
@@ -149,4 +149,5 @@ class _Candidates:
         expected = np.linalg.norm(parts, axis=0)
         # Noise and a residual may add up to a candidate, but noise alone is the threshold's affair.
         expected = np.hypot(expected, np.minimum(fluxes.noise, 2 * expected))
-        return RESIDUAL_SIGMA * expected / np.abs(fluxes.flux)
+        stars = np.clip(self.subtraction.quality.get("shared_stars", np.inf), *STARS_AT_RISK)
+        return np.sqrt(2 * np.log(stars / FALSE_RESIDUALS)) * expected / np.abs(fluxes.flux)

@@ -29,6 +29,7 @@ def summarize(subtraction: Subtraction) -> str:
         "seeing": f"FWHM {made['target_fwhm']:.2f} pixels in the target, "
         f"{made['reference_fwhm']:.2f} in the reference",
         "convolved": made["convolve"] + ", with an extra blur" * made["preblur"],
+        "model": made.get("model", "full"),
         "kernel": f"radius {made['kernel_radius']} pixels, "
         f"{_counted(made['basis_size'], 'function')}, {made['parameters']} parameters"
         + ", smoothed"

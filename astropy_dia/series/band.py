@@ -60,7 +60,7 @@ class Band:
     def take(self, more: Pass, columns: Array, places: Array) -> None:
         """Put these columns of a later pass at these places, which may lie beyond the last."""
         found, count = self.found, max(self.found.flux.shape[1], places.max(initial=-1) + 1)
-        for name in "flux", "error", "flags":
+        for name in "flux", "error", "flags", "notes":
             merged = getattr(found, name)
             if extra := count - merged.shape[1]:
                 merged = np.pad(merged, [(0, 0), (0, extra)])
@@ -72,11 +72,8 @@ class Band:
                 found.stamps[place] = more.stamps[column]
 
     def curves(self, light: Array, found: Pass | None = None) -> Curves:
-        """Points from a poor subtraction count as good only where most of a curve's are such."""
         found = found or self.found
-        poor = np.mean((found.flags & SourceFlag.POOR_FRAME) != 0, axis=0) > 1 / 2
-        ignored = (SourceFlag.POOR_FRAME * poor).astype(np.int32)
-        good = ((found.flags & ~ignored) == 0) & np.isfinite(found.flux) & (found.error > 0)
+        good = (found.flags == 0) & np.isfinite(found.flux) & (found.error > 0)
         return Curves(found.flux, found.error, good, light)
 
     @cached_property

@@ -33,6 +33,7 @@ class Pass:
     flux: Array
     error: Array
     flags: Array
+    notes: Array
     #: As (frame, radius, flux or error, source).
     apertures: Array
     probes: Array
@@ -42,7 +43,7 @@ class Pass:
 
     def reorder(self, frames: list[int]) -> None:
         """Keep these frames, in this order."""
-        for name in "flux", "error", "flags", "apertures", "probes":
+        for name in "flux", "error", "flags", "notes", "apertures", "probes":
             setattr(self, name, getattr(self, name)[frames])
         self.records = {new: self.records[old] for new, old in enumerate(frames)}
 
@@ -65,6 +66,7 @@ def run_pass(
         np.full((count, points), np.nan, np.float32),
         np.full((count, points), np.nan, np.float32),
         np.full((count, points), SourceFlag.NO_DATA, np.int32),
+        np.zeros((count, points), np.int16),
         np.full((count, len(APERTURES), 2, len(targets.apertures)), np.nan, np.float32),
         np.full((count, len(targets.probes), len(PROBES)), np.nan, np.float32),
     )
@@ -77,7 +79,7 @@ def run_pass(
             found.failures[index] = record.reason
             continue
         arrays = dict(record.arrays)
-        for name in "flux", "error", "flags", "apertures", "probes":
+        for name in "flux", "error", "flags", "notes", "apertures", "probes":
             getattr(found, name)[index] = arrays.pop(name)
         stamps = (arrays.pop(name) for name in ("stamp_sources", "stamp_scores", "stamps"))
         for source, score, images in zip(*stamps, strict=True):

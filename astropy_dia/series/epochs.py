@@ -9,7 +9,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..core.arrays import Array, cell_centres, cutouts, nearest, thinned
-from ..flags import SourceFlag
 from ..io.capture import captured_warnings
 from ..measure.detection import find_candidates
 from ..measure.fluxes import Fluxes
@@ -111,11 +110,12 @@ def _forced(frame: Difference, targets: Targets, fwhm: float) -> dict[str, Array
         "flux": flux,
         "error": error,
         "flags": fluxes.flags.astype(np.int32),
+        "notes": fluxes.notes.astype(np.int16),
         "apertures": np.array(apertures),
         "probes": (snr * noise[:, :1] * frame.to_reference_flux).astype(np.float32),
         "stamp_sources": shown,
         # A flagged point is shown only if the source has no other.
-        "stamp_scores": np.where(_is_clean(fluxes.flags[shown]), score[shown], 0),
+        "stamp_scores": np.where(fluxes.flags[shown] == 0, score[shown], 0),
         "stamps": _stamps(frame, x[shown], y[shown]),
     }
 
@@ -139,10 +139,6 @@ def _fluxes(photometer: Photometer, x: Array, y: Array, singled_out: int) -> Flu
         for name, column in vars(better).items():
             getattr(fluxes, name)[rows] = column
     return fluxes
-
-
-def _is_clean(flags: Array) -> Array:
-    return (flags & ~np.int32(SourceFlag.POOR_FRAME)) == 0
 
 
 def _epoch(frame: Difference, fluxes: Fluxes) -> Array:
@@ -190,5 +186,5 @@ def _detections(frame: Difference) -> Array:
     rows = np.column_stack(
         [points, fluxes.flux * frame.to_reference_flux, fluxes.flux / fluxes.error]
     )
-    rows = rows[_is_clean(fluxes.flags) & np.isfinite(rows).all(1)]
+    rows = rows[(fluxes.flags == 0) & np.isfinite(rows).all(1)]
     return rows[np.argsort(-np.abs(rows[:, 3]), kind="stable")[:MOST_DETECTIONS]]

@@ -40,9 +40,9 @@ def assemble(series: Series, chosen: Array, names: Array | None) -> TimeSeries:
     writer = ColumnWriter(len(order) * len(chosen))
     for epoch in order:
         own = {name: column[epoch : epoch + 1] for name, column in frames.items()}
-        fluxes, more = _point_columns(series, epoch, chosen)
+        fluxes, more, later = _point_columns(series, epoch, chosen)
         first = {name: own.pop(name) for name in list(own) if name not in _LATER_FRAME_COLUMNS}
-        writer.add(shared | fluxes | first | sky | more | own | described, len(chosen))
+        writer.add(shared | fluxes | first | sky | more | own | described | later, len(chosen))
     return writer.finish(clock.time[np.repeat(order, len(chosen))], _meta(series))
 
 
@@ -99,10 +99,11 @@ def _point_columns(series: Series, epoch: int, chosen: Array) -> tuple[dict[str,
     if series.clock.tdb is not None:
         towards = None if series.towards is None else series.towards[chosen]
         more["bjd_tdb"] = np.broadcast_to(series.clock.bjd(epoch, towards), len(chosen))
+    later = {"notes": band.found.notes[frame, chosen].astype(np.int32)}
     more["baseline"] = found.origin[chosen]
     more["significance"] = found.significance[chosen].astype(np.float32)
     more["amplitude"] = found.amplitude[chosen].astype(np.float32) << unit
-    return fluxes, more
+    return fluxes, more, later
 
 
 def _meta(series: Series) -> dict[str, Any]:

@@ -103,7 +103,7 @@ def examine(band: Band, places: Places, absent: set[str] | None, **options: bool
     is_star = (origin == "star") & (flux > PRESENT * error)
     blending = band.field.blending_errors(found) * (origin[chosen] == "star")
     error[chosen] = np.hypot(error[chosen], blending)
-    band.found.flags[:, origin == "unknown"] |= SourceFlag.NO_BASELINE
+    band.found.notes[:, origin == "unknown"] |= SourceFlag.NO_BASELINE
     return Findings(analysis, flux, error, origin, is_star, significance, sizes)
 
 
@@ -152,7 +152,7 @@ def judge(bands: list[Band], findings: list[Findings], places: Places) -> Verdic
 
 def _crossed_a_blemish(band: Band, curves: Curves) -> Array:
     """Whether the points that are flagged for a blemish alone would have passed for a variation."""
-    flags = band.found.flags & ~np.int32(SourceFlag.POOR_FRAME | SourceFlag.NO_BASELINE)
+    flags = band.found.flags
     hit = np.flatnonzero(((flags & SourceFlag.BLEMISH) != 0).any(0))
     own, crossed = curves[hit], np.zeros(len(curves), bool)
     # The blemish widens a point's own error, so the curve's usual one is the measure.
