@@ -185,7 +185,7 @@ CHECKS = (
     ),
     Check(
         "colour_scatter",
-        lambda outcome: outcome.fit.weighting.objects.scatter,
+        lambda outcome: outcome.fit.weighting.objects.expected_scatter,
         "scatter of objects' flux ratios in the fit",
         card="DIACOLOR",
     ),

@@ -36,6 +36,8 @@ class Known:
     sources: Array = field(default_factory=lambda: np.empty((0, 2)))
     #: By "target" and "reference".
     psfs: dict[str, PSF] = field(default_factory=dict)
+    #: Whether the sources were picked for standing out, and so still show how far objects differ.
+    picked: bool = False
 
 
 def resolve(hints: Hints, target: Frame, reference: Frame, registration: Registration) -> Known:

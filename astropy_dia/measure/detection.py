@@ -12,7 +12,7 @@ from .fluxes import LEVERAGE_SIGMA, Fluxes
 from .forced import fitted_positions
 from .photometry import Photometer
 from .policy import Finding, marks, passing
-from .vetting import severities
+from .vetting import BATCH, severities
 
 #: A peak leads all pixels within this many FWHM; two stars any closer make only one.
 PEAK_SEPARATION = 0.8
@@ -28,8 +28,10 @@ EVEN_SIGMA = 4.5
 #: Clutter is counted between these significances. On real frames its number falls by a factor of
 #: e in this much more.
 CLUTTER_BAND, CLUTTER_LENGTH = (4.0, 5.0), 0.65
-#: It counts beyond this many sigma of what noise gives, and so many of its peaks are vetted.
-CLUTTER_SIGMA, CLUTTER_SAMPLE = 2.0, 60
+#: It counts beyond this many sigma of what noise gives, and the other tests let this share pass.
+CLUTTER_SIGMA, CLUTTER_PASSING = 2.0, 0.3
+#: A peak is its host's affair if that may leave this part of the noise.
+ON_HOST = 0.3
 
 
 def find_candidates(
@@ -65,7 +67,7 @@ def clutter_level(photometer: Photometer) -> float:
     """The significance that the frame's own artefacts reach, if that is more than noise does.
 
     Warm pixels and flat-field errors give a score heavy tails, which its scatter does not show.
-    They show as a surplus of peaks just short of the usual threshold that pass every other test.
+    They show as a surplus of peaks just short of the usual threshold, on blank sky.
     """
     x, y = peaks(photometer.score, CLUTTER_BAND[0], photometer.fwhm)
     faint = np.flatnonzero(np.abs(photometer.score[nearest(y), nearest(x)]) < CLUTTER_BAND[1])
@@ -75,10 +77,10 @@ def clutter_level(photometer: Photometer) -> float:
     allowed = expected + CLUTTER_SIGMA * np.sqrt(expected + 1)
     if len(faint) <= allowed + 1:
         return 0.0
-    some = faint[:: len(faint) // CLUTTER_SAMPLE + 1]
+    some = faint[:: len(faint) // BATCH + 1]
     fluxes = photometer.measure(x[some], y[some], "optimal")
-    flags = fluxes.flags | marks(severities(photometer, x[some], y[some], fluxes)).flags
-    surplus = len(faint) * np.mean(flags == 0) - allowed
+    blank = np.mean(fluxes.host_error < ON_HOST * fluxes.noise)
+    surplus = CLUTTER_PASSING * (len(faint) * blank - allowed)
     return CLUTTER_BAND[1] + CLUTTER_LENGTH * float(np.log(surplus)) if surplus > 1 else 0.0
 
 

@@ -20,8 +20,6 @@ from ..psf.selection import bright_peaks
 if TYPE_CHECKING:
     from photutils.psf import GriddedPSFModel, ImagePSF
 
-#: The reference's stars serve unless the target shows them this many times better.
-DEEPER = 2.0
 #: A PSF with a smaller error than this is taken without looking for a better one.
 GOOD_ERROR = 0.025
 #: So many stars may have twice that error, and need no second opinion from what changed.
@@ -87,24 +85,21 @@ def carried(subtraction: Subtraction, name: str, psf: PSF) -> DifferencePSF:
 def input_psf(subtraction: Subtraction, name: str) -> PSF:
     """Measure the PSF of the "target" or the "reference" on its stars."""
     own = PixelFlag.BAD_TARGET if name == "target" else PixelFlag.BAD_REFERENCE
-    bad = (subtraction.flags & np.uint8(own | PixelFlag.SATURATED)) != 0
+    bad = (subtraction.flags & np.uint8(own | PixelFlag.SATURATED | PixelFlag.NEAR_BAD)) != 0
     image, sigma = getattr(subtraction, name), getattr(subtraction, f"{name}_sigma")
     gain = 1 if name == "target" else 1 / subtraction.quality["scale"]
     return measure_psf(image, sigma, bad, (subtraction.difference, gain))
 
 
 def from_stars(subtraction: Subtraction) -> DifferencePSF | None:
-    """The deeper input's, unless that is not good and the other's is better."""
+    """The target's, unless that is not good and the reference's is better.
+
+    What is new lies in the target, so its PSF is right however well the kernel matched.
+    """
     if "difference" in subtraction.psfs:  # a compact file keeps no stars
         return None
-    noises = {
-        name: float(np.median(thinned(getattr(subtraction, f"{name}_sigma"), 4000)))
-        * subtraction.choices[f"{name}_fwhm"]
-        for name in ("target", "reference")
-    }
-    deeper = DEEPER * noises["target"] < noises["reference"] * abs(subtraction.quality["scale"])
     found: dict[str, PSF] = {}
-    for name in ("target", "reference") if deeper else ("reference", "target"):
+    for name in "target", "reference":
         with suppress(FitError):
             found[name] = input_psf(subtraction, name)
             if _is_good(found[name]):

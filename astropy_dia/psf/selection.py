@@ -46,8 +46,9 @@ SURE_SNR = 40.0
 MOST_BAD = 0.2
 #: Up to this many more peaks than are wanted are looked at, as the brightest may be saturated.
 SPARE_PEAKS = 400
-#: A source that changed by more than this fraction may be a cosmic ray.
-MOST_CHANGE = 0.5
+#: A source that changed by more than this fraction may be a cosmic ray. The kernel spreads one,
+#: so the change is summed to this many pixels at least.
+MOST_CHANGE, CHANGE_REACH = 0.5, 3.5
 #: The sizes of stars in one image agree to within this ratio, either way,
 AGREEMENT = 1.1
 #: or to within this one where `MANY_STARS` outnumber the galaxies, and can show a change.
@@ -226,8 +227,9 @@ def _outlined(
         (1, 2)
     )
     if change is not None:
-        changed = (cutouts(change[0], x, y, radius) * inside).sum((1, 2)) * change[1]
-        usable &= np.abs(changed) < MOST_CHANGE * flux
+        spread = inside | (distances(radius) <= CHANGE_REACH)
+        changed = (cutouts(change[0], x, y, radius) * spread).sum((1, 2)) * change[1]
+        usable &= np.abs(changed) < MOST_CHANGE * (stamps * spread).sum((1, 2))
     is_open = inside[:, rim].any(1)
     # The summit of a neighbour's slope, or of a nebula's, is no source.
     summit = (stamps * inside).max((1, 2)) < peak.ravel() / (1 - OUTLINE_LEVEL)

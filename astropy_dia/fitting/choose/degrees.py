@@ -78,6 +78,7 @@ class Degrees:
         sample, design, weighting = fit.sample, fit.stored, fit.weighting
         given, objects, blocks = self.settings, weighting.objects, sample.blocks
         usable = _well_measured(fit) & ~objects.have_changed(given.sigma_clip or np.inf)
+        usable &= ~sample.diffuse  # a nebula's patches all share one colour
         highest = _degree_for(usable.sum() / _PER_SPLINE_TERM, _SPLINE_SCALE)
         if given.family == "polynomial" or highest <= CUBIC or given.highest_degree is not None:
             return self

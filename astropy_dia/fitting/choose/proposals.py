@@ -95,7 +95,7 @@ def _leave_out_strongest_change(attempt: Attempt) -> Proposal | None:
     change, light = (
         cutouts(image, x, y, side // 2).sum() for image in (attempt.residual, pair.data)
     )
-    pair = replace(pair, known=replace(pair.known, sources=source))
+    pair = replace(pair, known=replace(pair.known, sources=source, picked=True))
     # A star stays in the fit with a free flux, which costs the kernel nothing.
     real = abs(change) > _REAL_CHANGE * abs(light - change) or pair.named_stars.all()
     return Proposal(pair, certain=bool(real))

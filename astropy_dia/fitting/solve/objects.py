@@ -6,6 +6,7 @@ one can bend the scale factor, and the scale factor's error follows from how wel
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,6 +50,8 @@ class ObjectFluxes:
     mean_variance: float
     #: The rms fraction by which steady objects differ beyond their noise.
     scatter: float
+    #: The same for error bars. It allows for all that a few objects cannot rule out.
+    expected_scatter: float
 
     @property
     def measured(self) -> Array:
@@ -99,27 +102,41 @@ def object_fluxes(
     bias_variance = bias.clip(max=1) ** 2 * (1 + (bias.clip(max=1) / _MEASURED) ** 2)
     voters = (variance < _MEASURED**2) & ~named
 
-    def among(chosen: Array) -> tuple[float, float, float]:
+    def among(chosen: Array) -> _Agreement:
         best = np.flatnonzero(chosen)[np.argsort(variance[chosen])[:_MOST_OBJECTS]]
         return _scatter(change[best], variance[best])
 
     patches, compact = voters & diffuse, voters & ~diffuse
     if min(patches.sum(), compact.sum()) >= _FEWEST_OF_A_KIND:
         found = among(compact)
-        if abs(apart := median(change[patches]) - found[0]) > _OTHER_COLOUR:
+        if abs(apart := median(change[patches]) - found.mean) > _OTHER_COLOUR:
             # The patches share one vote. Their light lies under the others too, and pulls them.
             sharing = np.where(diffuse, patches.sum(), 1)
             pull = apart * min(patches.sum() / compact.sum(), 1)
-            return ObjectFluxes(change, variance, bias_variance, sharing, pull**2, *found)
+            return ObjectFluxes(
+                change, variance, bias_variance, sharing, pull**2 + found.doubt, *found[1:]
+            )
     all_changed = _CHANGE**2 * _CHANGED_SHARE ** max(voters.sum(), 1) / 2
     alone = np.ones(len(change))
-    return ObjectFluxes(change, variance, bias_variance, alone, all_changed, *among(voters))
+    found = among(voters)
+    return ObjectFluxes(
+        change, variance, bias_variance, alone, all_changed + found.doubt, *found[1:]
+    )
 
 
-def _scatter(change: Array, variance: Array) -> tuple[float, float, float]:
-    """The mean, its variance and the scatter, from a mixture of steady and changed objects."""
+class _Agreement(NamedTuple):
+    #: What not knowing the scatter adds to the variance of the mean.
+    doubt: float
+    mean: float
+    mean_variance: float
+    scatter: float
+    expected_scatter: float
+
+
+def _scatter(change: Array, variance: Array) -> _Agreement:
+    """From a mixture of steady and changed objects."""
     if not len(change):
-        return 0.0, 0.0, float(np.quantile(_SCATTERS, _QUANTILE))
+        return _Agreement(0.0, 0.0, 0.0, *[float(np.quantile(_SCATTERS, _QUANTILE))] * 2)
     steady = variance + _SCATTERS[:, None] ** 2
     changed = steady + _CHANGE**2
     # Start from the median, in which the well-measured objects have one vote each.
@@ -141,4 +158,7 @@ def _scatter(change: Array, variance: Array) -> tuple[float, float, float]:
     index = np.interp(_QUANTILE, cumulative, np.arange(len(_SCATTERS)))
     chosen = round(index)
     scatter = np.exp(np.interp(index, np.arange(len(_SCATTERS)), np.log(_SCATTERS)))
-    return float(mean[chosen, 0]), float(1 / precision[chosen, 0]), float(scatter)
+    variances = (1 / precision + (mean - mean[chosen]) ** 2)[:, 0]
+    doubt = max(np.average(variances, weights=posterior) - variances[chosen], 0)
+    expected = max(np.average(_SCATTERS, weights=posterior), scatter)
+    return _Agreement(*map(float, (doubt, mean[chosen, 0], variances[chosen], scatter, expected)))

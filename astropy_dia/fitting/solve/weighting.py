@@ -127,8 +127,9 @@ def weigh(
     # errors in the kernel's shape, and tells a change of flux from a misfit.
     photons = _allowing_background(sample, share / expected, offsets, slopes)
     carried = model.carried * min(previous.level if previous else 1, 1)
+    excused = sample.named & (not sample.pair.known.picked)
     objects = object_fluxes(
-        photons, model.light, residual, carried, model.correlation, sample.named, sample.diffuse
+        photons, model.light, residual, carried, model.correlation, excused, sample.diffuse
     )
     # The weights take the pixels as independent, so the scatter is put on the same footing.
     changes = np.where(sample.named, _FREE**2, objects.sharing * objects.scatter**2)
