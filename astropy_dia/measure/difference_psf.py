@@ -92,22 +92,27 @@ def input_psf(subtraction: Subtraction, name: str) -> PSF:
 
 
 def from_stars(subtraction: Subtraction) -> DifferencePSF | None:
-    """The target's, unless that is not good and the reference's is better.
+    """The target's, unless it has few good stars and the reference's is better.
 
     What is new lies in the target, so its PSF is right however well the kernel matched.
     """
     if "difference" in subtraction.psfs:  # a compact file keeps no stars
         return None
-    found: dict[str, PSF] = {}
+    found: list[DifferencePSF] = []
     for name in "target", "reference":
         with suppress(FitError):
-            found[name] = input_psf(subtraction, name)
-            if _is_good(found[name]):
+            found.append(carried(subtraction, name, input_psf(subtraction, name)))
+            if _is_good(found[0].psf) and found[0].psf.star_count >= 2 * ENOUGH_STARS:
                 break
-    if not found:
-        return None
-    name = min(found, key=lambda name: (not found[name].confirmed, found[name].error))
-    return carried(subtraction, name, found[name])
+    best = min(found, key=lambda one: (not one.psf.confirmed, one.psf.error), default=None)
+    if best and len(found) == 2 and all(one.psf.confirmed for one in found):
+        own, other = found[0].psf, found[1].psf
+        mismatch = max(_bias(other, own) ** 2 - own.error**2 - other.error**2, 0)
+        best = found[0] if _is_good(own) and mismatch > own.error**2 else best
+        # Either may be the wrong one.
+        error = float(np.sqrt(best.psf.error**2 + mismatch / 4))
+        return replace(best, psf=replace(best.psf, error=error))
+    return best
 
 
 def _is_good(psf: PSF, allowance: float = 1) -> bool:
