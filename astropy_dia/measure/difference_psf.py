@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 #: A PSF with a smaller error than this is taken without looking for a better one.
 GOOD_ERROR = 0.025
-#: So many stars may have twice that error, and need no second opinion from what changed.
-ENOUGH_STARS = 5
+#: So many stars need no second opinion from what changed, and so many none from the other image.
+ENOUGH_STARS, MANY_STARS = 4, 10
 #: A changed source gives the PSF only if it does so this well, and if the light beneath it is at
 #: most this many times its own, as a star's residual is not shaped like a star.
 USABLE_ERROR = 0.1
@@ -102,21 +102,20 @@ def from_stars(subtraction: Subtraction) -> DifferencePSF | None:
     for name in "target", "reference":
         with suppress(FitError):
             found.append(carried(subtraction, name, input_psf(subtraction, name)))
-            if _is_good(found[0].psf) and found[0].psf.star_count >= 2 * ENOUGH_STARS:
+            if _is_good(found[0].psf) and found[0].psf.star_count >= MANY_STARS:
                 break
     best = min(found, key=lambda one: (not one.psf.confirmed, one.psf.error), default=None)
     if best and len(found) == 2 and all(one.psf.confirmed for one in found):
         own, other = found[0].psf, found[1].psf
-        mismatch = max(_bias(other, own) ** 2 - own.error**2 - other.error**2, 0)
-        best = found[0] if _is_good(own) and mismatch > own.error**2 else best
-        # Either may be the wrong one.
-        error = float(np.sqrt(best.psf.error**2 + mismatch / 4))
-        return replace(best, psf=replace(best.psf, error=error))
+        bias = _bias(other, own)
+        if abs(bias) > AGREEMENT_SIGMA * np.hypot(own.error, other.error):
+            # The kernel is the likelier to be wrong, but the target's few stars may be.
+            return replace(found[0], psf=replace(own, error=float(np.hypot(own.error, bias / 2))))
     return best
 
 
-def _is_good(psf: PSF, allowance: float = 1) -> bool:
-    return psf.confirmed and psf.error < allowance * GOOD_ERROR
+def _is_good(psf: PSF) -> bool:
+    return psf.confirmed and psf.error < GOOD_ERROR
 
 
 def _from_changes(subtraction: Subtraction) -> PSF | None:
@@ -173,7 +172,8 @@ def best(subtraction: Subtraction, stars: DifferencePSF | None) -> tuple[PSF, st
         if name in subtraction.psfs:
             given = carried(subtraction, name, subtraction.psfs[name])
             return checked(given.psf, stars), given.origin
-    if stars and _is_good(stars.psf, 2 if stars.psf.star_count >= ENOUGH_STARS else 1):
+    many = stars and stars.psf.confirmed and stars.psf.star_count >= ENOUGH_STARS
+    if stars and (many or _is_good(stars.psf)):
         return stars.psf, stars.origin
 
     # A few sources may all be galaxies, and fix the kernel that carries their PSF only roughly.
