@@ -102,7 +102,7 @@ def test_a_callers_noise_is_never_shrunk():
     assert np.nanmin(result.photometry(GRID)["flux_err"].value) > 0.97 * least
 
 
-def test_one_bad_corner_is_flagged_and_the_middle_is_not():
+def test_one_bad_corner_is_noted_and_the_middle_is_not():
     shape = 360, 360
     result = DIAFitter().fit(*star_pair(shape, 250, extra=gaussians(shape, [230], [220], 8000, 4)))
     mottle = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), 2)
@@ -113,16 +113,16 @@ def test_one_bad_corner_is_flagged_and_the_middle_is_not():
         assert (table["flags"][0], table["local_scatter"][0]) == (0, 1)
         assert np.nanstd(table["snr"][1:]) == pytest.approx(1, abs=0.3)
     assert 1.4 < np.median(mild["local_scatter"][1:]) < 3
-    assert not (mild["flags"] & SourceFlag.POOR_FRAME).any()
-    assert np.mean(bad["flags"][1:] & SourceFlag.POOR_FRAME != 0) > 0.9
+    assert not ((mild["notes"] | bad["flags"]) & SourceFlag.POOR_FRAME).any()
+    assert np.mean(bad["notes"][1:] & SourceFlag.POOR_FRAME != 0) > 0.9
 
 
-@pytest.mark.parametrize(("missed", "flags"), [(0.03, 0), (0.15, SourceFlag.POOR_FRAME)])
-def test_stars_that_show_a_wrong_scale_factor_widen_the_error_or_flag(blank, missed, flags):
+@pytest.mark.parametrize(("missed", "notes"), [(0.03, 0), (0.15, SourceFlag.POOR_FRAME)])
+def test_stars_that_show_a_wrong_scale_factor_widen_the_error(blank, missed, notes):
     light = missed * (blank.model - 400) * (np.arange(200) < 100)
     light += 0.8 * gaussians(SHAPE, [30, 170], [105, 100], 1e5, 4)
     left, right = altered(blank, light).photometry([(30, 105), (170, 100)])
-    assert (left["flags"], right["flags"]) == (flags, 0)
+    assert (left["flags"], right["flags"], left["notes"], right["notes"]) == (0, 0, notes, 0)
     assert float(left["flux_err"] / left["flux"]) == pytest.approx(missed, rel=0.25)
     assert right["flux_err"] / right["flux"] < 0.012
 

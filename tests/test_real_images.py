@@ -1,21 +1,86 @@
 """Telescope images, with no options. Positions come from each set's SOURCE.md."""
 
+import runpy
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.table import vstack
 from astropy.timeseries import TimeSeries
+from scipy import ndimage
 
-from astropy_dia import DIAResult, DIAWarning, build_reference, read_image, subtract
+from astropy_dia import BasisSet, DIAResult, DIAWarning, build_reference, read_image, subtract
 from astropy_dia.cli import main
-
-from .fields import scatter
 
 pytestmark = pytest.mark.long
 BULGE = "series-bulge-microlens/AKB13475I{:04d}.fits".format
 DECAM = "pair-decam-transient/DEC-OBS{}.mini.fits".format
 JWST = "pair-jwst-a2744/jw{}_nircam_clear-f200w_i2d_stamp{}.fits".format
 EPOCHS = "02561001002-02561-o001_t003", "01324001001-01324-o001_t001"
+PLANTED = runpy.run_path(str(Path(__file__).parents[1] / "docs/validation/planted.py"))
+
+
+def left_on_stars(result):
+    """The share of the brightest sources' profiles that stays, beyond noise and their colours."""
+    difference, width = result.difference, result.choices["target_fwhm"]
+    reach, light = int(1.5 * width) + 1, result.model + difference.data
+    smooth = ndimage.gaussian_filter(ndimage.median_filter(light, 3), 1)
+    clear = ~ndimage.maximum_filter(difference.mask, 5, mode="constant", cval=True)
+    peaks = np.argwhere((smooth == ndimage.maximum_filter(smooth, 4 * reach)) & clear)
+    shares = []
+    for y, x in peaks[np.argsort(-smooth[*peaks.T])][:7]:
+        box = np.s_[max(y - reach, 0) : y + reach + 1, max(x - reach, 0) : x + reach + 1]
+        star, left, noise = (
+            image[box][~difference.mask[box]].astype(float)
+            for image in (light, difference.data, difference.uncertainty.array)
+        )
+        star, left = star - star.mean(), left - left.mean()
+        left -= star * (star @ left) / (star @ star)
+        shares.append(max(left @ left - noise @ noise, 0) / (star @ star))
+    return np.sqrt(np.median(shares))
+
+
+def test_the_check_on_stars_fails_without_psf_matching(data):
+    with pytest.warns(DIAWarning):
+        result = subtract(data / BULGE(2), data / BULGE(1), basis=BasisSet.delta(0))
+    assert left_on_stars(result) > 0.15
+
+
+def test_planted_stars_come_back(data):
+    names = "bulge, telescope jump", "DECam", "Pluto, cloud", "TrES-1, far apart", "M51, raw", "M82"
+    trials = [PLANTED["trial"](data, PLANTED["PAIRS"][name], 0) for name in names]
+    assert min(PLANTED["figures"](rows)["right"] for rows in trials) >= 80
+    found = PLANTED["figures"](vstack(trials))
+    assert found["answered"] == 100
+    assert min(found["right"], found["found"]) >= 93
+    assert found["wrong"] <= 2
+    assert found["false"] <= 1
+    assert 0.4 < found["pull"] < 1.6
+
+
+@pytest.mark.parametrize("name", ["SN 2007I", "Pluto", "Pluto, cloud", "Pluto, overscan"])
+def test_known_changes_are_listed_unflagged(data, name):
+    pair = PLANTED["PAIRS"][name]
+    with warnings.catch_warnings(action="ignore", category=DIAWarning):
+        table = subtract(data / pair.target, data / pair.reference).detect()
+    clean = table[table["flags"] == 0]
+    assert len(clean) <= 5
+    for x, y in pair.changes:
+        assert np.hypot(clean["x"] - x, clean["y"] - y).min() < pair.fwhm / 2
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"pair-2mass-overlap/aK_asky_990502s{n}.fits.gz" for n in (1420198, 1350080)],
+        [f"pair-hst-sn-zwicky/iebc{n}q_flc.fits" for n in ("16u6", "17ei")],
+    ],
+)
+def test_a_narrow_overlap_or_few_stars_get_an_answer(data, names):
+    with warnings.catch_warnings(action="ignore", category=DIAWarning):
+        quality = subtract(*(data / name for name in names)).quality
+    assert abs(quality["scale"] - 1) < min(0.02 + 2 * quality["scale_error"], 0.1)
 
 
 @pytest.mark.parametrize(
@@ -38,7 +103,7 @@ EPOCHS = "02561001002-02561-o001_t003", "01324001001-01324-o001_t001"
 )
 def test_pairs(data, target, reference, scale, source):
     result = subtract(data / target, data / reference)
-    assert 0.85 < scatter(result) < 1.2
+    assert left_on_stars(result) < 0.04
     assert result.quality["scale"] == pytest.approx(scale, rel=0.1)
     if source:
         table = result.detect()
@@ -55,7 +120,7 @@ def test_jwst_with_noise_maps(data):
         )
     )
     assert result.choices["target_noise"] == "uncertainty"
-    assert 0.85 < scatter(result) < 1.2
+    assert left_on_stars(result) < 0.04
 
 
 def test_decam_transient_comes_first(data):
@@ -84,7 +149,7 @@ def test_awkward_files(data):
         assert result.quality["scale"] == pytest.approx(
             1, abs=max(0.01, 3 * result.quality["scale_error"])
         ), path
-        assert 0.85 < scatter(result) < 1.2, path
+        assert left_on_stars(result) < 0.04, path
         result.write(f"{index}.fits")
         assert DIAResult.read(f"{index}.fits").difference.unit == image.unit
 

@@ -129,7 +129,8 @@ def test_baseline_of_a_reference_that_holds_the_supernova(galaxy):
     assert np.hypot(*SUPERNOVA - (curve["x"][0], curve["y"][0])) < 0.06
 
     late = light_curves(frames[4:8], galaxy.position, workers=1)
-    assert (late["flags"] == SourceFlag.NO_BASELINE).all()
+    assert (late["notes"] & SourceFlag.NO_BASELINE).all()
+    assert not late["flags"].any()
     told = light_curves(frames[2:7], galaxy.position, baseline=(None, 60_002.5), workers=1)
     ratio = told["flux"].value[3:] / TRUTH[5:7]
     assert (told["flux"][0].value, ratio[0]) == pytest.approx((0, ratio[1]), abs=0.04)

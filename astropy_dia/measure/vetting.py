@@ -29,11 +29,6 @@ DIPOLE_REACH, DIPOLE_SIGMA, DIPOLE_RATIO = (1.6, 3.0), 3.7, 0.35
 #: No misalignment leaves lobes of this share of a star. Such a source moved, and is only just
 #: flagged, so that it ranks above the artefacts.
 MOVED_SHARE, JUST_FLAGGED = 0.4, 1.02
-#: A track has at least the first of these numbers of masked pixels within the first of these
-#: distances, and between the other two within the second.
-TRACK_PIXELS, TRACK_REACH = (2, 3, 12), (3.0, 9.0)
-#: What masking leaves of it stays below this significance; a brighter one fails on its shape.
-TRACK_SIGMA = 15.0
 #: A trail is sought along this many rays, at these distances in core radii.
 TRAIL_RAYS, TRAIL_STEPS = 90, np.linspace(2, 9, 12)
 #: Three quarters of a ray exceed this significance, and this part of the candidate's.
@@ -68,7 +63,6 @@ class _Candidates:
 
     def severities(self) -> dict[Finding, Array]:
         return {
-            Finding.TOO_SHARP: self.rest_of_track(),
             Finding.OPPOSITE_LOBE: self.dipole(),
             Finding.ON_A_LINE: self.trail(),
             Finding.AT_A_RIM: self.unseen_share() / MOST_UNSEEN,
@@ -104,16 +98,6 @@ class _Candidates:
     def unseen_share(self) -> Array:
         flags = self.around(self.subtraction.flags, SKY_REACH * self.psf.core + 1, PixelFlag.EDGE)
         return np.mean(flags & ~np.uint8(PixelFlag.REJECTED | PixelFlag.DEFECT) != 0, axis=1)
-
-    def rest_of_track(self) -> Array:
-        """A cosmic ray whose sharpest pixels were masked leaves the others beside them."""
-        near, far = (
-            np.count_nonzero(self.around(self.subtraction.flags, r) & np.uint8(PixelFlag.DEFECT), 1)
-            for r in (min(self.psf.core, TRACK_REACH[0]), TRACK_REACH[1])
-        )
-        # A bad column goes on, and a star may well lie across it.
-        is_track = (near >= TRACK_PIXELS[0]) & (far >= TRACK_PIXELS[1]) & (far <= TRACK_PIXELS[2])
-        return is_track * TRACK_SIGMA / self.snr
 
     def dipole(self) -> Array:
         """A lobe of the other sign lies near."""

@@ -17,7 +17,7 @@ from ..seeing import guessed_kernel
 _EXTENT_FWHM, _EXTENT_RANGE = 4, (12, 60)
 #: Each level holds tents to this many spacings for each unit of the ratio of the two FWHM,
 #: within this range.
-_REACH, _REACH_RANGE = 2.6, (3.1, 3.7)
+_REACH, _REACH_RANGE = 2.0, (2.3, 3.7)
 #: The reach of a level that holds only the central 3 by 3 tents.
 _LEAST_REACH = 1.5
 #: A level needs this many usable pixels for each square of its reach.
@@ -28,7 +28,7 @@ _SMOOTH_FWHM = 5
 #: From this FWHM, single pixels are needed only to this reach.
 _SOFT_FWHM, _SOFT_REACH = 3.6, 2.3
 #: A level that starts beyond this many FWHM holds only smooth wings, and has this reach.
-_WINGS_FWHM, _WINGS_REACH = 1.8, 3.2
+_WINGS_FWHM, _WINGS_REACH = 1.8, 2.3
 #: An offset of up to this many pixels is covered without reaching further.
 _COVERED_OFFSET = 0.7
 #: Ghosts of more than this many offsets, 2 pixels apart, get coarser tents.
@@ -83,7 +83,7 @@ def automatic_basis(pair: Pair, pixel_count: int, ghosts: Array | None) -> tuple
         if spacing == 1 and seeing.sharper > _SMOOTH_FWHM:
             wanted = _LEAST_REACH
         elif spacing == 1 and seeing.sharper > _SOFT_FWHM:
-            wanted -= reach - _SOFT_REACH
+            wanted -= max(reach - _SOFT_REACH, 0)
         elif spacing > 2 and reaches[-1] * spacing / 2 > _WINGS_FWHM * longest + offset:
             fewer, last = wanted - max(reach - _WINGS_REACH, 0), np.ceil(extent / spacing) - 1
             wanted = max(fewer, last) if last <= wanted else fewer  # no further level for that

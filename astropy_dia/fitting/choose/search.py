@@ -128,7 +128,7 @@ def search(
     degrees = Degrees.afforded(fit, settings)
     fit = evidence.relaid(_in_new_basis(fit, design, mix), degrees.layout(merits))
     most = max(settings.max_iterations - 3, 1)
-    fit = iterate(_with_trend(replace(fit, settings=robust)).reweighted(), evidence, most)
+    fit = iterate(replace(fit, settings=robust).reweighted(), evidence, most)
 
     if (finer := degrees.with_splines(fit)) != degrees:
         if finer.scale != degrees.scale:  # most of the objects' scatter is about to be explained
@@ -182,17 +182,6 @@ def _in_new_basis(fit: Fit, design: SampleDesign, mix: Array) -> Fit:
         layout=layout,
         coefficients=layout.join(np.eye(mix.shape[1], 1) * kernel[0], background),
     )
-
-
-def _with_trend(fit: Fit) -> Fit:
-    """Start the scale factor on the objects' own trend, so that cloud is not taken for scatter."""
-    degree, coefficients = min(fit.layout.degrees[0], CUBIC), fit.coefficients.copy()
-    if not degree or fit.pair.kept_sky:
-        return fit
-    terms = fit.design.space.terms(*fit.sample.blocks.places(), degree)
-    trend = fit.weighting.objects.trend(terms, ~fit.sample.named)
-    coefficients[: len(trend)] += coefficients[0] * trend
-    return fit.with_coefficients(coefficients)
 
 
 def _groups(layout: Layout) -> dict[tuple[int, int], Array]:

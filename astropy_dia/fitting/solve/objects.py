@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Array, median, robust_rms
+from ...core.arrays import Array, median
 from ...core.weights import Weights, row_dots
 
 #: The scatters that are considered: from that of the best flat fields to that between quite
@@ -27,9 +27,6 @@ _MOST_OBJECTS = 300
 #: Diffuse light has a colour of its own if its change differs from the compact objects' by this
 #: fraction. That takes so many of each.
 _OTHER_COLOUR, _FEWEST_OF_A_KIND = 0.01, 4
-#: A trend needs this many objects for each term. It is fitted this many times, and an object has
-#: half its weight this many sigma from it.
-_PER_TREND_TERM, _TREND_ROUNDS, _TREND_SIGMA = 4, 4, 2
 
 
 @dataclass(frozen=True)
@@ -60,24 +57,6 @@ class ObjectFluxes:
     def have_changed(self, threshold: float) -> Array:
         expected = self.variance + self.sharing * self.scatter**2 + self.mean_variance
         return self.measured & ((self.change - self.mean) ** 2 > threshold**2 * expected)
-
-    def trend(self, terms: Array, chosen: Array) -> Array:
-        """The coefficients of these terms that the steady objects' changes follow."""
-        chosen = chosen & self.measured
-        if np.count_nonzero(chosen) < _PER_TREND_TERM * terms.shape[1]:
-            return np.zeros(0)
-        terms, change, variance = (
-            terms[chosen],
-            self.change[chosen] - self.mean,
-            self.variance[chosen],
-        )
-        left, best = change, variance <= median(variance)
-        for _ in range(_TREND_ROUNDS):
-            expected = variance + robust_rms(left[best]) ** 2
-            roots = 1 / np.sqrt(expected + left**4 / (_TREND_SIGMA**4 * expected))
-            found = np.linalg.lstsq(terms * roots[:, None], change * roots, rcond=None)[0]
-            left = change - terms @ found
-        return found
 
 
 def object_fluxes(

@@ -19,7 +19,7 @@ from .usable import usable_pixels
 BUDGET, _SKY_SHARE = 850, 0.15
 #: A few sharp stars need fewer. The sample grows as the root of the number of blocks that hold
 #: light, from this many, and as a star's area beyond this FWHM.
-_PER_ROOT_OF_LIT, _LEAST_BUDGET, _SMALL_FWHM = 20, 240, 5
+_PER_ROOT_OF_LIT, _LEAST_BUDGET, _SMALL_FWHM = 15, 180, 5
 #: A block is worth its information to this power. Below one, faint stars get their turn.
 _WORTH = 0.7
 #: Blocks with less information than this, in chi-squared a pixel, count as sky.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.arrays import BLOCK, Array, median, robust_rms
-from ...core.weights import Weights, row_dots
+from ...core.weights import Weights
 from ..settings import Settings
 from .objects import ObjectFluxes, object_fluxes
 from .prediction import Prediction
@@ -26,8 +26,6 @@ _BLENDED = 0.5
 _BLENDED_PIXELS = 0.25
 #: Blocks' means must scatter by this factor more than noise, in variance, to be given offsets.
 _MOTTLED = 1.5
-#: A chi-squared on the stars above this is a misfit, whose errors go together in so many pixels.
-_CHANCE_CHI2, _MISFIT_PIXELS = 1.2, 10
 #: A block is judged by its four quarters too, so its threshold is higher by this many sigma.
 _BLOCK_MARGIN = 0.5
 #: Beside a block this many times over the threshold, half of it is enough: those are its wings.
@@ -41,8 +39,6 @@ _FIRST_GROUP = 48
 _BROAD_LEVEL, _BROAD_TEXTURE = 0.3, 0.02
 #: A glow may change by its own size in two blocks.
 _SLOPES = (np.indices((BLOCK, BLOCK)).reshape(2, 1, -1) - (BLOCK - 1) / 2) / (2 * BLOCK)
-#: Fringes may be this many times steeper.
-_FRINGE_SLOPE = 3
 _QUARTER = np.add.outer(np.arange(BLOCK) // (BLOCK // 2) * 2, np.arange(BLOCK) // (BLOCK // 2))
 _PARTS = np.c_[_QUARTER.reshape(-1, 1) == np.arange(4), np.ones(BLOCK**2)].astype(np.float32)
 
@@ -120,8 +116,6 @@ def weigh(
     offsets, slopes = (_BROAD_LEVEL * sample.broad * [[1], [2]]) ** 2
     offsets += sample.glow + mottling
     slopes *= slopes.max() > median(expected[:, 0])  # each term costs time in every block
-    if mottling > median(expected[:, 0]):  # a pattern above the noise of one pixel
-        slopes = slopes + _FRINGE_SLOPE**2 * mottling
     trial = _allowing_background(sample, diagonal, offsets, slopes)
     # Under photon noise, a bright object's pixels count alike. Its total is then blind to
     # errors in the kernel's shape, and tells a change of flux from a misfit.
@@ -135,9 +129,8 @@ def weigh(
     changes = np.where(sample.named, _FREE**2, objects.sharing * objects.scatter**2)
     changes /= model.correlation
     blends = np.full(len(blocks), (_BLENDED * objects.scatter) ** 2 / model.correlation)
-    real = _without_noise(model)
-    trial = trial.allowing_in_blocks(real, blends).allowing_in_objects(real, changes)
-    residual = trial(residual - objects.mean * real) / np.where(diagonal > 0, diagonal, 1)
+    trial = trial.allowing_in_blocks(model.light, blends).allowing_in_objects(model.light, changes)
+    residual = trial(residual - objects.mean * model.light) / np.where(diagonal > 0, diagonal, 1)
 
     steady = sample.eligible
     if sigma_clip is not None:
@@ -166,8 +159,6 @@ def weigh(
     diagonal = kept / (
         expected + texture + (np.minimum(misfit, allowance) if previous else allowance)
     )
-    # A misfit would buy a better shape at the price of the objects' fluxes, were those cheap.
-    stiffness *= _overdispersion(residual, diagonal, model.light)
     changes = (
         changes / np.where(sample.named, 1, stiffness) + objects.bias_variance / model.correlation
     )
@@ -177,31 +168,14 @@ def weigh(
     return Weighting(weights, variance, expected, scatter, objects, calm, kept, residual, stiffness)
 
 
-def _without_noise(model: Prediction) -> Array:
-    """The model's light, faded in blocks where it is mostly the source's noise.
-
-    That noise is in the residuals too, and a free flux for it would make them seem quiet.
-    """
-    power = row_dots(model.light, model.light)
-    noise = np.broadcast_to(model.carried, model.light.shape).sum(1)
-    return model.light * (1 - noise / np.maximum(power, noise + np.finfo("f4").tiny))[:, None]
-
-
 def _allowing_background(sample: Sample, diagonal: Array, offsets: Array, slopes: Array) -> Weights:
-    """Weights that let each block have an offset and, under a glow or strong fringes, a slope."""
+    """Weights that let each block have an offset and, on broad light, a slope."""
     ones = np.ones((1, 1), diagonal.dtype)
     weights = Weights(sample.blocks, diagonal).allowing_in_blocks(ones, offsets)
     if slopes.any():
         for slope in _SLOPES.astype(diagonal.dtype):
             weights = weights.allowing_in_blocks(slope, slopes)
     return weights
-
-
-def _overdispersion(residual: Array, weights: Array, light: Array) -> float:
-    """How much more sums over the stars scatter than the weights expect."""
-    importance = weights * np.abs(light)
-    chi2 = np.vdot(importance, weights * residual**2) / (importance.sum() or 1)
-    return float(1 + _MISFIT_PIXELS * max(chi2 - _CHANCE_CHI2, 0))
 
 
 def _mottling(residual: Array, model: Prediction, calm: Array, variance: Array) -> float:
