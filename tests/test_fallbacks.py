@@ -50,6 +50,7 @@ def test_pixels_outside_datasec_are_masked():
     images = star_pair(SHAPE, extra=new_star())
     for image in images:
         image.meta["DATASEC"] = "[1:240,1:260]"
+        image.data[:, 240:] = np.random.default_rng(0).normal(230, 4, (260, 20))
     mask = subtract(*images).difference.mask
     assert mask[:, 240:].all()
     assert mask[:, 10:230].mean() < 0.05

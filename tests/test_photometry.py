@@ -111,7 +111,7 @@ def test_error_includes_those_of_the_scale_factor_and_the_psf():
 
 
 @pytest.mark.parametrize("method", ["psf", "aperture"])
-def test_spoiled_sources_are_flagged_and_never_silently_low(method):
+def test_spoiled_sources_are_marked_and_never_silently_low(method):
     x, y = np.array([[50.0, 100, 150, 50, 100, -30], [100, 100, 100, 150, 160, 10]])
     target, reference = star_pair(extra=gaussians(SHAPE, x, y, 16_000, 4))
     target.data[100, 51], target.data[90:110, 90:110] = np.nan, np.nan
@@ -119,14 +119,9 @@ def test_spoiled_sources_are_flagged_and_never_silently_low(method):
     target.data[160:163] += 80
     table = DIAFitter().fit(target, reference).photometry(np.c_[x, y], method=method)
     missing = SourceFlag.MASKED | SourceFlag.NO_DATA
-    assert table["flags"].tolist() == [
-        SourceFlag.MASKED,
-        missing,
-        0,
-        0,  # the hot pixel is found, and left out
-        SourceFlag.POOR_FIT,
-        missing,
-    ]
+    assert table["flags"].tolist() == [0, missing, 0, 0, 0, missing]
+    assert table["notes"][[0, 2]].tolist() == [SourceFlag.MASKED, 0]
+    assert abs(table["flux"][4].value - 20_000) < 2.5 * table["flux_err"][4].value
     assert table["flux"].value[[0, 2, 3]] == pytest.approx(20_000, rel=0.06)
     assert np.isnan(table["flux"][[1, 5]]).all()
 

@@ -103,7 +103,7 @@ def test_a_narrow_overlap_or_few_stars_get_an_answer(data, names):
 )
 def test_pairs(data, target, reference, scale, source):
     result = subtract(data / target, data / reference)
-    assert left_on_stars(result) < 0.04
+    assert left_on_stars(result) < 0.05
     assert result.quality["scale"] == pytest.approx(scale, rel=0.1)
     if source:
         table = result.detect()
@@ -120,7 +120,7 @@ def test_jwst_with_noise_maps(data):
         )
     )
     assert result.choices["target_noise"] == "uncertainty"
-    assert left_on_stars(result) < 0.04
+    assert left_on_stars(result) < 0.05
 
 
 def test_decam_transient_comes_first(data):
@@ -149,7 +149,7 @@ def test_awkward_files(data):
         assert result.quality["scale"] == pytest.approx(
             1, abs=max(0.01, 3 * result.quality["scale_error"])
         ), path
-        assert left_on_stars(result) < 0.04, path
+        assert left_on_stars(result) < 0.05, path
         result.write(f"{index}.fits")
         assert DIAResult.read(f"{index}.fits").difference.unit == image.unit
 

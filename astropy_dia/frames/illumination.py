@@ -60,13 +60,16 @@ def _dark_areas(data: Array, missing: Array) -> Array | None:
     dark = seen & (means < floor - _DARK_SPREADS * (above - floor))
     if not dark.any():
         return None
-    sigma = _noise_in(data, seen & (means >= floor) & (means <= above))
+    sigma = _noise_of(_pixels_in(data, seen & (means >= floor) & (means <= above)))
     labels, _ = ndimage.label(dark & (means < floor - _DARK_SIGMA * sigma))
     outer = ndimage.binary_dilation(~seen, border_value=True)
     dark[:] = False
     for label in np.setdiff1d(labels[outer], 0):
-        noise = _noise_in(data, labels == label)
-        dark |= (labels == label) & (max(noise, sigma) > _OTHER_NOISE * min(noise, sigma))
+        pixels = _pixels_in(data, labels == label)
+        low, high = sorted([_noise_of(pixels), sigma])
+        # Dead pixels and bad lines lower a block's mean too, but not its median.
+        if high > _OTHER_NOISE * low and median(pixels) < floor - _DARK_SIGMA * sigma:
+            dark |= labels == label
     if not dark.any():
         return None
     # The rim goes on for as long as the level keeps climbing by a pixel's noise in each block.
@@ -75,12 +78,16 @@ def _dark_areas(data: Array, missing: Array) -> Array | None:
     return dark.repeat(BLOCK, 0).repeat(BLOCK, 1)[: len(data), : data.shape[1]]
 
 
-def _noise_in(data: Array, blocks: Array) -> float:
-    """From differences across squares of four pixels, to which a slope adds nothing."""
+def _pixels_in(data: Array, blocks: Array) -> Array:
+    """Of a sample of these blocks, as (block, row, column)."""
     rows, columns = (BLOCK * axis[:: len(axis) // 200 + 1, None, None] for axis in where(blocks))
     steps = np.arange(BLOCK)
-    pixels = data[
+    return data[
         np.minimum(rows + steps[:, None], len(data) - 1),
         np.minimum(columns + steps, data.shape[1] - 1),
     ]
+
+
+def _noise_of(pixels: Array) -> float:
+    """From differences across squares of four pixels, to which a slope adds nothing."""
     return robust_rms(np.diff(np.diff(pixels, axis=1), axis=2)) / 2

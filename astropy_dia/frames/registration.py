@@ -24,6 +24,8 @@ _WCS_SHARE = 0.25
 #: Images of one field, laid on each other, correlate above the first figure; images of
 #: different fields stay below the second.
 _SAME_FIELD, _OTHER_FIELD = 0.5, 0.3
+#: Where many stars failed to match, it takes this much, which a few chance pairs cannot give.
+_DESPITE_STARS = 0.7
 #: A simpler guess gives way only to one that correlates better by this much.
 _BETTER = 0.02
 #: Among few stars, this share must be paired to support a shift of more than `_NEAR` pixels.
@@ -210,7 +212,7 @@ def _by_correlation(wcs_pair: Any, reference: Frame, target: Frame) -> Registrat
     if offset is None:
         return None
     found = Registration(Transform.shift(offset, target.shape), wcs_pair, basis="correlation")
-    enough = _SAME_FIELD if _stars_contradict(found, reference, target) else _OTHER_FIELD
+    enough = _DESPITE_STARS if _stars_contradict(found, reference, target) else _OTHER_FIELD
     return found if resemblance(found.to_reference, reference, target) > enough else None
 
 

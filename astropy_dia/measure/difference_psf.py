@@ -20,10 +20,11 @@ from ..psf.selection import bright_peaks
 if TYPE_CHECKING:
     from photutils.psf import GriddedPSFModel, ImagePSF
 
-#: A PSF with a smaller error than this is taken without looking for a better one.
-GOOD_ERROR = 0.025
-#: So many stars need no second opinion from what changed, and so many none from the other image.
-ENOUGH_STARS, MANY_STARS = 4, 10
+#: With less than the first error, the reference's PSF is taken without measuring the target's.
+#: With less than the second, or with so many stars, a PSF needs no check on what changed.
+BEST_ERROR, GOOD_ERROR, ENOUGH_STARS = 0.01, 0.025, 4
+#: This share of what the stars leave of their profiles goes into a fitted flux.
+MISMATCH = 0.6
 #: A changed source gives the PSF only if it does so this well, and if the light beneath it is at
 #: most this many times its own, as a star's residual is not shaped like a star.
 USABLE_ERROR = 0.1
@@ -92,26 +93,29 @@ def input_psf(subtraction: Subtraction, name: str) -> PSF:
 
 
 def from_stars(subtraction: Subtraction) -> DifferencePSF | None:
-    """The target's, unless it has few good stars and the reference's is better.
+    """The better of the two inputs', carried to the difference.
 
-    What is new lies in the target, so its PSF is right however well the kernel matched.
+    What is new lies in the target, so its PSF is right however well the kernel matched. The
+    reference's is often the better measured, but is off by part of what the stars leave.
     """
     if "difference" in subtraction.psfs:  # a compact file keeps no stars
         return None
-    found: list[DifferencePSF] = []
-    for name in "target", "reference":
+    found: dict[str, DifferencePSF] = {}
+    doubts: dict[str, float] = {}
+    for name, mismatch in ("reference", subtraction.quality["star_residual"]), ("target", 0):
         with suppress(FitError):
-            found.append(carried(subtraction, name, input_psf(subtraction, name)))
-            if _is_good(found[0].psf) and found[0].psf.star_count >= MANY_STARS:
+            found[name] = carried(subtraction, name, input_psf(subtraction, name))
+            psf = found[name].psf
+            doubts[name] = np.hypot(psf.error, MISMATCH * mismatch) + (not psf.confirmed)
+            if doubts[name] < BEST_ERROR:
                 break
-    best = min(found, key=lambda one: (not one.psf.confirmed, one.psf.error), default=None)
-    if best and len(found) == 2 and all(one.psf.confirmed for one in found):
-        own, other = found[0].psf, found[1].psf
-        bias = _bias(other, own)
-        if abs(bias) > AGREEMENT_SIGMA * np.hypot(own.error, other.error):
-            # The kernel is the likelier to be wrong, but the target's few stars may be.
-            return replace(found[0], psf=replace(own, error=float(np.hypot(own.error, bias / 2))))
-    return best
+    if len(found) == 2 and all(one.psf.confirmed for one in found.values()):
+        other, own = found["reference"].psf, found["target"].psf
+        if abs(bias := _bias(other, own)) > AGREEMENT_SIGMA * np.hypot(own.error, other.error):
+            # The kernel is the likelier to be wrong, but the target's stars may be.
+            error = float(np.hypot(own.error, bias / 2))
+            return replace(found["target"], psf=replace(own, error=error))
+    return found[min(doubts, key=doubts.__getitem__)] if found else None
 
 
 def _is_good(psf: PSF) -> bool:

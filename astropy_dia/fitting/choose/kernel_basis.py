@@ -25,10 +25,8 @@ _PIXELS_PER_TENT = 150
 #: Stars wider than this FWHM show nothing of single kernel pixels. Rings of defocus have sharp
 #: edges however wide they are, so the next level always stays.
 _SMOOTH_FWHM = 5
-#: From this FWHM, single pixels are needed only to this reach.
-_SOFT_FWHM, _SOFT_REACH = 3.6, 2.3
-#: A level that starts beyond this many FWHM holds only smooth wings, and has this reach.
-_WINGS_FWHM, _WINGS_REACH = 1.8, 2.3
+#: From this FWHM, single pixels are needed only to the least of that range.
+_SOFT_FWHM = 3.6
 #: An offset of up to this many pixels is covered without reaching further.
 _COVERED_OFFSET = 0.7
 #: Ghosts of more than this many offsets, 2 pixels apart, get coarser tents.
@@ -75,19 +73,18 @@ def automatic_basis(pair: Pair, pixel_count: int, ghosts: Array | None) -> tuple
     extent = max(_EXTENT_FWHM * longest, _EXTENT_RANGE[0]) + offset
     extent = min(extent, min(pair.shape) / 4, _EXTENT_RANGE[1])
     reach = np.clip(_REACH * longest / seeing.sharper, *_REACH_RANGE)
-    reach = min(reach, max(_LEAST_REACH, (pixel_count / _PIXELS_PER_TENT) ** 0.5))
+    most = float(np.clip((pixel_count / _PIXELS_PER_TENT) ** 0.5, _LEAST_REACH, _REACH_RANGE[1]))
+    finest = reach if seeing.sharper <= _SOFT_FWHM else _REACH_RANGE[0]
+    finest = finest if seeing.sharper <= _SMOOTH_FWHM else _LEAST_REACH
     reaches: list[float] = []
     while not reaches or (reaches[-1] + 1) * 2 ** (len(reaches) - 1) < extent:
         spacing = 2 ** len(reaches)
-        wanted = reach + max(offset - _COVERED_OFFSET, 0) / spacing
-        if spacing == 1 and seeing.sharper > _SMOOTH_FWHM:
-            wanted = _LEAST_REACH
-        elif spacing == 1 and seeing.sharper > _SOFT_FWHM:
-            wanted -= max(reach - _SOFT_REACH, 0)
-        elif spacing > 2 and reaches[-1] * spacing / 2 > _WINGS_FWHM * longest + offset:
-            fewer, last = wanted - max(reach - _WINGS_REACH, 0), np.ceil(extent / spacing) - 1
-            wanted = max(fewer, last) if last <= wanted else fewer  # no further level for that
-        reaches.append(min(wanted, max(extent / spacing, _LEAST_REACH) + 0.3))
+        wanted = min(reach if reaches else finest, most)
+        wanted += max(offset - _COVERED_OFFSET, 0) / spacing * (wanted > _LEAST_REACH)
+        # A level that can reach the extent does so, since a coarser one would overshoot it.
+        if extent <= (most + 1) * spacing:
+            wanted = max(extent / spacing - 1 + 1e-9, min(wanted, extent / spacing + 0.3))
+        reaches.append(max(wanted, _LEAST_REACH))
     extras: frozenset[tuple[int, int, int]] = frozenset()
     if ghosts is not None:
         level = min(1 if len(ghosts) < _LARGE_GHOST else 2, len(reaches) - 1)

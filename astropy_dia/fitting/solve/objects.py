@@ -138,6 +138,6 @@ def _scatter(change: Array, variance: Array) -> _Agreement:
     chosen = round(index)
     scatter = np.exp(np.interp(index, np.arange(len(_SCATTERS)), np.log(_SCATTERS)))
     variances = (1 / precision + (mean - mean[chosen]) ** 2)[:, 0]
-    doubt = max(np.average(variances, weights=posterior) - variances[chosen], 0)
+    doubt = max(np.average(np.sqrt(variances), weights=posterior) ** 2 - variances[chosen], 0)
     expected = max(np.average(_SCATTERS, weights=posterior), scatter)
     return _Agreement(*map(float, (doubt, mean[chosen, 0], variances[chosen], scatter, expected)))

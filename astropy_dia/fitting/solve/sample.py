@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ...core.arrays import BLOCK, FWHM_PER_SIGMA, Array, block_reduce, nearest
+from ...core.arrays import BLOCK, FWHM_PER_SIGMA, Array, block_reduce, nearest, robust_std
 from ...core.blocks import Blocks
 from ...errors import FitError
 from ...frames.frame import Fault
 from ...frames.noise import Noise
+from ...frames.stars import GOOD_SNR
 from ..pair import Pair
 from ..settings import Settings
 from .unshared import Unshared, beyond_polynomial, find_unshared
@@ -20,6 +21,8 @@ BUDGET, _SKY_SHARE = 850, 0.15
 #: A few sharp stars need fewer. The sample grows as the root of the number of blocks that hold
 #: light, from this many, and as a star's area beyond this FWHM.
 _PER_ROOT_OF_LIT, _LEAST_BUDGET, _SMALL_FWHM = 15, 180, 5
+#: Where the stars' flux ratios scatter by this much, as under cloud, every star is needed.
+_UNEVEN = 0.04
 #: A block is worth its information to this power. Below one, faint stars get their turn.
 _WORTH = 0.7
 #: Blocks with less information than this, in chi-squared a pixel, count as sky.
@@ -170,6 +173,10 @@ def all_blocks(pair: Pair, usable: Array) -> Blocks:
 
 
 def _budget(pair: Pair, signal: Array) -> int:
+    first, second = pair.seeing.stars
+    good = np.minimum(first.snr, second.snr) > GOOD_SNR
+    if robust_std(np.log(second.flux[good] / first.flux[good])) > _UNEVEN:
+        return BUDGET
     wanted = max(_PER_ROOT_OF_LIT * np.sqrt(np.count_nonzero(signal)), _LEAST_BUDGET)
     return int(min(wanted * max(pair.seeing.longest / _SMALL_FWHM, 1) ** 2, BUDGET))
 

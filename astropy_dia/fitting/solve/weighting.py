@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from ...core.arrays import BLOCK, Array, median, robust_rms
-from ...core.weights import Weights
+from ...core.arrays import BLOCK, Array, median, quantile, robust_rms
+from ...core.weights import Weights, row_dots
 from ..settings import Settings
 from .objects import ObjectFluxes, object_fluxes
 from .prediction import Prediction
@@ -26,6 +26,8 @@ _BLENDED = 0.5
 _BLENDED_PIXELS = 0.25
 #: Blocks' means must scatter by this factor more than noise, in variance, to be given offsets.
 _MOTTLED = 1.5
+#: A chi-squared on the stars above this is a misfit, whose errors go together in so many pixels.
+_CHANCE_CHI2, _MISFIT_PIXELS = 1.2, 10
 #: A block is judged by its four quarters too, so its threshold is higher by this many sigma.
 _BLOCK_MARGIN = 0.5
 #: Beside a block this many times over the threshold, half of it is enough: those are its wings.
@@ -37,8 +39,12 @@ _FIRST_GROUP = 48
 #: Broad light may be a halo, or a nebula of another colour, or half taken for sky. Its level and
 #: slope are trusted to this fraction, and each pixel on it to this.
 _BROAD_LEVEL, _BROAD_TEXTURE = 0.3, 0.02
+#: That holds in full once it leaves this fraction of itself, where it is this many sigma high.
+_BROAD_UNLIKE, _BROAD_SIGMA = 0.05, 3
 #: A glow may change by its own size in two blocks.
 _SLOPES = (np.indices((BLOCK, BLOCK)).reshape(2, 1, -1) - (BLOCK - 1) / 2) / (2 * BLOCK)
+#: Fringes may be this many times steeper.
+_FRINGE_SLOPE = 3
 _QUARTER = np.add.outer(np.arange(BLOCK) // (BLOCK // 2) * 2, np.arange(BLOCK) // (BLOCK // 2))
 _PARTS = np.c_[_QUARTER.reshape(-1, 1) == np.arange(4), np.ones(BLOCK**2)].astype(np.float32)
 
@@ -108,14 +114,17 @@ def weigh(
     expected = previous.scatter.noise(variance, model.light) if previous else variance
     calm = previous.calm if previous else sample.eligible
     share = np.where(calm, 1, _TRACE * sample.usable).astype(variance.dtype)
-    texture = (_BROAD_TEXTURE * sample.broad[0, :, None]).astype(variance.dtype) ** 2
+    broad = sample.broad * (_unlikeness(sample, residual, expected) if previous else 1)
+    texture = (_BROAD_TEXTURE * broad[0, :, None]).astype(variance.dtype) ** 2
     expected = expected + texture
     diagonal = share / (expected + allowance)
 
     mottling = _mottling(residual, model, calm, np.maximum(expected, model.smooth_share * variance))
-    offsets, slopes = (_BROAD_LEVEL * sample.broad * [[1], [2]]) ** 2
+    offsets, slopes = (_BROAD_LEVEL * broad * [[1], [2]]) ** 2
     offsets += sample.glow + mottling
     slopes *= slopes.max() > median(expected[:, 0])  # each term costs time in every block
+    if mottling > median(expected[:, 0]):  # a pattern above the noise of one pixel
+        slopes = slopes + _FRINGE_SLOPE**2 * mottling
     trial = _allowing_background(sample, diagonal, offsets, slopes)
     # Under photon noise, a bright object's pixels count alike. Its total is then blind to
     # errors in the kernel's shape, and tells a change of flux from a misfit.
@@ -129,8 +138,9 @@ def weigh(
     changes = np.where(sample.named, _FREE**2, objects.sharing * objects.scatter**2)
     changes /= model.correlation
     blends = np.full(len(blocks), (_BLENDED * objects.scatter) ** 2 / model.correlation)
-    trial = trial.allowing_in_blocks(model.light, blends).allowing_in_objects(model.light, changes)
-    residual = trial(residual - objects.mean * model.light) / np.where(diagonal > 0, diagonal, 1)
+    real = _without_noise(model)
+    trial = trial.allowing_in_blocks(real, blends).allowing_in_objects(real, changes)
+    residual = trial(residual - objects.mean * real) / np.where(diagonal > 0, diagonal, 1)
 
     steady = sample.eligible
     if sigma_clip is not None:
@@ -159,6 +169,8 @@ def weigh(
     diagonal = kept / (
         expected + texture + (np.minimum(misfit, allowance) if previous else allowance)
     )
+    # A misfit would buy a better shape at the price of the objects' fluxes, were those cheap.
+    stiffness *= _overdispersion(residual, diagonal, model.light)
     changes = (
         changes / np.where(sample.named, 1, stiffness) + objects.bias_variance / model.correlation
     )
@@ -168,14 +180,40 @@ def weigh(
     return Weighting(weights, variance, expected, scatter, objects, calm, kept, residual, stiffness)
 
 
+def _unlikeness(sample: Sample, residual: Array, variance: Array) -> float:
+    """From zero, if the broad light subtracts cleanly, to one."""
+    lit = sample.usable.all(1) & (sample.broad[0] ** 2 > _BROAD_SIGMA**2 * median(variance[:, 0]))
+    if not lit.any():
+        return 0.0
+    left = np.abs(residual[lit].mean(1)) / sample.broad[0, lit]
+    return min(quantile(left, 3 / 4) / _BROAD_UNLIKE, 1)
+
+
+def _without_noise(model: Prediction) -> Array:
+    """The model's light, faded in blocks where it is mostly the source's noise.
+
+    That noise is in the residuals too, and a free flux for it would make them seem quiet.
+    """
+    power = row_dots(model.light, model.light)
+    noise = np.broadcast_to(model.carried, model.light.shape).sum(1)
+    return model.light * (1 - noise / np.maximum(power, noise + np.finfo("f4").tiny))[:, None]
+
+
 def _allowing_background(sample: Sample, diagonal: Array, offsets: Array, slopes: Array) -> Weights:
-    """Weights that let each block have an offset and, on broad light, a slope."""
+    """Weights that let each block have an offset and, under a glow or strong fringes, a slope."""
     ones = np.ones((1, 1), diagonal.dtype)
     weights = Weights(sample.blocks, diagonal).allowing_in_blocks(ones, offsets)
     if slopes.any():
         for slope in _SLOPES.astype(diagonal.dtype):
             weights = weights.allowing_in_blocks(slope, slopes)
     return weights
+
+
+def _overdispersion(residual: Array, weights: Array, light: Array) -> float:
+    """How much more sums over the stars scatter than the weights expect."""
+    importance = weights * np.abs(light)
+    chi2 = np.vdot(importance, weights * residual**2) / (importance.sum() or 1)
+    return float(1 + _MISFIT_PIXELS * max(chi2 - _CHANCE_CHI2, 0))
 
 
 def _mottling(residual: Array, model: Prediction, calm: Array, variance: Array) -> float:
