@@ -38,6 +38,8 @@ TRAIL_EVENNESS = (2.5, 2.0)
 #: A change must exceed what the subtraction may leave at its place by so much that this many of
 #: a field's stars would do so by chance. A field counts as having a number within this range.
 FALSE_RESIDUALS, STARS_AT_RISK = 0.05, (15, 120)
+#: A curved background is fitted out to this many core radii.
+CURVED_REACH = 1.6
 #: Out to this many core radii, where its light barely fixes the kernel, a star may leave this part
 #: of itself. The fit would have mended a residual there of more than this significance.
 WING_REACH, WING_RESIDUAL, WING_SIGMA = 5.0, 0.005, 2.2
@@ -117,6 +119,29 @@ class _Candidates:
         even = high < TRAIL_EVENNESS[0] * low + TRAIL_EVENNESS[1]
         return (low * even).max(1).clip(0) / np.maximum(TRAIL_SIGMA, TRAIL_RATIO * self.snr)
 
+    def point_like_share(self) -> Array:
+        """How point-like the host is beside the change, from 0 to 1.
+
+        A host's colour leaves the host's own shape. So both are measured again on a curved
+        background, which takes up a galaxy and spares a supernova.
+        """
+        x, y, radius = self.x, self.y, int(np.ceil(CURVED_REACH * self.psf.core))
+        column, row = nearest(x), nearest(y)
+        down, across = np.indices((2 * radius + 1,) * 2).reshape(2, -1) - radius
+        curved = np.linalg.qr(np.c_[across**0, across, down, across**2, across * down, down**2])[0]
+        stars = self.psf.draw(x, y, x - column, y - row, radius).reshape(-1, len(curved))
+        host, change, bad = (
+            cutouts(image, column, row, radius).reshape(stars.shape)
+            for image in (self.subtraction.model, self.subtraction.difference, self.photometer.mask)
+        )
+        change = np.where(bad, stars * self.change[:, None], change * self.sign)
+        host, sharp = host - self.photometer.surroundings.sky, stars - stars @ curved @ curved.T
+        whole = np.vecdot(stars, host) / np.vecdot(stars, stars)
+        host, change = (np.vecdot(sharp, part) / np.vecdot(sharp, stars) for part in (host, change))
+        noise = self.change / self.snr
+        top, bottom = (np.abs(host) + noise) * self.change, np.abs(whole) * (change - noise)
+        return top / np.maximum(bottom, top)
+
     def residual(self) -> Array:
         """Small beside what the light around it may leave, by its colour, shape or spikes."""
         psf, fluxes, radius = self.psf, self.fluxes, WING_REACH * self.psf.core
@@ -129,7 +154,13 @@ class _Candidates:
         core, wings = ((light / reach**power).max(1) * to_flux for power in (6, 2))
         core *= self.photometer.surroundings.controls.at(self.x, self.y).mimic
         wings = np.minimum(WING_RESIDUAL * wings, WING_SIGMA * fluxes.noise)
-        parts = fluxes.host_error, fluxes.kernel_error, fluxes.misfit_error, core, wings
+        parts = (
+            fluxes.host_error * self.point_like_share(),
+            fluxes.kernel_error,
+            fluxes.misfit_error,
+            core,
+            wings,
+        )
         expected = np.linalg.norm(parts, axis=0)
         # Noise and a residual may add up to a candidate, but noise alone is the threshold's affair.
         expected = np.hypot(expected, np.minimum(fluxes.noise, 2 * expected))

@@ -79,19 +79,15 @@ def _typical_star(light, peaks, fwhm):
     for row, column in peaks[((peaks >= half) & (peaks < np.subtract(light.shape, half))).all(1)]:
         stamp = light[row - half : row + half + 1, column - half : column + half + 1]
         stamp = stamp - np.median(stamp[radius > 4])
-        if stamp.max() < LINEAR and stamp[radius < 1].max() == stamp.max() and len(stars) < 24:
+        if stamp.max() < LINEAR and stamp[radius < 1].max() == stamp.max() and len(stars) < 30:
             for _ in range(3):
                 weighted = stamp * np.exp(-2 * radius**2)
                 offset = np.tensordot([y, x], weighted) / weighted.sum()
                 stamp = ndimage.shift(stamp, -1.7 * offset, order=5, mode="nearest")
             stars.append(stamp / stamp[radius < 1.5].sum())
     sharpness = np.array(stars)[:, radius < 0.6].sum(1)
-    alike = np.argsort(np.abs(sharpness - np.quantile(sharpness, 0.7)))[: len(stars) // 2 + 1]
-    stars = np.array(stars)[alike]
-    # The wings are taken ring by ring, which leaves the neighbours out.
-    rings = np.rint(radius * fwhm).astype(int)
-    wings = np.array([np.median(stars[:, rings == k]) for k in range(rings.max() + 1)])[rings]
-    star = np.where(radius < 1.5, np.median(stars, axis=0), wings) * np.clip(4 - radius, 0, 1)
+    alike = np.argsort(np.abs(sharpness - np.quantile(sharpness, 0.55)))[: 2 * len(stars) // 3 + 1]
+    star = np.median(np.array(stars)[alike], axis=0) * np.clip(4 - radius, 0, 1)
     return star / star.sum()
 
 

@@ -23,6 +23,8 @@ _WELL_MEASURED = 1 / 15
 #: Objects needed for each term of the scale factor, of its spline and of the shape, and blocks
 #: for each term of the background. A star tells one flux, but many things about the shape.
 _PER_SCALE_TERM, _PER_SPLINE_TERM, _PER_SHAPE_TERM, _PER_BACKGROUND_TERM = 4, 1.5, 1.3, 15
+#: Terms must keep this share of their power apart, or single precision loses them.
+_DISTINCT = 1e-4
 #: The log Bayes factor that an order of the shape needs: "very strong" to Kass and Raftery.
 _SUPPORT = 5
 #: Other terms must lower chi-squared by twice their number and this much more, which chance
@@ -44,7 +46,10 @@ class Degrees:
     @classmethod
     def afforded(cls, fit: Fit, settings: Settings) -> "Degrees":
         sample, count = fit.sample, _well_measured(fit).sum()
+        centres = sample.blocks.centres()
         highest = CUBIC if settings.highest_degree is None else settings.highest_degree
+        while highest and not _are_distinct(fit.design.space.terms(*centres, highest)):
+            highest -= 1
         # A galaxy's many knots, or a crowd's stars, may share one object.
         count = min(
             count,
@@ -149,6 +154,12 @@ class Degrees:
 
 def _degree_for(terms: float, highest: int) -> int:
     return max(degree for degree in range(highest + 1) if not degree or term_count(degree) <= terms)
+
+
+def _are_distinct(terms: Array) -> bool:
+    """On a narrow overlap the higher terms are nearly sums of the lower ones."""
+    terms = terms / np.linalg.norm(terms, axis=0).clip(np.finfo(float).tiny)
+    return bool(np.linalg.eigvalsh(terms.T @ terms)[0] > _DISTINCT)
 
 
 def _well_measured(fit: Fit) -> Array:

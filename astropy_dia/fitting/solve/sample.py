@@ -20,7 +20,7 @@ from .usable import usable_pixels
 BUDGET, _SKY_SHARE = 850, 0.15
 #: A few sharp stars need fewer. The sample grows as the root of the number of blocks that hold
 #: light, from this many, and as a star's area beyond this FWHM.
-_PER_ROOT_OF_LIT, _LEAST_BUDGET, _SMALL_FWHM = 15, 180, 5
+_PER_ROOT_OF_LIT, _LEAST_BUDGET, _SMALL_FWHM = 17, 220, 5
 #: Where the stars' flux ratios scatter by this much, as under cloud, every star is needed.
 _UNEVEN = 0.04
 #: A block is worth its information to this power. Below one, faint stars get their turn.
