@@ -85,6 +85,7 @@ class Estimate:
         self.fit, self.absorption, self.sharpness = fit, absorption, sharpness
         scene, every = fit.scene, np.arange(len(fit.x))
         self.scatter, self.stars = around.scatter.at(fit.x, fit.y), around.controls.at(fit.x, fit.y)
+        self.beside_saturation = around.saturated.error_at(fit.x, fit.y)
         #: The part of whatever lies beneath a source that its colour or the scale factor leaves.
         self.colour = np.hypot(around.colour_scatter, self.stars.offset)
         padding = 0 if isinstance(fit.method, str) else scene.noise.radius
@@ -118,6 +119,7 @@ class Estimate:
         # In the fit, a source's noise is damped as its flux is. Outside, the model's adds to it.
         kernel_variance = (kernel_error**2 - absorbed * self.noise**2).clip(0)
         kernel_variance += (RESTORING_ERROR * absorbed.clip(0, 1) * flux) ** 2
+        kernel_variance += (self.beside_saturation * self.noise) ** 2
         scale = solution.scale_at(fit.x, fit.y)
         scale_error = np.hypot(solution.scale_error_at(fit.x, fit.y), self.stars.offset)
         spike, misfit, misfit_error = self._shape()

@@ -6,11 +6,13 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ..core.arrays import MAD_TO_SIGMA, Array, cutouts, distances, nearest, thinned, where
+from ..core.arrays import MAD_TO_SIGMA, Array, cutouts, distances, nearest, quantile, thinned, where
 from ..core.threads import by_strips
+from ..flags import PixelFlag
 from ..psf.profiles import PSF
 from ..psf.remainder import MEDIAN_ERROR
 from ..psf.selection import bright_peaks
+from ..psf.stamps import peaks
 from .stamp_fit import Scene
 
 #: A place's scatter is that of about this many independent points around it: good to 7%.
@@ -39,6 +41,8 @@ FEWEST_CONTROLS = 3
 CONTROL_SNR = 20.0
 #: It is judged out to this many core radii.
 CONTROL_REACH = 1.5
+#: A saturated star's wings and spikes matter out to this many core radii from its saturation.
+SPIKE_REACH = 6.0
 #: No subtraction is trusted to leave less than this part of a star's profile.
 LEAST_LEFTOVER = 0.003
 #: What the control stars show counts beyond this many of its standard errors.
@@ -201,6 +205,27 @@ class ControlStars:
         return Leftovers(offset, np.maximum(leftover, least), np.maximum(mimic, least))
 
 
+class SaturatedStars:
+    """Their wings and spikes outshine any that the fit has seen, and leave more."""
+
+    def __init__(self, scene: Scene, score: Array) -> None:
+        rows, columns = where((scene.subtraction.flags & np.uint8(PixelFlag.SATURATED)) != 0)
+        self._tree, self._core = KDTree(np.c_[columns, rows]), scene.psf.core
+        # The peaks that lie around all of them show what any one may leave.
+        x, y = peaks(score, SOURCE_SIGMA, scene.psf.fwhm) if len(rows) else (rows, rows)
+        heights = np.abs(score[nearest(y), nearest(x)])[self._is_near(x, y)]
+        typical = quantile(heights, 2 / 3) if len(heights) >= 2 * FEWEST_CONTROLS else 0
+        self._error = float(np.sqrt(max((typical / SOURCE_SIGMA) ** 2 - 1, 0)))
+
+    def _is_near(self, x: Array, y: Array) -> Array:
+        reach = SPIKE_REACH * self._core
+        return self._tree.query(np.c_[x, y], distance_upper_bound=reach)[0] < reach
+
+    def error_at(self, x: Array, y: Array) -> Array:
+        """In units of the noise."""
+        return self._error * self._is_near(x, y) if self._error else np.zeros(len(x))
+
+
 class Surroundings:
     """All that the frame tells of a place. This divides the ``score`` by the scatter, in place."""
 
@@ -211,3 +236,4 @@ class Surroundings:
         self.scatter = scatter or LocalScatter(score, scene, self.colour_scatter)
         self.scatter.divide(score)
         self.controls = ControlStars(scene, score, self.colour_scatter)
+        self.saturated = SaturatedStars(scene, score)

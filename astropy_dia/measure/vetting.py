@@ -38,8 +38,9 @@ TRAIL_EVENNESS = (2.5, 2.0)
 #: A change must exceed what the subtraction may leave at its place by so much that this many of
 #: a field's stars would do so by chance. A field counts as having a number within this range.
 FALSE_RESIDUALS, STARS_AT_RISK = 0.05, (15, 120)
-#: A curved background is fitted out to this many core radii.
-CURVED_REACH = 1.6
+#: A curved background is fitted out to this many core radii. It may take up this share of a
+#: candidate, as it does of one star in forty at five sigma.
+CURVED_REACH, MOST_BROAD = 1.6, 0.55
 #: Out to this many core radii, where its light barely fixes the kernel, a star may leave this part
 #: of itself. The fit would have mended a residual there of more than this significance.
 WING_REACH, WING_RESIDUAL, WING_SIGMA = 5.0, 0.005, 2.2
@@ -66,6 +67,7 @@ class _Candidates:
     def severities(self) -> dict[Finding, Array]:
         return {
             Finding.OPPOSITE_LOBE: self.dipole(),
+            Finding.NO_POINT: (1 - self.point_like[1]).clip(0) / MOST_BROAD,
             Finding.ON_A_LINE: self.trail(),
             Finding.AT_A_RIM: self.unseen_share() / MOST_UNSEEN,
             Finding.HOLE: (-self.steady_light / (MISSING_SHARE * self.change)).clip(0),
@@ -119,11 +121,11 @@ class _Candidates:
         even = high < TRAIL_EVENNESS[0] * low + TRAIL_EVENNESS[1]
         return (low * even).max(1).clip(0) / np.maximum(TRAIL_SIGMA, TRAIL_RATIO * self.snr)
 
-    def point_like_share(self) -> Array:
-        """How point-like the host is beside the change, from 0 to 1.
+    @cached_property
+    def point_like(self) -> tuple[Array, Array]:
+        """The shares of the host and of the change that stay on a curved background.
 
-        A host's colour leaves the host's own shape. So both are measured again on a curved
-        background, which takes up a galaxy and spares a supernova.
+        That takes up a galaxy or the shadow of a dust grain, and spares a star.
         """
         x, y, radius = self.x, self.y, int(np.ceil(CURVED_REACH * self.psf.core))
         column, row = nearest(x), nearest(y)
@@ -139,8 +141,7 @@ class _Candidates:
         whole = np.vecdot(stars, host) / np.vecdot(stars, stars)
         host, change = (np.vecdot(sharp, part) / np.vecdot(sharp, stars) for part in (host, change))
         noise = self.change / self.snr
-        top, bottom = (np.abs(host) + noise) * self.change, np.abs(whole) * (change - noise)
-        return top / np.maximum(bottom, top)
+        return (np.abs(host) + noise) / np.maximum(np.abs(whole), noise), change / self.change
 
     def residual(self) -> Array:
         """Small beside what the light around it may leave, by its colour, shape or spikes."""
@@ -154,8 +155,11 @@ class _Candidates:
         core, wings = ((light / reach**power).max(1) * to_flux for power in (6, 2))
         core *= self.photometer.surroundings.controls.at(self.x, self.y).mimic
         wings = np.minimum(WING_RESIDUAL * wings, WING_SIGMA * fluxes.noise)
+        # A host's colour leaves the host's own shape, so only its point-like part can deceive.
+        host, change = self.point_like
+        mimic = host / np.maximum(change - 1 / self.snr, host)
         parts = (
-            fluxes.host_error * self.point_like_share(),
+            fluxes.host_error * mimic,
             fluxes.kernel_error,
             fluxes.misfit_error,
             core,
