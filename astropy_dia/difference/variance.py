@@ -196,9 +196,11 @@ class VarianceModel:
         # What a unit of each image's slope adds to the total, per unit of the model's signal.
         carried = np.sum(convolve_kernels(central, self.noises[0].kernel) ** 2) / total
         reach = np.array([carried, np.sum(self.pair.fixed_filter**2)])
-        shares = slopes * self.free
+        # A gain that predicted the sky's noise has been checked, and a misfit can mimic another.
+        free = self.free & np.array([noise.source != "header" for noise in self.noises])
+        shares = slopes * free
         if extra > 0:  # to the image that has none, in proportion to its sky's noise
-            shares = np.array([noise.typical for noise in self.noises]) * [total, 1] * self.free
+            shares = np.array([noise.typical for noise in self.noises]) * [total, 1] * free
             shares = shares * (slopes == 0) if (shares * (slopes == 0)).any() else shares
         if not (extra and shares.any()):
             return self

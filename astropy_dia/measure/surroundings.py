@@ -214,7 +214,7 @@ class SaturatedStars:
         # The peaks that lie around all of them show what any one may leave.
         x, y = peaks(score, SOURCE_SIGMA, scene.psf.fwhm) if len(rows) else (rows, rows)
         heights = np.abs(score[nearest(y), nearest(x)])[self._is_near(x, y)]
-        typical = quantile(heights, 2 / 3) if len(heights) >= 2 * FEWEST_CONTROLS else 0
+        typical = quantile(heights, 0.8) if len(heights) >= 2 * FEWEST_CONTROLS else 0
         self._error = float(np.sqrt(max((typical / SOURCE_SIGMA) ** 2 - 1, 0)))
 
     def _is_near(self, x: Array, y: Array) -> Array:

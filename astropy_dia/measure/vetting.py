@@ -157,7 +157,7 @@ class _Candidates:
         wings = np.minimum(WING_RESIDUAL * wings, WING_SIGMA * fluxes.noise)
         # A host's colour leaves the host's own shape, so only its point-like part can deceive.
         host, change = self.point_like
-        mimic = host / np.maximum(change - 1 / self.snr, host)
+        mimic = host / np.maximum(change - 2 / self.snr, host)
         parts = (
             fluxes.host_error * mimic,
             fluxes.kernel_error,

@@ -76,6 +76,6 @@ def _reconsidered(attempt: Attempt, settings: Settings) -> Attempt:
         if proposal := propose(attempt):
             with suppress(FitError):
                 other = _attempt(proposal.pair, settings, proposal.ghosts)
-                if not _is_absurd(other.fit) and is_better(other, attempt, proposal.certain):
+                if not _is_absurd(other.fit) and is_better(other, attempt, proposal.allowance):
                     attempt = other
     return attempt

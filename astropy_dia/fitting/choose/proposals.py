@@ -68,8 +68,8 @@ class Attempt:
 class Proposal:
     pair: Pair
     ghosts: Array | None = None
-    #: Whether what it mends was seen beyond doubt, so that it need only do no harm.
-    certain: bool = False
+    #: The share by which it may raise the judge's score.
+    allowance: float = -_GAIN
 
 
 def _blur_more(attempt: Attempt) -> Proposal | None:
@@ -77,7 +77,8 @@ def _blur_more(attempt: Attempt) -> Proposal | None:
     fit, pair = attempt.fit, attempt.fit.pair
     if fit.settings.preblur is not None or (blur := blur_for_misfit(fit)) is None:
         return None
-    return Proposal(pair.blurred(convolve_kernels(pair.fixed_blur, blur)), certain=True)
+    # A blur lowers each pixel's noise, so the two scores cannot be compared.
+    return Proposal(pair.blurred(convolve_kernels(pair.fixed_blur, blur)), allowance=np.inf)
 
 
 def _leave_out_strongest_change(attempt: Attempt) -> Proposal | None:
@@ -98,7 +99,7 @@ def _leave_out_strongest_change(attempt: Attempt) -> Proposal | None:
     pair = replace(pair, known=replace(pair.known, sources=source, picked=True))
     # A star stays in the fit with a free flux, which costs the kernel nothing.
     real = abs(change) > _REAL_CHANGE * abs(light - change) or pair.named_stars.all()
-    return Proposal(pair, certain=bool(real))
+    return Proposal(pair, allowance=_ALLOWANCE if real else -_GAIN)
 
 
 def _reach_ghosts(attempt: Attempt) -> Proposal | None:
@@ -114,8 +115,8 @@ PROPOSERS: tuple[Callable[[Attempt], Proposal | None], ...] = (
 )
 
 
-def is_better(new: Attempt, old: Attempt, certain: bool) -> bool:
+def is_better(new: Attempt, old: Attempt, allowance: float) -> bool:
     """By the robust score of all the pixels that both could use, most of which neither fitted."""
     both = new.fit.sample.usable_image & old.fit.sample.usable_image
     after, before = (np.log1p(one.pulls[both] ** 2 / _FREEDOM).sum() for one in (new, old))
-    return bool(after < before * (1 + _ALLOWANCE if certain else 1 - _GAIN))
+    return bool(after < before * (1 + allowance))
