@@ -44,6 +44,10 @@ _MOST_CORRELATION = 0.9
 _LONE_SHARE = 0.9
 #: A bad pixel spoils a star where the weight is above this share of its peak.
 _CORE_WEIGHT = 0.05
+#: A faint source that is narrower than this share of the seeing is no star.
+_NARROWEST = 0.7
+#: A source that fills its stamp is taken for uneven sky below this signal-to-noise ratio.
+_LUMP_SNR = 50
 #: Two peaks closer than this many FWHM are one source.
 _SAME_SOURCE = 0.7
 
@@ -139,10 +143,13 @@ def find_stars(
         x, y = (side * axis + (side - 1) / 2 for axis in found[:2])
     stars = measure_stars(data, x, y, sigma, bad, stamp_radius(size))
     xx, _, yy = stars.shape.T
-    # The edge of an overscan or a bleed is as long as the stamp allows, and much narrower.
+    # The edge of an overscan or a bleed is as long as the stamp allows, and much narrower. A
+    # lump of the flat field is as long too, and faint.
     long, short = np.maximum(xx, yy), np.minimum(xx, yy)
-    ridge = (long >= stamp_radius(size) ** 2 / 4) & (4 * short < long)
+    ridge = (long >= stamp_radius(size) ** 2 / 4) & ((4 * short < long) | (stars.snr < _LUMP_SNR))
     stars = stars[(stars.snr > LEAST_SNR) & ~ridge]
+    # Warm pixels that lie together by chance can outnumber the stars, and would align the images.
+    stars = stars[(stars.snr > GOOD_SNR) | (stars.widths > _NARROWEST * stars.fwhm)]
     stars = stars[np.argsort(-stars.flux, kind="stable")]
     apart = np.hypot(stars.x - stars.x[:, None], stars.y - stars.y[:, None])
     return stars[~np.tril(apart < max(2.0, _SAME_SOURCE * stars.fwhm), -1).any(1)]

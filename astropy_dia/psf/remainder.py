@@ -39,6 +39,9 @@ def shared_remainder(stamps: Array, dx: Array, dy: Array, peak: float) -> Array 
 
     smooth = ndimage.uniform_filter(stamps, (1, 3, 3))
     middle = np.median(smooth, axis=0)
+    # Warm pixels raise any average above the median, which would pass for a feature.
+    level = np.median(middle[ring])
+    smooth, middle = smooth - level, middle - level
     spread = MAD_TO_SIGMA * np.median(np.abs(smooth - middle), axis=0)
     error = MEDIAN_ERROR * ndimage.uniform_filter(spread, 3) / np.sqrt(len(stamps))
     high, low = FEATURE_SIGMA
@@ -46,4 +49,7 @@ def shared_remainder(stamps: Array, dx: Array, dy: Array, peak: float) -> Array 
     if not seeds.any():
         return None
     kept = ndimage.binary_propagation(seeds, mask=np.abs(middle) > low * error)
-    return np.median(stamps, axis=0) * kept
+    remainder, rings = np.median(stamps, axis=0) * kept, np.rint(distances(radius)).astype(int)
+    # The round part of the wings is left to the harmonics, which can tell it from the sky.
+    means = np.bincount(rings.ravel(), remainder.ravel()) / np.bincount(rings.ravel())
+    return remainder - means[rings] * ((rings > radius / 2) & (rings <= radius))
