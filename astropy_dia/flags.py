@@ -31,7 +31,10 @@ class PixelFlag(IntFlag):
 
 
 class SourceFlag(IntFlag):
-    """Bits of the ``flags`` column of photometry, candidates and light curves.
+    """Bits of the ``flags`` and ``notes`` columns of photometry, candidates and light curves.
+
+    A flag says that the error cannot be trusted, or that the thing is no point source. The same
+    bit in ``notes`` says that the error already allows for the trouble.
 
     Examples
     --------
@@ -40,7 +43,7 @@ class SourceFlag(IntFlag):
     True
     """
 
-    #: Masked pixels lie under the source or beside it, or defects hide much of it.
+    #: Masked pixels hide the source's core or, as a note, lie beside it.
     MASKED = 1
     #: Nothing could be measured: off the image, mostly masked, or the frame failed.
     NO_DATA = 2
@@ -54,12 +57,12 @@ class SourceFlag(IntFlag):
     STAR_RESIDUAL = 32
     #: Not shaped like the PSF, or too close to other listed sources to be told from them.
     POOR_FIT = 64
-    #: The subtraction was poor around this place, or the scale factor is very uncertain there.
+    #: Nothing fixes the scale factor here or, as a note, the subtraction is uncertain around here.
     POOR_FRAME = 128
     #: The kernel rests so much on this place that it took up most of any change. Exclude it.
     ABSORBED = 256
     #: In a light curve, the source's flux could not be told from its host's light, so ``flux``
-    #: has an unknown offset. ``diff_flux`` is good.
+    #: has an unknown offset. ``diff_flux`` is good. This is only ever a note.
     NO_BASELINE = 512
-    #: In a light curve, the source lay on dust or another fault that is fixed to the detector.
+    #: It is a hole in one image, or lay on dust or another fault that is fixed to the detector.
     BLEMISH = 1024

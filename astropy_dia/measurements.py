@@ -130,14 +130,14 @@ class Measurements:
         Returns
         -------
         `~astropy.table.QTable`
-            ``x, y, flux, flux_err, snr, flags, local_scatter``, with ``ra, dec`` if there is a
-            WCS, ``id`` if the positions have names, and ``mag, mag_err, mag_limit`` if there is
+            ``x, y, flux, flux_err, snr, flags, local_scatter, notes``, with ``ra, dec`` if there is
+            a WCS, ``id`` if the positions have names, and ``mag, mag_err, mag_limit`` if there is
             a zero point. Fluxes are on the reference's scale. See :doc:`/measuring`.
 
         See Also
         --------
         detect : Find the sources whose positions are not known.
-        SourceFlag : The meaning of each bit of ``flags``.
+        SourceFlag : The meaning of each bit of ``flags`` and ``notes``.
 
         Notes
         -----

@@ -11,7 +11,7 @@ from .absorption import Absorption
 from .policy import Finding, marks
 from .sharpness import Sharpness
 from .stamp_fit import SKY_SIGMA, StampFit, dot
-from .surroundings import Surroundings
+from .surroundings import FEWEST_CONTROLS, Surroundings
 
 #: A flux is restored for what the fit took up, and flagged if that was more than this fraction.
 MOST_ABSORBED = 0.7
@@ -26,6 +26,8 @@ CLEARANCE, MOST_INFORMATION_LOST = 1.4, 0.45
 #: A place is noted as poor if its scale factor is this uncertain, if the stars around it leave
 #: this part of their profiles, or if its sky scatters this many times more than its noise.
 POOR_SCALE, POOR_LEFTOVER, POOR_SCATTER = 0.05, 0.15, 3.0
+#: With one or two sources, a scale factor that is less sure than this was not given.
+UNSURE_SCALE = 0.03
 #: A background that the fit left, and that the host does not explain, is level only to this part.
 UNEVENNESS = 0.25
 #: No kernel follows a star's aliased part, which depends on its place within a pixel. A fitted
@@ -130,7 +132,7 @@ class Estimate:
             Finding.NO_POINT: np.where(spike > 1, np.minimum(misfit, 1), misfit),
             Finding.MISSHAPEN: misfit_error / np.maximum(self.noise, np.finfo(float).tiny),
             Finding.UNCERTAIN_FRAME: np.max([*poor, self.scatter / POOR_SCATTER], axis=0),
-            Finding.FAILED_FRAME: np.where(scale > 0, 0, np.inf),
+            Finding.FAILED_FRAME: np.where((scale > 0) & ~self._sets_scale(scale_error), 0, np.inf),
             Finding.ABSORBED: absorbed.clip(0) / MOST_ABSORBED,
         }
         errors = (
@@ -141,6 +143,11 @@ class Estimate:
         unit = np.where(fit.measurable, fit.scene.noise.unit / scale, np.nan)
         columns = flux * unit, *np.abs(np.multiply(errors, unit)), self.scatter, *marks(severities)
         return Fluxes(*columns)
+
+    def _sets_scale(self, scale_error: Array) -> Array:
+        """Whether it lies on one of the very few sources that the scale factor rests on."""
+        few = self.fit.scene.subtraction.quality.get("shared_stars", np.inf) < FEWEST_CONTROLS
+        return few & (scale_error > UNSURE_SCALE) & (self.on_host > SKY_SIGMA * self.noise)
 
     def _host_error(self) -> Array:
         # Light that faded is on the reference's own scale; only what both images hold can differ.

@@ -37,7 +37,7 @@ TRAIL_SIGMA, TRAIL_RATIO = 1.8, 0.2
 TRAIL_EVENNESS = (2.5, 2.0)
 #: A change must exceed what the subtraction may leave at its place by so much that this many of
 #: a field's stars would do so by chance. A field counts as having a number within this range.
-FALSE_RESIDUALS, STARS_AT_RISK = 0.05, (15, 120)
+FALSE_RESIDUALS, STARS_AT_RISK = 0.008, (15, 120)
 #: A curved background is fitted out to this many core radii. It may take up this share of a
 #: candidate, as it does of one star in forty at five sigma.
 CURVED_REACH, MOST_BROAD = 1.6, 0.55
@@ -123,7 +123,7 @@ class _Candidates:
 
     @cached_property
     def point_like(self) -> tuple[Array, Array]:
-        """The shares of the host and of the change that stay on a curved background.
+        """The host and the change as measured on a curved background, both over the change.
 
         That takes up a galaxy or the shadow of a dust grain, and spares a star.
         """
@@ -138,10 +138,8 @@ class _Candidates:
         )
         change = np.where(bad, stars * self.change[:, None], change * self.sign)
         host, sharp = host - self.photometer.surroundings.sky, stars - stars @ curved @ curved.T
-        whole = np.vecdot(stars, host) / np.vecdot(stars, stars)
         host, change = (np.vecdot(sharp, part) / np.vecdot(sharp, stars) for part in (host, change))
-        noise = self.change / self.snr
-        return (np.abs(host) + noise) / np.maximum(np.abs(whole), noise), change / self.change
+        return np.abs(host) / self.change, change / self.change
 
     def residual(self) -> Array:
         """Small beside what the light around it may leave, by its colour, shape or spikes."""
@@ -153,13 +151,15 @@ class _Candidates:
         # The flux of a star as high as the light nearby, faded as its core and its wings are.
         to_flux = np.abs(fluxes.flux) / self.change / psf.tables.central().max()
         core, wings = ((light / reach**power).max(1) * to_flux for power in (6, 2))
-        core *= self.photometer.surroundings.controls.at(self.x, self.y).mimic
+        controls = self.photometer.surroundings.controls.at(self.x, self.y)
+        core *= controls.mimic
         wings = np.minimum(WING_RESIDUAL * wings, WING_SIGMA * fluxes.noise)
         # A host's colour leaves the host's own shape, so only its point-like part can deceive.
         host, change = self.point_like
-        mimic = host / np.maximum(change - 2 / self.snr, host)
+        colour = np.hypot(self.photometer.surroundings.colour_scatter, controls.offset)
+        mimic = colour * (host + 1 / self.snr) / (change - 2 / self.snr).clip(np.finfo("f4").eps)
         parts = (
-            fluxes.host_error * mimic,
+            np.minimum(fluxes.host_error, mimic * np.abs(fluxes.flux)),
             fluxes.kernel_error,
             fluxes.misfit_error,
             core,

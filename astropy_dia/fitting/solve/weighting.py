@@ -185,7 +185,8 @@ def _unlikeness(sample: Sample, residual: Array, variance: Array) -> float:
     lit = sample.usable.all(1) & (sample.broad[0] ** 2 > _BROAD_SIGMA**2 * median(variance[:, 0]))
     if not lit.any():
         return 0.0
-    left = np.abs(residual[lit].mean(1)) / sample.broad[0, lit]
+    chance = 2 * np.sqrt(variance[lit].mean(1)) / BLOCK
+    left = (np.abs(residual[lit].mean(1)) - chance).clip(0) / sample.broad[0, lit]
     return min(quantile(left, 3 / 4) / _BROAD_UNLIKE, 1)
 
 
