@@ -19,9 +19,9 @@ from ..core.arrays import (
     robust_rms,
 )
 from ..core.spatial import CUBIC, SpatialBasis, term_count, term_orders
+from ..core.steps import find_steps
 from ..core.surfaces import FineSurface, Spectrum, smooth
 from ..core.threads import by_strips
-from .steps import find_steps
 
 #: The highest degree of a polynomial that has no spline to take over from it.
 _HIGHEST_DEGREE = 6

@@ -133,9 +133,6 @@ class Pair:
             spoiled = grow(unfilled, np.abs(self.fixed_blur) > _TAINT)
         return spoiled | self.fixed.bad
 
-    def blurred(self, blur: Array) -> "Pair":
-        return replace(self, data=convolve_fixed(self.fixed.data, blur), fixed_blur=blur)
-
     def around(self, array: Array, reach: int, **how: Any) -> Array:
         """An array of the ``outer`` grid, cut or padded to ``reach`` around the target's."""
         spans = [

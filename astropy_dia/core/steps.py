@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage
 
-from ..core.arrays import Array, robust_rms
+from .arrays import Array, robust_rms
 
 #: A step is measured in stretches of this many pixels along it, from this many on each side.
 _STRETCH, _WIDTH = 64, 4
