@@ -19,11 +19,11 @@ if TYPE_CHECKING:
     from .report.pair_page import write_report
     from .report.plots import plot_light_curves
     from .result import DIAResult
-    from .series.aavso import write_aavso
     from .series.curves import light_curves
-    from .series.reference import build_reference
-    from .series.saved_curves import read_light_curves, write_light_curves
-    from .series.source_list import list_sources
+    from .series.outputs.aavso import write_aavso
+    from .series.outputs.saved_curves import read_light_curves, write_light_curves
+    from .series.outputs.source_list import list_sources
+    from .series.reference.building import build_reference
 
 __all__ = [
     "AlignmentError",
@@ -64,11 +64,11 @@ _HOMES = {
     "report.pair_page": ["write_report"],
     "report.plots": ["plot_light_curves"],
     "result": ["DIAResult"],
-    "series.aavso": ["write_aavso"],
+    "series.outputs.aavso": ["write_aavso"],
     "series.curves": ["light_curves"],
-    "series.reference": ["build_reference"],
-    "series.saved_curves": ["read_light_curves", "write_light_curves"],
-    "series.source_list": ["list_sources"],
+    "series.reference.building": ["build_reference"],
+    "series.outputs.saved_curves": ["read_light_curves", "write_light_curves"],
+    "series.outputs.source_list": ["list_sources"],
 }
 
 

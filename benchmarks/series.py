@@ -19,10 +19,10 @@ import numpy as np
 from astropy.io import fits
 
 import astropy_dia as dia
-from astropy_dia.series import collecting
-from astropy_dia.series.cache import Record
-from astropy_dia.series.exposures import Exposure
-from astropy_dia.series.running import Runner
+from astropy_dia.series.frames import collecting
+from astropy_dia.series.inputs.exposures import Exposure
+from astropy_dia.series.parallel.cache import Record
+from astropy_dia.series.parallel.running import Runner
 
 SOURCES = 10_000
 #: Small frames keep a long run short. What grows with the sources is the same on large ones.

@@ -230,8 +230,8 @@ def test_dask_cluster_survives_a_killed_worker(folder, serial):
 def test_a_cluster_that_loses_every_worker(folder, serial, monkeypatch):
     from distributed import Client, LocalCluster
 
-    monkeypatch.setattr("astropy_dia.series.executors.DESERTED_SECONDS", 1)
-    monkeypatch.setattr("astropy_dia.series.running.PATIENCE", 0.5)
+    monkeypatch.setattr("astropy_dia.series.parallel.executors.DESERTED_SECONDS", 1)
+    monkeypatch.setattr("astropy_dia.series.parallel.running.PATIENCE", 0.5)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster, Client(cluster) as c:
 

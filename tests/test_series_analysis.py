@@ -7,12 +7,13 @@ from astropy.coordinates import EarthLocation, SkyCoord
 from astropy.time import Time
 from astropy.utils import iers
 
-from astropy_dia.series import barycentre, blemishes
-from astropy_dia.series.analysis import analyse, best_method, harmless_flags
-from astropy_dia.series.baselines import Place, choose_baseline
-from astropy_dia.series.candidates import Detections, link_tracks
+from astropy_dia.series.analysis.candidates import Detections, link_tracks
+from astropy_dia.series.analysis.correcting import analyse, best_method, harmless_flags
+from astropy_dia.series.analysis.periods import amplitude, best_period
 from astropy_dia.series.ensemble import Curves
-from astropy_dia.series.periods import amplitude, best_period
+from astropy_dia.series.frames import blemishes
+from astropy_dia.series.inputs import barycentre
+from astropy_dia.series.reference.baselines import Place, choose_baseline
 
 
 class Night:

@@ -9,9 +9,9 @@ from astropy.nddata import CCDData
 from astropy.time import Time
 
 from astropy_dia import DIAWarning, InputError
-from astropy_dia.series.listing import list_frames
-from astropy_dia.series.masters import reduced_lights
-from astropy_dia.series.selection import select
+from astropy_dia.series.inputs.listing import list_frames
+from astropy_dia.series.inputs.masters import reduced_lights
+from astropy_dia.series.inputs.selection import select
 
 SHAPE = (40, 50)
 _rng = np.random.default_rng(0)

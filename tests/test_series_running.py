@@ -15,9 +15,9 @@ import pytest
 from astropy.io import fits
 
 from astropy_dia import DIAWarning
-from astropy_dia.series.exposures import Exposure
-from astropy_dia.series.progress import reporter
-from astropy_dia.series.running import Failure, Runner
+from astropy_dia.series.inputs.exposures import Exposure
+from astropy_dia.series.parallel.progress import reporter
+from astropy_dia.series.parallel.running import Failure, Runner
 
 SOURCES = [Exposure(name, None) for name in ("0", "1", "fatal", "3", "huge", "5", "odd", "7")]
 
@@ -111,8 +111,8 @@ def test_frames_are_sent_to_workers_that_cannot_see_them(tmp_path):
 def test_workers_end_with_their_parent():
     script = """if True:
         import os, time
-        from astropy_dia.series.exposures import Exposure
-        from astropy_dia.series.running import Runner
+        from astropy_dia.series.inputs.exposures import Exposure
+        from astropy_dia.series.parallel.running import Runner
         with Runner(None, 2, False, 9) as runner:
             pool = runner.backend.executor
             print(pool.submit(os.getpid).result(), flush=True)
@@ -141,7 +141,7 @@ def test_workers_end_with_their_parent():
 def test_a_bar_shows_where_it_is_watched(monkeypatch, module, terminal, shown):
     kind = type("Stream", (io.StringIO,), {"__module__": module, "isatty": lambda self: terminal})
     monkeypatch.setattr(sys, "stderr", stream := kind())
-    monkeypatch.setattr("astropy_dia.series.progress.QUIET_SECONDS", 0)
+    monkeypatch.setattr("astropy_dia.series.parallel.progress.QUIET_SECONDS", 0)
     report = reporter(None)
     for done in range(2, 5):
         report("search", done, 4)

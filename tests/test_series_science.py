@@ -204,8 +204,8 @@ def test_aavso(supernova, tmp_path):
 
 @pytest.mark.parametrize("name", ["curves.ecsv", "curves.fits"])
 def test_saved_curves_come_back(supernova, name, monkeypatch):
-    monkeypatch.setattr("astropy_dia.series.columns.MANY_ROWS", 5)
-    monkeypatch.setattr("astropy_dia.series.saved_curves.ROWS_AT_ONCE", 4)
+    monkeypatch.setattr("astropy_dia.series.outputs.columns.MANY_ROWS", 5)
+    monkeypatch.setattr("astropy_dia.series.outputs.saved_curves.ROWS_AT_ONCE", 4)
     curves = supernova.copy()
     curves["id"] = ["Ω 1", "#2, \\n"] * 5
     write_light_curves(curves, name)

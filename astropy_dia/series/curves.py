@@ -17,19 +17,20 @@ from ..fitting.options import SubtractOptions
 from ..io.kinds import ImageLike, PathLike, PositionsLike, RegionsLike
 from ..io.positions.reading import read_positions
 from ..io.saving import check_destination
-from . import preparing, table
-from .band import Band
-from .cache import Cache
-from .clock import geocentric
-from .differences import Subtracter
-from .field import Field
-from .listing import FramesLike, list_frames
-from .masters import CalibrationLike, reduced_lights
-from .options import FitOptions
+from .analysis.band import Band
+from .frames.differences import Subtracter
+from .inputs.clock import geocentric
+from .inputs.listing import FramesLike, list_frames
+from .inputs.masters import CalibrationLike, reduced_lights
+from .inputs.options import FitOptions
+from .inputs.selection import Selection, select
+from .outputs import table
+from .parallel.cache import Cache
+from .parallel.progress import Progress
+from .parallel.running import Runner
 from .pipeline import Analysing, process
-from .progress import Progress
-from .running import Runner
-from .selection import Selection, select
+from .reference import choosing as preparing
+from .reference.field import Field
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -204,7 +205,7 @@ def light_curves(
 
     chosen, names = table.choose_sources(series, everything), listed.names if listed else None
     if report:
-        from .reporting import write_report
+        from .outputs.reporting import write_report
 
         write_report(series, chosen, names, outputs[0])
     return table.assemble(series, chosen, names)

@@ -10,14 +10,14 @@ from ..calibration.magnitudes import ZeroPoint
 from ..core.arrays import Array
 from ..errors import FitError, warn
 from ..io.headers.wcs import sky_columns
-from . import targets
-from .band import Band
-from .barycentre import directions
-from .cache import Cache
-from .clock import Clock, pointing, read_clock
-from .running import Runner
-from .targets import Places
-from .verdicts import Findings, Verdicts, examine, judge
+from .analysis import targets
+from .analysis.band import Band
+from .analysis.targets import Places
+from .analysis.verdicts import Findings, Verdicts, examine, judge
+from .inputs.barycentre import directions
+from .inputs.clock import Clock, pointing, read_clock
+from .parallel.cache import Cache
+from .parallel.running import Runner
 
 #: A difference that is kept between the passes takes this many bytes for each of its pixels.
 BYTES_PER_PIXEL = 36

@@ -1,0 +1,1 @@
+"""Stage four: trends, errors, baselines, and what each source is."""

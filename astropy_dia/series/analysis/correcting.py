@@ -1,0 +1,149 @@
+"""From measured changes of flux to corrected curves, honest errors and their significance."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...flags import SourceFlag
+from ..ensemble import CLIP_SIGMA, FEWEST_PEERS, Curves, among_peers, good_median, ratio
+from . import trends
+from .scatter import honest_errors
+from .variability import Variability, variability
+
+#: A comparison star is measured in this share of the frames, and no worse than this in each.
+COMPARISON_COVERAGE, COMPARISON_SNR = 0.7, 5.0
+#: From this significance a source may have a signal of its own, and is fitted so as to keep it.
+MAY_VARY = 3.0
+#: An aperture replaces the PSF fit if it lowers the logarithm of the variance by this much,
+APERTURE_GAIN = 0.05
+#: which takes this many frames to judge. A curve whose steps have this many times the variance
+#: of its errors is mostly signal, and goes by its peers alone.
+FEWEST_TO_CHOOSE, MOSTLY_SIGNAL = 8, 9.0
+#: A flagged point is compared with this many epochs on each side, and agrees with them if it lies
+#: within this many of their errors.
+WITNESSES, AGREES = 2, 3.0
+
+
+@dataclass(frozen=True)
+class Analysis:
+    #: Less the shared trends, and with errors that the constant stars bear out.
+    curves: Curves
+    variability: Variability
+
+
+def analyse(
+    curves: Curves,
+    flux: Array,
+    points: Array,
+    stars: Array,
+    seeing: Array,
+    *,
+    detrend: bool = True,
+    keep_noise: bool = False,
+) -> Analysis:
+    """``flux`` is each source's own in the reference, and ``stars`` marks those to learn from."""
+    stated, flux = curves.error, np.nan_to_num(flux)
+    noise = curves.each(lambda piece: good_median(piece.error, piece.good))
+    usable = stars & (curves.good.mean(0) >= COMPARISON_COVERAGE) & (flux > COMPARISON_SNR * noise)
+    comparison = np.flatnonzero(usable)[np.argsort(-flux[usable], kind="stable")]
+    if not detrend:
+        curves = replace(curves, error=honest_errors(curves, stars, keep_noise))
+        return Analysis(curves, variability(curves, stars, seeing))
+    # Variables are found among the comparison stars first, lest many of them lean one way.
+    known, chosen = curves[comparison[: trends.MOST_STARS]], comparison[: trends.MOST_STARS]
+    everyone = np.arange(len(known))
+    known = known.less(trends.across_field(known, flux[chosen], points[chosen], everyone))
+    known = replace(known, error=honest_errors(known, everyone >= 0))
+    comparison = chosen[variability(known, everyone >= 0, seeing).significance < MAY_VARY]
+
+    curves = curves.less(trends.across_field(curves, flux, points, comparison))
+    curves = replace(curves, error=honest_errors(curves, stars, keep_noise))
+    patterns = trends.Patterns(curves, comparison)
+    if not patterns.count:
+        return Analysis(curves, variability(curves, stars, seeing))
+    for _ in range(2):  # at first the errors hold the patterns too, which makes their fit timid
+        fitted = replace(curves.less(patterns.trend()), error=stated)
+        fitted = replace(fitted, error=honest_errors(fitted, stars, keep_noise))
+        patterns.weigh(fitted)
+    found = variability(fitted, stars, seeing)
+    error = fitted.error
+    del fitted
+    final = curves.less(patterns.trend(found.significance > MAY_VARY))
+    return Analysis(replace(final, error=error), found)
+
+
+def best_method(curves: Curves, apertures: Array, stars: Array) -> Array:
+    """For each source, 0 for the PSF fit or the number of the aperture that is steadier.
+
+    ``apertures`` holds fluxes as (frame, radius, source). Steadiness is the size of the steps
+    from frame to frame, half by the star's own record and half by that of its peers.
+    """
+    choice = np.zeros(len(curves), int)
+    good = curves.good & np.isfinite(apertures).all(1)
+    both = good[1:] & good[:-1]
+    usable = stars & (both.sum(0) >= FEWEST_TO_CHOOSE)
+    if usable.sum() < FEWEST_PEERS:
+        return choice
+    weights = ratio(both, np.nan_to_num(curves.error[1:] ** 2 + curves.error[:-1] ** 2))
+
+    def roughness(flux: Array) -> Array:
+        squares = np.nan_to_num(np.diff(flux, axis=0).astype(float) ** 2) * weights
+        rough = np.maximum(ratio(np.minimum(squares, CLIP_SIGMA**2).sum(0), both.sum(0)), 1)
+        return ratio(np.minimum(squares, CLIP_SIGMA**2 * rough).sum(0), both.sum(0))
+
+    fitted, best = roughness(curves.change), np.full(len(curves), -APERTURE_GAIN)
+    for number, flux in enumerate(apertures.swapaxes(0, 1), 1):
+        rough = roughness(flux)
+        own = np.log(ratio(rough, fitted, 1.0).clip(np.finfo(float).tiny))
+        peers = among_peers(curves.light, own, usable)
+        gain = np.where(np.minimum(rough, fitted) > MOSTLY_SIGNAL, peers, (own + peers) / 2)
+        better = usable & (gain < best)
+        choice[better], best[better] = number, gain[better]
+    return choice
+
+
+def position_offsets(curves: Curves, probes: Array, steps: Array) -> tuple[Array, Array]:
+    """Where each changing source lies from its position, and the significance of its changes.
+
+    ``probes`` holds fluxes as (frame, source, probe) at the offsets ``steps``: none, then an
+    opposite pair along x, and one along y. Each epoch counts by its signal, so all add up to one
+    deep image of the source; a Gaussian through three of its points gives the centre.
+    """
+    good = curves.good & np.isfinite(probes).all(2)
+    curves = replace(curves, good=good)
+    weights, fluxes = curves.weights(), np.nan_to_num(probes)
+    signal = fluxes - ratio(np.einsum("fs,fsp->sp", weights, fluxes), weights.sum(0)[:, None])
+    # A source that is there in every frame, and not in the reference, shows in the mean alone.
+    signal = np.where(
+        (np.abs(curves.level()) > np.std(signal[..., 0], axis=0))[:, None], fluxes, signal
+    )
+    pulls = signal[..., 0] * np.sqrt(weights)
+    # Epochs of mere noise would pull the centre towards the position that was given.
+    share = np.where(np.abs(pulls) > MAY_VARY, weights * signal[..., 0], 0)
+    centre, *around = np.einsum("fs,fsp->ps", share, signal)
+    logs = np.log(np.maximum(ratio(np.array(around), centre, 1.0), np.finfo(float).tiny))
+    curvature = -(logs[0::2] + logs[1::2])
+    offsets = ratio(np.abs(steps).max() * (logs[0::2] - logs[1::2]), 2 * curvature)
+    return offsets.T, np.sqrt(centre.clip(0))
+
+
+def harmless_flags(flux: Array, error: Array, flags: Array) -> tuple[Array, Array]:
+    """The frames and sources of points that are flagged for their shape, yet have good fluxes.
+
+    What the kernel leaves of a bright, sharp star can look like a cosmic ray. The epochs around
+    a point show whether its flux was moved, which one frame cannot.
+    """
+    shape = np.int32(SourceFlag.SPIKE | SourceFlag.POOR_FIT)
+    usable = (flags & ~shape) == 0
+    # A fault that is there in most frames would bear itself out.
+    frames, sources = np.nonzero(usable & (flags != 0) & (np.mean(flags == 0, axis=0) > 1 / 2))
+    steps = np.delete(np.arange(-WITNESSES, WITNESSES + 1), WITNESSES)
+    beside = frames + steps[:, None]
+    inside = (beside >= 0) & (beside < len(flux))
+    beside = beside.clip(0, len(flux) - 1)
+    seen = inside & usable[beside, sources]
+    expected, noise = (good_median(array[beside, sources], seen) for array in (flux, error))
+    agrees = np.abs(flux[frames, sources] - expected) < AGREES * noise
+    agrees &= seen.sum(0) >= WITNESSES
+    return frames[agrees], sources[agrees]

@@ -1,0 +1,234 @@
+"""Deciding which places are measured in every frame, and which of them need a second look."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ...core.arrays import Array
+from ...flags import SourceFlag
+from ..ensemble import ratio
+from ..frames.collecting import Pass
+from ..frames.epochs import PROBES, Targets
+from . import candidates
+from .band import Band
+from .candidates import SAME_PLACE, Detections, position_error
+from .correcting import position_offsets
+
+#: With a list of positions, this many of the brightest stars are measured too, and as many
+#: again from the rest, to show the frames' trends and errors.
+COMPARISON_STARS = 100
+#: A search follows this many of the brightest stars through every frame, which takes about a
+#: tenth of a fit's time. A fainter one is followed once single frames have shown it to change.
+SEARCHED_STARS = 1000
+#: Comparison stars keep this many FWHM from the listed positions, so as not to blend with them.
+CLEARANCE = 3.0
+#: This many of the brightest stars are measured in apertures too.
+APERTURE_STARS = 100
+#: A longer list is a catalogue, whose positions are better than a series can make them.
+MOST_TO_REFINE = 100
+#: A position moves if it is off by this many of its errors and by this many FWHM, which costs
+#: 0.3% of the flux; but no further than this many FWHM, beyond which it is another source.
+OFF_SIGMA, LEAST_MOVE, MOST_MOVE = 3.0, 0.05, 1.0
+#: With fewer frames, one detection is as much as a variable can be asked for.
+FEWEST_TO_RECUR = 4
+#: A moving object spoils the flux of a source within this many FWHM.
+PASSING = 1.5
+#: Stands for a sky position that the WCS cannot put in the image's plane, in pixels.
+FAR_AWAY = -1e9
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """Something that was seen and is no variable."""
+
+    kind: str
+    x: float
+    y: float
+    frame: str
+    frames: int
+    significance: float
+
+
+@dataclass
+class Places:
+    """The first ``listed`` points are the caller's; ``stars`` marks those to learn from."""
+
+    points: Array
+    stars: Array
+    listed: int | None
+    sightings: list[Sighting] = field(default_factory=list)
+    #: Whether single frames detected a change at each point.
+    detected: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.detected = np.zeros(len(self.points), bool)
+
+    def targets(self, band: Band, refine: bool) -> Targets:
+        light = band.field.light(self.points)
+        bright = np.flatnonzero(self.stars)[np.argsort(-light[self.stars], kind="stable")]
+        few = np.arange(self.listed if self.listed and self.listed <= MOST_TO_REFINE else 0)
+        apertures = np.union1d(bright[:APERTURE_STARS], few)
+        probes = few if refine else few[:0]
+        return Targets(
+            self.points, light, apertures, probes, len(few), self.listed is None, self.listed
+        )
+
+
+def _sample(stars: Array, brightest: int) -> Array:
+    """The brightest stars, and an even sample of the rest."""
+    step = max((len(stars) - brightest) // COMPARISON_STARS, 1)
+    return np.vstack([stars[:brightest], stars[brightest::step]])
+
+
+def field_stars(bands: list[Band], everything: bool) -> Places:
+    """The stars of every filter's reference, each once: all, or those that a search follows."""
+    lists = [band.field.stars[:, :2] for band in bands]
+    points, *others = lists if everything else [_sample(stars, SEARCHED_STARS) for stars in lists]
+    for band, more in zip(bands[1:], others, strict=True):
+        points = np.vstack([points, more[_distances(points, more)[0] > band.field.psf.fwhm]])
+    return Places(points, np.ones(len(points), bool), None)
+
+
+def listed_and_comparison(bands: list[Band], listed: Array) -> Places:
+    stars, fwhm = bands[0].field.stars[:, :2], bands[0].field.psf.fwhm
+    stars = _sample(stars, COMPARISON_STARS)
+    distance, index = _distances(np.nan_to_num(listed, nan=FAR_AWAY), stars)
+    # A long list leaves few stars clear of it, so its own serve where they are among those chosen.
+    known = np.isin(np.arange(len(listed)), index[distance < SAME_PLACE * fwhm])
+    stars = stars[distance > CLEARANCE * fwhm]
+    return Places(np.vstack([listed, stars]), np.r_[known, np.ones(len(stars), bool)], len(listed))
+
+
+def _distances(known: Array, points: Array) -> tuple[Array, Array]:
+    """From each of the points to the nearest known one, and that one's index."""
+    return KDTree(known).query(points)
+
+
+def _offsets(bands: list[Band], passes: list[Pass], columns: Array) -> tuple[Array, Array]:
+    """How far the probed sources lie from their positions, and their significance squared."""
+    total, weights = np.zeros((len(columns), 2)), np.zeros(len(columns))
+    for band, found in zip(bands, passes, strict=True) if len(columns) else ():
+        curves = band.curves(np.zeros(found.flux.shape[1]), found)[columns]
+        # A bright source that is off its position is flagged for that very reason.
+        curves.good[:] |= found.flags[:, columns] == SourceFlag.POOR_FIT
+        offsets, snr = position_offsets(curves, found.probes, PROBES * band.field.psf.fwhm)
+        total, weights = total + offsets * snr[:, None] ** 2, weights + snr**2
+    return ratio(total, weights[:, None]), weights
+
+
+def better_positions(places: Places, bands: list[Band]) -> tuple[Array, Array]:
+    """Where listed sources really lie, by all their epochs; and the index of each."""
+    chosen, fwhm = bands[0].targets.probes, bands[0].fwhm
+    offsets, weights = _offsets(bands, [band.found for band in bands], chosen)
+    chosen, offsets, weights = chosen[weights > 0], offsets[weights > 0], weights[weights > 0]
+    old = places.points[chosen]
+    new, moved = old + offsets, np.hypot(*offsets.T)
+    least = np.maximum(OFF_SIGMA * position_error(fwhm, np.sqrt(weights)), LEAST_MOVE * fwhm)
+    wanted = (moved > least) & (moved < MOST_MOVE * fwhm)
+    # The change may be a neighbour's: of another listed source, or beside a star that was meant.
+    listed = np.nan_to_num(places.points[: places.listed], nan=FAR_AWAY)
+    wanted &= _distances(listed, new)[1] == chosen
+    from_old, star = _distances(bands[0].field.stars[:, :2], old)
+    for row in np.flatnonzero(from_old < SAME_PLACE * fwhm):
+        wanted[row] &= np.hypot(*(bands[0].field.stars[star[row], :2] - new[row])) < from_old[row]
+    return new[wanted], chosen[wanted]
+
+
+def changed_places(places: Places, bands: list[Band]) -> tuple[Array, Array]:
+    """Where single frames saw changes that no star's position serves; and for each, the index
+    of the star whose position it may replace, or -1."""
+    fwhm = max(band.fwhm for band in bands)
+    still = [_sort_out(places, band) for band in bands]
+    found = Detections(
+        *(np.concatenate(column) for column in zip(*map(_columns, still), strict=True))
+    )
+    few = sum(len(band.exposures) for band in bands) < FEWEST_TO_RECUR
+    points, error = candidates.gather(found, fwhm, keep_lone=few)
+    for band, own in zip(bands, still, strict=True):
+        lone = own[_distances(points, own.points)[0] > 2 * SAME_PLACE * fwhm]
+        lone = lone[_distances(places.points, lone.points)[0] > SAME_PLACE * fwhm]
+        places.sightings += [
+            _sighting("event", lone[np.array([k])], band) for k in range(len(lone))
+        ]
+    distance, star = _distances(places.points, points)
+    on_star = distance < SAME_PLACE * fwhm
+    places.detected[star[on_star]] = True
+    served = distance < np.maximum(OFF_SIGMA * error, 2 * LEAST_MOVE * fwhm)
+    wanted = ~(on_star & served)
+    return points[wanted], np.where(on_star, star, -1)[wanted]
+
+
+def _columns(found: Detections) -> tuple[Array, ...]:
+    return found.frame, found.points, found.flux, found.snr
+
+
+def _sort_out(places: Places, band: Band) -> Detections:
+    """A band's detections, less those that are fixed to the detector or move."""
+    found, fixed = band.detections, np.zeros(len(band.detections), bool)
+    for frame, rows in enumerate(
+        np.split(
+            np.arange(len(found)), np.searchsorted(found.frame, np.arange(1, len(band.exposures)))
+        )
+    ):
+        fixed[rows] = band.blemishes.under(found.points[rows], frame)
+    spots, found = found[fixed], found[~fixed]
+    labels = band.blemishes.labels(spots.points, spots.frame)
+    places.sightings += [_sighting("detector", spots[labels == k], band) for k in np.unique(labels)]
+    free = np.ones(len(found), bool)
+    for members in candidates.link_tracks(found, band.time, band.fwhm, band.field.image.size):
+        track, free[members] = found[members], False
+        # A hot pixel that a steady drift carries across the sky also makes a straight track.
+        on_detector = band.placements.of(track.points, track.frame)
+        stays = np.ptp(on_detector, axis=0).max() < np.median(band.seeing)
+        places.sightings.append(_sighting("detector" if stays else "moving", track, band))
+        free &= ~_flag_passage(places, band, track, found)
+    return found[free]
+
+
+def _flag_passage(places: Places, band: Band, track: Detections, found: Detections) -> Array:
+    """Flag the sources that a track passes, and tell which other detections it explains."""
+    start = band.time[track.frame[0]]
+    velocity, origin = np.polyfit(band.time[track.frame] - start, track.points, 1)
+    path = origin + (band.time - start)[:, None] * velocity
+    for frame, near in enumerate(KDTree(places.points).query_ball_point(path, PASSING * band.fwhm)):
+        band.found.flags[frame, near] |= SourceFlag.POOR_FIT
+    return np.hypot(*(found.points - path[found.frame]).T) < PASSING * band.fwhm
+
+
+def _sighting(kind: str, found: Detections, band: Band) -> Sighting:
+    best = int(np.argmax(np.abs(found.snr)))
+    name, frames = band.exposures[found.frame[best]].name, len(set(found.frame.tolist()))
+    x, y = found.points[best].tolist()
+    return Sighting(kind, x, y, name, frames, abs(float(found.snr[best])))
+
+
+def merge(places: Places, bands: list[Band], more: list[Pass], points: Array, old: Array) -> None:
+    """Add the new places. One that stands for an ``old`` source replaces it if it shows more."""
+    better = np.ones(len(points), bool)
+    if places.listed is None:
+        gain = np.zeros(len(points))
+        for band, found in zip(bands, more, strict=True):
+            before = band.curves(band.targets.light)[old[old >= 0]]
+            after = band.curves(np.zeros(len(points)), found)[old >= 0]
+            # In the same errors, since a fit with neighbours has larger ones than a fit alone.
+            squares = (
+                after.weights() * before.good * (after.residuals() ** 2 - before.residuals() ** 2)
+            )
+            gain[old >= 0] += np.where(
+                2 * before.good.sum(0) < after.good.sum(0), np.inf, squares.sum(0)
+            )
+        better = (old < 0) | (gain > OFF_SIGMA**2)
+    else:  # from this near the centre, the probes' Gaussian is exact for any PSF
+        step = _offsets(bands, more, np.arange(len(points)))[0]
+        points = points + step.clip(-2 * LEAST_MOVE * bands[0].fwhm, 2 * LEAST_MOVE * bands[0].fwhm)
+    columns = np.flatnonzero(better)
+    added = int(np.sum(old[columns] < 0))
+    index = old[columns].copy()
+    index[index < 0] = len(places.points) + np.arange(added)
+    places.points = np.vstack([places.points, np.zeros((added, 2))])
+    places.points[index] = points[columns]
+    places.stars = np.r_[places.stars, np.zeros(added, bool)]
+    places.detected = np.r_[places.detected, np.ones(added, bool)]
+    for band, found in zip(bands, more, strict=True):
+        band.take(found, columns, index)

@@ -1,0 +1,1 @@
+"""Stage three: each frame subtracted and measured."""

@@ -1,0 +1,190 @@
+"""The work on one frame of a series: subtracting the reference, and measuring what is left."""
+
+import pickle
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ...core.arrays import Array, cell_centres, cutouts, nearest, thinned
+from ...io.capture import captured_warnings
+from ...measure.detection import find_candidates
+from ...measure.fluxes import Fluxes
+from ...measure.forced import forced
+from ...measure.photometry import Photometer
+from ..inputs.exposures import Exposure, fingerprint
+from ..parallel.cache import Record
+from . import blemishes
+from .differences import Difference, Subtracter
+
+#: Radii in FWHM. A bright star's flux in an aperture does not depend on how well the kernel
+#: matched its shape, which on undersampled frames can matter more than the sky's noise.
+APERTURES = (1.0, 1.6)
+#: A position is refined from fluxes at these offsets from it, in the reference's FWHM.
+PROBES = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]) / 3
+#: Single frames are searched to this significance, for this many sources at most.
+THRESHOLD, MOST_DETECTIONS = 5.0, 500
+#: Two sources within this many FWHM share over a percent of their light.
+OVERLAP = 3.0
+#: Stamps of this radius in FWHM are kept of this many sources, for the report.
+STAMP_RADIUS, STAMPS = 4.0, 30
+#: In choosing them, a change of this fraction of a star's light counts as noise.
+STAMP_FLOOR = 0.003
+#: The map from the reference to the detector is fitted on this many points along each axis.
+PLACEMENT_NODES = 5
+
+
+@dataclass(frozen=True)
+class Targets:
+    """What to measure in each frame, on the reference's grid."""
+
+    points: Array
+    light: Array
+    #: The indices of the points that also get apertures, and of those that get probes.
+    apertures: Array
+    probes: Array
+    #: How many of the first points are measured as `DIAResult.photometry` would.
+    singled_out: int
+    search: bool = False
+    #: How many of the first points may have stamps.
+    shown: int | None = None
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint(
+            self.points, self.apertures, self.probes, self.singled_out, self.search, self.shown
+        )
+
+
+def measure_frame(
+    subtracter: Subtracter, targets: Targets, scratch: Path | None, first: bool, exposure: Exposure
+) -> Record:
+    """The ``first`` pass leaves the difference in ``scratch``, so the next need not subtract."""
+    kept = scratch and scratch / fingerprint(exposure.name)
+    with captured_warnings() as texts:
+        frame = _loaded(kept) if kept and not first else None
+        frame = frame or subtracter.subtract(exposure)
+        arrays = _forced(frame, targets, subtracter.fwhm)
+        arrays["placement"] = _placement(frame, subtracter.shape)
+        if first:
+            arrays["residuals"] = _residuals(frame, subtracter.fwhm)
+        if targets.search:
+            arrays["detections"] = _detections(frame)
+    if kept and first:
+        with suppress(OSError), kept.open("wb") as stream:  # a worker may not see the folder
+            pickle.dump(frame, stream, pickle.HIGHEST_PROTOCOL)
+    messages = list(dict.fromkeys([*frame.facts["warnings"], *texts]))
+    return Record(arrays, frame.facts | {"warnings": messages})
+
+
+def _loaded(path: Path) -> Difference | None:
+    with suppress(Exception), path.open("rb") as stream:  # what is absent or cut short is redone
+        return pickle.load(stream)
+    return None
+
+
+def _forced(frame: Difference, targets: Targets, fwhm: float) -> dict[str, Array]:
+    photometer, (x, y) = frame.photometer, frame.to_frame(targets.points).T
+    fluxes = _fluxes(photometer, x, y, targets.singled_out)
+    flux, error = _epoch(frame, fluxes)
+    bright = x[targets.apertures], y[targets.apertures]
+    apertures = [
+        _epoch(frame, photometer.measure(bright[0], bright[1], r * photometer.fwhm))
+        for r in APERTURES
+    ]
+    # Their mean has a soft edge, which loses less to the pixels than either.
+    apertures[-1] = np.mean(apertures, axis=0)
+    probes = targets.points[targets.probes, None] + PROBES * fwhm
+    probes = frame.to_frame(probes.reshape(-1, 2))
+    around = photometer.measure(probes[:, 0], probes[:, 1], "optimal")
+    # On a host the noise slopes, and only flux over noise then peaks at the true position.
+    noise = around.noise.reshape(-1, len(PROBES))
+    snr = around.flux.reshape(noise.shape) / noise
+    score = np.abs(flux) / np.hypot(error, STAMP_FLOOR * targets.light)
+    score = np.nan_to_num(score, nan=-1)[: targets.shown]
+    shown = np.argsort(-score, kind="stable")[:STAMPS]
+    shown = shown[score[shown] >= 0]
+    return {
+        "flux": flux,
+        "error": error,
+        "flags": fluxes.flags.astype(np.int32),
+        "notes": fluxes.notes.astype(np.int16),
+        "apertures": np.array(apertures),
+        "probes": (snr * noise[:, :1] * frame.to_reference_flux).astype(np.float32),
+        "stamp_sources": shown,
+        # A flagged point is shown only if the source has no other.
+        "stamp_scores": np.where(fluxes.flags[shown] == 0, score[shown], 0),
+        "stamps": _stamps(frame, x[shown], y[shown]),
+    }
+
+
+def _fluxes(photometer: Photometer, x: Array, y: Array, singled_out: int) -> Fluxes:
+    """A constant neighbour leaves nothing in a difference, and fitting it would only add noise.
+
+    So each star is fitted alone, and then those that changed are fitted again together.
+    """
+    fluxes = photometer.measure(x, y, "optimal")
+    changed = np.abs(fluxes.flux) > THRESHOLD * fluxes.error
+    changed[:singled_out] = False
+    close = np.flatnonzero(changed)
+    gap, _ = KDTree(np.c_[x[close], y[close]]).query(np.c_[x[close], y[close]], 2)
+    close = close[gap[:, 1] < OVERLAP * photometer.fwhm]
+    again = [(close, photometer.measure(x[close], y[close], "optimal", together=True))]
+    if singled_out:
+        own = np.arange(singled_out)
+        again.append((own, forced(photometer, x[own], y[own], "optimal")))
+    for rows, better in again:
+        for name, column in vars(better).items():
+            getattr(fluxes, name)[rows] = column
+    return fluxes
+
+
+def _epoch(frame: Difference, fluxes: Fluxes) -> Array:
+    """The flux, and the part of its error that changes from frame to frame.
+
+    What the light beneath a source leaves is measured on the whole series, where there are
+    stars enough; one frame can only guess at it.
+    """
+    model = fluxes.model_error**2 - frame.has_ensemble * fluxes.host_error**2
+    error = np.sqrt((frame.to_own_noise * fluxes.target_error) ** 2 + model.clip(0))
+    return (np.array([fluxes.flux, error]) * frame.to_reference_flux).astype(np.float32)
+
+
+def _stamps(frame: Difference, x: Array, y: Array) -> Array:
+    """The reference, the frame and their difference, in units of the frame's noise."""
+    record, radius = frame.record, round(STAMP_RADIUS * frame.photometer.fwhm)
+    images = (record.reference, record.target, record.difference)
+    stamps = np.stack(
+        [cutouts(image, nearest(x), nearest(y), radius, np.nan) for image in images], 1
+    )
+    stamps[:, :2] -= np.array([np.median(thinned(image)) for image in images[:2]])[:, None, None]
+    stamps[:, 0] *= record.quality["scale"]
+    stamps[:, 2][cutouts(frame.photometer.mask, nearest(x), nearest(y), radius, True)] = np.nan
+    largest = np.finfo(np.float16).max
+    return (stamps / np.median(thinned(record.sigma))).clip(-largest, largest).astype(np.float16)
+
+
+def _placement(frame: Difference, shape: tuple[int, ...]) -> Array:
+    points = np.column_stack(cell_centres(shape, PLACEMENT_NODES))
+    terms = blemishes.Placements.terms(points, shape)
+    return np.linalg.lstsq(terms, np.nan_to_num(frame.to_frame(points)), rcond=None)[0]
+
+
+def _residuals(frame: Difference, fwhm: float) -> Array:
+    record = frame.record
+    side = blemishes.cell_size(record.shape, fwhm)
+    frame.facts["cell"] = side
+    return blemishes.residual_map(record.difference / record.sigma, frame.photometer.mask, side)
+
+
+def _detections(frame: Difference) -> Array:
+    """Rows of x and y on the reference's grid, flux, and signal-to-noise ratio."""
+    x, y, fluxes = find_candidates(frame.photometer, THRESHOLD)
+    points = frame.to_reference(np.column_stack([x, y]))
+    rows = np.column_stack(
+        [points, fluxes.flux * frame.to_reference_flux, fluxes.flux / fluxes.error]
+    )
+    rows = rows[(fluxes.flags == 0) & np.isfinite(rows).all(1)]
+    return rows[np.argsort(-np.abs(rows[:, 3]), kind="stable")[:MOST_DETECTIONS]]

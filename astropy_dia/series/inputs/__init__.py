@@ -1,0 +1,1 @@
+"""Stage one: which frames there are, how each is reduced, and when it was taken."""

@@ -1,0 +1,174 @@
+"""Combining bias, dark and flat frames into master frames, through ccdproc."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+from astropy import units as u
+from astropy.nddata import CCDData
+
+from ...core.arrays import thinned
+from ...core.threads import pieces
+from ...errors import DIAError, InputError, warn
+from ...io.capture import captured_warnings
+from ...io.headers import keywords
+from .exposures import Exposure
+from .hot_pixels import find_hot_pixels
+from .listing import FramesLike, by_filter, filter_key, list_calibration_frames
+from .reduction import SAME_EXPOSURE, Dark, Reduction
+
+#: Frames, None for those among the images, or False for none at all.
+CalibrationLike: TypeAlias = FramesLike | Literal[False] | None
+
+#: Cosmic rays, and stars in sky flats, lie further than this from the median of the frames.
+CLIP_SIGMA = 5.0
+FEWEST_TO_CLIP = 3
+#: Pixels that ccdproc is handed at once, which bounds its copies of them to some 200 MB.
+PIXELS_AT_ONCE = 4_000_000
+#: A dark whose level is below this fraction of the bias's has had the bias taken out.
+STILL_HAS_BIAS = 0.9
+#: A pixel that gets less than this fraction of the light is masked: it is dead or shadowed.
+LEAST_RESPONSE = 0.1
+
+
+def reduced_lights(
+    exposures: list[Exposure], **given: CalibrationLike
+) -> dict[str, list[Exposure]]:
+    """The light frames of each filter, each knowing how it is to be reduced."""
+    groups = by_filter([exposure for exposure in exposures if exposure.labels.kind == "light"])
+    if not groups:
+        raise InputError(
+            f"All {len(exposures)} images are bias, dark or flat frames, by their headers. Add the "
+            "light frames."
+        )
+    masters = Masters(exposures, **given)
+    for name, lights in groups.items():
+        reduction = masters.for_filter(name, len(groups) == 1)
+        lights = [replace(exposure, reduction=reduction) for exposure in lights]
+        if hot := find_hot_pixels(lights):
+            reduction = replace(reduction or Reduction(), hot=hot)
+        groups[name] = [replace(exposure, reduction=reduction) for exposure in lights]
+    return groups
+
+
+class Masters:
+    """The master frames of one night, from the caller's frames or from those among the images."""
+
+    def __init__(self, exposures: list[Exposure], **given: CalibrationLike) -> None:
+        shapes = Counter(s.labels.shape for s in exposures if s.labels.kind == "light")
+        channel = exposures[0].channel
+        self.frames: dict[str, list[Exposure]] = {}
+        for step, frames in given.items():
+            if frames is None:
+                self.frames[step] = [
+                    s for s in exposures if s.labels.kind == step and s.labels.shape in shapes
+                ]
+            else:
+                self.frames[step] = (
+                    [] if frames is False else list_calibration_frames(step, frames, channel)
+                )
+        self.optional = frozenset(step for step, frames in given.items() if frames is None)
+        self.shape = next((shape for shape, _ in shapes.most_common() if shape), None)
+        bias = self._combined("bias", self.frames["bias"])
+        groups = _by_exposure(self.frames["dark"])
+        darks = tuple(filter(None, (self._dark(group, bias) for group in groups)))
+        self.base = Reduction(bias, darks, None, self.optional)
+
+    def for_filter(self, name: str, only_filter: bool) -> Reduction | None:
+        flats = self.frames["flat"]
+        own = [s for s in flats if filter_key(s.labels.filter) == filter_key(name)]
+        own = own or [s for s in flats if not s.labels.filter]
+        if flats and not own:
+            theirs = sorted({exposure.labels.filter for exposure in flats})
+            if len(theirs) == 1 and only_filter and (not name or "flat" not in self.optional):
+                own = flats
+            if name or not own:
+                warn(
+                    f"The flats are in {', '.join(theirs)} and these frames in {name!r}. "
+                    + ("They were used as given." if own else "No flat was applied to them.")
+                )
+        reduction = replace(self.base, flat=self._flat(own))
+        return reduction if reduction.describe() else None
+
+    def _dark(self, frames: list[Exposure], bias: CCDData | None) -> Dark | None:
+        import ccdproc
+
+        image, labels = self._combined("dark", frames), frames[0].labels
+        if image is None:
+            return None
+        has_bias = "bias" not in labels.done
+        if has_bias and bias is not None:
+            if np.median(thinned(image.data)) > STILL_HAS_BIAS * np.median(thinned(bias.data)):
+                level = CCDData(bias.data, unit=image.unit, mask=bias.mask)
+                image = ccdproc.subtract_bias(image, level, add_keyword=None)
+            has_bias = False
+        return Dark(image, labels.seconds, has_bias)
+
+    def _flat(self, frames: list[Exposure]) -> CCDData | None:
+        flat = self._combined("flat", frames)
+        if flat is None:
+            return None
+        mask = flat.mask | ~(flat.data > LEAST_RESPONSE)
+        return CCDData(np.where(mask, np.float32(1), flat.data), unit=u.one, mask=mask)
+
+    def _combined(self, step: str, frames: list[Exposure]) -> CCDData | None:
+        images, faults = [], []
+        for exposure in frames:
+            try:
+                image = exposure.read_raw()
+                if self.shape and image.shape != self.shape:
+                    raise InputError(
+                        f"Its shape is {image.shape} and the frames' is {self.shape}. Give a "
+                        f"{step} with their binning and window."
+                    )
+                images.append(
+                    self._level(image, exposure, len(frames)) if step == "flat" else image
+                )
+            except DIAError as error:
+                faults.append(f"The {step} {exposure.name} cannot be used. {error}")
+        if faults and not images and step not in self.optional:
+            raise InputError(faults[0])
+        for fault in faults:
+            warn(fault)
+        return _combine(images) if images else None
+
+    def _level(self, image: CCDData, exposure: Exposure, count: int) -> CCDData:
+        """A flat with a median of one. A lone one is a master, unless it holds raw integers."""
+        labels = exposure.labels
+        if not labels.combined and (count > 1 or image.data.dtype.kind in "iu"):
+            image = self.base.without_flat().apply(image, replace(labels, kind="flat"))
+        good = thinned(image.data)[~thinned(image.mask)]
+        if not (good.size and (level := np.median(good)) > 0):
+            raise InputError("It holds no light. Check that it is a flat.")
+        return CCDData((image.data / level).astype(np.float32), unit=u.one, mask=image.mask)
+
+
+def _by_exposure(darks: list[Exposure]) -> list[list[Exposure]]:
+    groups: list[list[Exposure]] = []
+    for exposure in sorted(darks, key=lambda exposure: exposure.labels.seconds or 0):
+        shortest = groups[-1][0].labels.seconds or 0 if groups else -1
+        if (exposure.labels.seconds or 0) > shortest * (1 + SAME_EXPOSURE):
+            groups.append([])
+        groups[-1].append(exposure)
+    return groups
+
+
+def _combine(images: list[CCDData]) -> CCDData:
+    """The clipped mean. Its scatter is left out, being no credible uncertainty for few frames."""
+    import ccdproc
+
+    first = images[0]
+    data, mask = first.data.astype(np.float32), first.mask.copy()
+    step = max(1, PIXELS_AT_ONCE // (len(images) * first.shape[1]))
+    for rows in pieces(first.shape[0], step) if len(images) > 1 else ():
+        strips = [CCDData(image.data[rows], unit=u.one, mask=image.mask[rows]) for image in images]
+        combiner = ccdproc.Combiner(strips, dtype=np.float32)
+        with captured_warnings():  # of pixels that are masked in every frame
+            if len(images) >= FEWEST_TO_CLIP:
+                combiner.sigma_clipping(CLIP_SIGMA, CLIP_SIGMA, func="median", dev_func="mad_std")
+            mean = combiner.average_combine()
+        data[rows], mask[rows] = mean.data, mean.mask
+    mask |= ~np.isfinite(data)
+    assumed = {key: "assumed" for key in [keywords.ASSUMED_UNIT_KEY] if key in first.meta}
+    return CCDData(np.where(mask, np.float32(0), data), unit=first.unit, mask=mask, meta=assumed)

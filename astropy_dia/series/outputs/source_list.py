@@ -1,0 +1,84 @@
+"""A row for each source of a table of light curves."""
+
+from typing import Any
+
+import numpy as np
+from astropy.table import QTable
+from astropy.timeseries import TimeSeries
+
+from ...errors import InputError
+from .columns import group_rows, parts_of, values_at
+
+_NEEDED = ("time", "id", "x", "y", "flux", "flux_err", "flags", "frame")
+_PER_SOURCE = (
+    *("id", "x", "y", "ra", "dec", "filter", "kind", "significance", "amplitude", "period"),
+    *("baseline", "reference_flux_err"),
+)
+
+
+def check_curves(curves: Any, caller: str) -> None:
+    if missing := [name for name in _NEEDED if name not in getattr(curves, "colnames", ())]:
+        raise InputError(
+            f"{caller} needs a table from light_curves(), with its {missing[0]!r} column."
+        )
+
+
+def list_sources(curves: TimeSeries) -> QTable:
+    """List each source of a table of light curves once, or once for each filter.
+
+    Parameters
+    ----------
+    curves : `~astropy.timeseries.TimeSeries`
+        From `light_curves`.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        The source's position, its ``kind``, ``significance``, ``amplitude``, ``period`` and
+        ``baseline``, and the number of its unflagged ``points``. Their mean ``flux`` and their
+        standard deviation, ``scatter``, are NaN if there are none. With a zero point, ``mag`` is
+        the magnitude of that mean.
+
+    Examples
+    --------
+    >>> from astropy_dia import datasets, light_curves, list_sources
+    >>> series = datasets.simulate_series(frames=6, shape=(128, 128), stars=100, variables=2)
+    >>> list_sources(light_curves(series.images))["kind"].tolist()
+    ['variable', 'variable']
+    """
+    check_curves(curves, "list_sources")
+    first, index = group_rows(curves["id"])
+    if "filter" in curves.colnames:
+        filters, which = group_rows(curves["filter"])
+        first, index = (
+            group_rows(index * len(filters) + which) if len(filters) > 1 else (first, index)
+        )
+    table = QTable()
+    for name in (name for name in _PER_SOURCE if name in curves.colnames):
+        values, unit = values_at(curves[name], first), getattr(curves[name], "unit", None)
+        table[name] = values if unit is None else values << unit
+    origin, sums = np.nan_to_num(values_at(curves["flux"], first)), np.zeros((3, len(first)))
+    for (part, flux), (_, flags) in zip(
+        parts_of(curves["flux"]), parts_of(curves["flags"]), strict=True
+    ):
+        good = (flags == 0) & np.isfinite(flux)
+        rows = index[part][good]
+        sums += [
+            np.bincount(rows, (flux[good] - origin[rows]) ** power, len(first))
+            for power in range(3)
+        ]
+    count, unit = np.where(sums[0] > 0, sums[0], np.nan), curves["flux"].unit
+    table["points"], table["flux"] = sums[0].astype(int), (origin + sums[1] / count) << unit
+    variance = (sums[2] - sums[1] ** 2 / count).clip(0) / np.where(count > 1, count - 1, np.nan)
+    table["scatter"] = np.sqrt(variance) << unit
+    if "mag" in curves.colnames:
+        by_filter = curves.meta.get("filters", {})
+        names = table["filter"] if by_filter else [None] * len(table)
+        zero = np.array(
+            [by_filter.get(name, curves.meta).get("zero_point") for name in names], float
+        )
+        flux = table["flux"].value
+        table["mag"] = (zero - 2.5 * np.log10(np.where(flux > 0, flux, np.nan))) << curves[
+            "mag"
+        ].unit
+    return table

@@ -1,0 +1,144 @@
+"""A series as one table, with a row for each source and frame."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.timeseries import TimeSeries
+
+from ...core.arrays import Array
+from ...flags import SourceFlag
+from ...io.headers.units import flux_unit, is_surface_brightness
+from ..analysis.targets import Sighting
+from ..analysis.verdicts import VARIABLES
+from ..pipeline import Series
+from .columns import ColumnWriter
+
+#: ``meta["others"]`` lists this many at most, the most significant first.
+MOST_OTHERS = 1000
+
+
+def choose_sources(series: Series, everything: bool) -> Array:
+    """The caller's sources in their order; else the variables first, the surest of them first."""
+    if series.places.listed is not None:
+        return np.arange(series.places.listed)
+    verdicts = series.verdicts
+    varies = np.isin(verdicts.kind, VARIABLES)
+    order = np.lexsort((-verdicts.significance * varies, ~varies))
+    return order[(varies | (everything & series.places.stars))[order]]
+
+
+def assemble(series: Series, chosen: Array, names: Array | None) -> TimeSeries:
+    clock, verdicts = series.clock, series.verdicts
+    order = np.argsort(clock.time.mjd, kind="stable")
+    shared = {"id": np.arange(len(chosen)) if names is None else names}
+    shared |= dict(zip("xy", series.places.points[chosen].T, strict=True))
+    sky = {name: column[chosen] for name, column in series.sky.items()}
+    described = {"kind": verdicts.kind[chosen], "period": verdicts.period[chosen] << u.day}
+    frames = frame_columns(series)
+    writer = ColumnWriter(len(order) * len(chosen))
+    for epoch in order:
+        own = {name: column[epoch : epoch + 1] for name, column in frames.items()}
+        fluxes, more, later = _point_columns(series, epoch, chosen)
+        first = {name: own.pop(name) for name in list(own) if name not in _LATER_FRAME_COLUMNS}
+        writer.add(shared | fluxes | first | sky | more | own | described | later, len(chosen))
+    return writer.finish(clock.time[np.repeat(order, len(chosen))], _meta(series))
+
+
+#: The columns of the first release keep their places, and these follow them.
+_LATER_FRAME_COLUMNS = ("filter", "mjd_utc", "airmass", "poor")
+
+
+def frame_columns(series: Series) -> dict[str, Array]:
+    bands, clock = series.bands, series.clock
+    facts = [bands[band].found.records[frame].facts for band, frame in series.epochs]
+    columns = {
+        "frame": np.array([bands[band].exposures[frame].name for band, frame in series.epochs])
+    }
+    for name in facts[0]["quality"]:
+        columns[name] = np.array([fact["quality"].get(name) for fact in facts], float)
+    columns["poor"] = np.array([fact["poor"] for fact in facts])
+    if any(band.name for band in bands):
+        columns["filter"] = np.array([bands[band].name for band, _ in series.epochs])
+    if clock.utc is not None and clock.place != "observatory":
+        columns["mjd_utc"] = clock.utc
+    if any(fact["airmass"] for fact in facts):
+        columns["airmass"] = np.array([fact["airmass"] for fact in facts], float)
+    return columns
+
+
+def _point_columns(series: Series, epoch: int, chosen: Array) -> tuple[dict[str, Any], ...]:
+    number, frame = series.epochs[epoch]
+    band, found, first = series.bands[number], series.findings[number], series.bands[0].field.image
+    unit, offset, offset_error = first.unit, found.offset[chosen], found.offset_error[chosen]
+    change, error, raw = (
+        array[frame, chosen].astype(float)
+        for array in (found.curves.change, found.curves.error, band.found.flux)
+    )
+    fluxes = {
+        "diff_flux": change << unit,
+        "flux": (offset + change) << unit,
+        "flux_err": error << unit,
+        "flags": band.found.flags[frame, chosen],
+        "reference_flux_err": offset_error << unit,
+    }
+    more = {"flux_raw": (offset + raw) << unit}
+    if is_surface_brightness(unit):
+        factor, density = flux_unit(unit, first.wcs, band.field.image.meta)
+        if density != unit:
+            more["flux_density"] = (offset + change) * factor << density
+            more["flux_density_err"] = error * factor << density
+    if any(series.zero_points.values()):
+        whole = np.hypot(error, offset_error)
+        unknown = dict.fromkeys(
+            ("mag", "mag_err", "mag_limit"), np.full(len(chosen), np.nan) << u.mag
+        )
+        zero_point = series.zero_points[band.name]
+        more |= zero_point.columns(offset + change, whole) if zero_point else unknown
+    if series.clock.tdb is not None:
+        towards = None if series.towards is None else series.towards[chosen]
+        more["bjd_tdb"] = np.broadcast_to(series.clock.bjd(epoch, towards), len(chosen))
+    later = {"notes": band.found.notes[frame, chosen].astype(np.int32)}
+    more["baseline"] = found.origin[chosen]
+    more["significance"] = found.significance[chosen].astype(np.float32)
+    more["amplitude"] = found.amplitude[chosen].astype(np.float32) << unit
+    return fluxes, more, later
+
+
+def _meta(series: Series) -> dict[str, Any]:
+    meta: dict[str, Any] = {
+        "time_reference": series.clock.place,
+        "time_scale": series.clock.time.scale,
+        "frames": len(series.epochs),
+        "skipped": series.skipped,
+        "warnings": series.warnings,
+    }
+    filters = {}
+    for band in series.bands:
+        zero_point, reduction = series.zero_points[band.name], band.exposures[0].reduction
+        filters[band.name] = zero_point.as_meta() if zero_point else {}
+        filters[band.name]["reduction"] = reduction.describe() if reduction else []
+    meta |= {"filters": filters} if len(filters) > 1 else next(iter(filters.values()))
+    if series.places.listed is None:
+        rows = [asdict(sighting) for sighting in others(series)]
+        meta["others"] = {item.name: [row[item.name] for row in rows] for item in fields(Sighting)}
+    return meta
+
+
+def others(series: Series) -> list[Sighting]:
+    """What changed and is no variable."""
+    found, verdicts = list(series.places.sightings), series.verdicts
+    for index in np.flatnonzero(~np.isin(verdicts.kind, (*VARIABLES, "constant"))):
+        peaks = [abs(own.analysis.variability.peak[index]) for own in series.findings]
+        band, own = series.bands[np.argmax(peaks)], series.findings[np.argmax(peaks)]
+        curve = own.curves[np.array([index])]
+        pulls = np.nan_to_num(np.abs(curve.change - curve.level()) / curve.error)[:, 0]
+        pulls *= curve.good[:, 0] | ((band.found.flags[:, index] & SourceFlag.BLEMISH) != 0)
+        frame, count = (
+            band.exposures[int(np.argmax(pulls))].name,
+            int(np.sum(pulls > pulls.max() / 2)),
+        )
+        x, y = series.places.points[index].tolist()
+        found.append(Sighting(str(verdicts.kind[index]), x, y, frame, count, float(pulls.max())))
+    return sorted(found, key=lambda sighting: -sighting.significance)[:MOST_OTHERS]

@@ -1,0 +1,1 @@
+"""Running a task on every frame, here or elsewhere, and keeping the results."""

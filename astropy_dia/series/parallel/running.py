@@ -1,0 +1,165 @@
+"""Doing the same work on each frame, so that no one frame can end the run."""
+
+import os
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent import futures
+from dataclasses import replace
+from types import TracebackType
+from typing import Any
+
+from ...core.threads import allowed_threads
+from ...errors import DIAError, InputError, warn
+from ...validation import whole_number
+from ..inputs.exposures import Exposure
+from .executors import Backend, DaskBackend, ExecutorBackend, OwnProcesses
+from .progress import Progress, reporter
+from .worker import Failure, Job, Request, Task
+
+__all__ = ["Failure", "Runner", "Task"]
+
+#: Starting a process takes about as long as this many small frames do.
+FRAMES_PER_PROCESS = 3
+MOST_WORKERS = 1024
+#: After this many seconds without a result, the workers are counted.
+PATIENCE = 5.0
+
+
+class Runner:
+    """Runs tasks on the caller's executor, on processes of its own, or in this process."""
+
+    def __init__(
+        self, executor: Any, workers: int | None, progress: Progress | bool | None, frames: int
+    ) -> None:
+        if workers is None:
+            self.workers, self.threads = min(allowed_threads(), frames // FRAMES_PER_PROCESS), None
+        else:
+            self.workers, self.threads = whole_number("workers", workers, 1, MOST_WORKERS), 1
+        self.backend: Backend | None = None
+        if hasattr(executor, "register_plugin"):
+            self.backend = DaskBackend(executor)
+        elif hasattr(executor, "submit"):
+            self.backend = ExecutorBackend(executor)
+        elif executor is not None:
+            raise InputError("executor must be a concurrent.futures executor or a Dask client.")
+        self.report = reporter(progress)
+        self._files_are_shared = True
+
+    def __enter__(self) -> "Runner":
+        if self.backend is None and self.workers > 1:
+            self.backend = OwnProcesses(self.workers)
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if self.backend:
+            self.backend.close()
+
+    def run(
+        self, stage: str, task: Task, exposures: Sequence[Exposure], done: int = 0
+    ) -> Iterator[tuple[int, Any]]:
+        """Each exposure's index and outcome, as they finish. A bad frame gives a `Failure`."""
+        total = done + len(exposures)
+        self.report(stage, done, total)
+        if not exposures:
+            return
+        job = Job(task, exposures[0].reduction)
+        if self.backend is None:
+            outcomes: Any = enumerate(job.attempt(exposure, self.threads) for exposure in exposures)
+        else:
+            outcomes = self._elsewhere(job, exposures)
+        for index, outcome in outcomes:
+            yield index, outcome
+            done += 1
+            self.report(stage, done, total)
+
+    def _elsewhere(self, job: Job, exposures: Sequence[Exposure]) -> Iterator[tuple[int, Any]]:
+        """When a worker dies, any frame in flight may be the cause. Each is tried again alone."""
+        assert self.backend
+        waiting = deque(
+            (i, replace(exposure, reduction=None)) for i, exposure in enumerate(exposures)
+        )
+        self.backend.share(job)
+        try:
+            while waiting:
+                suspects: list[tuple[int, Exposure]] = []
+                yield from self._until_a_death(job, waiting, suspects)
+                if len(suspects) == 1 and self.backend.tries_again:
+                    yield suspects.pop()[0], Failure(_KILLED)
+                for suspect in suspects:
+                    guilty: list[tuple[int, Exposure]] = []
+                    yield from self._until_a_death(job, deque([suspect]), guilty)
+                    if guilty:
+                        yield suspect[0], Failure(_KILLED)
+        finally:
+            self.backend.unshare()
+
+    def _until_a_death(
+        self, job: Job, waiting: deque[tuple[int, Exposure]], suspects: list[tuple[int, Exposure]]
+    ) -> Iterator[tuple[int, Any]]:
+        assert self.backend
+        running: dict[futures.Future[Any], tuple[int, Exposure]] = {}
+        try:
+            while running or (waiting and not suspects):
+                # Only a few frames are in flight, so memory does not grow with the series.
+                while waiting and not suspects and len(running) < self.backend.width:
+                    entry = waiting.popleft()
+                    running[self.backend.submit(entry[1])] = entry
+                done = futures.wait(running, PATIENCE, futures.FIRST_COMPLETED).done
+                if not done and self.backend.is_deserted():
+                    suspects += running.values()
+                    break
+                for future in done:
+                    index, exposure = entry = running.pop(future)
+                    outcome = _outcome(future)
+                    if outcome is Request.NEW_WORKER:
+                        suspects.append(entry)
+                    elif outcome is Request.JOB:
+                        running[self.backend.submit(exposure, with_job=True)] = entry
+                    elif outcome is not Request.PIXELS:
+                        yield index, outcome
+                    elif isinstance(loaded := self._with_pixels(exposure), Failure):
+                        yield index, loaded
+                    else:
+                        waiting.appendleft((index, loaded))
+        finally:
+            for future in running:
+                future.cancel()
+        if suspects:
+            self.backend = self.backend.repaired()
+            self.backend.share(job)
+
+    def _with_pixels(self, exposure: Exposure) -> Exposure | Failure:
+        """A frame whose file the worker could not see, read here."""
+        if self._files_are_shared and os.path.exists(exposure.path or ""):
+            self._files_are_shared = False
+            warn(
+                f"The workers cannot see {exposure.path}, so frames are read here and sent to "
+                "them, which is slower. Put the files on a disk that they share, at one path."
+            )
+        try:
+            return exposure.in_memory()
+        except DIAError as error:
+            return Failure(str(error))
+
+
+_KILLED = (
+    "Its worker process died each time that it was tried. It may need more "
+    "memory than there is, or be damaged."
+)
+
+
+def _outcome(future: "futures.Future[Any]") -> Any:
+    try:
+        return future.result()
+    except futures.BrokenExecutor:
+        return Request.NEW_WORKER
+    except futures.CancelledError as error:
+        raise DIAError(
+            "The executor was shut down while frames were running. Run again; frames already "
+            "saved in the output folder are kept."
+        ) from error
+    except Exception as error:
+        killed = type(error).__name__ == "KilledWorker"  # Dask's, which may not be installed
+        return Request.NEW_WORKER if killed else Failure.from_error(error)

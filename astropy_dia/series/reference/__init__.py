@@ -1,0 +1,1 @@
+"""Stage two: each filter's reference, with its PSF and its stars."""

@@ -1,0 +1,123 @@
+"""The reference's share of the work, which is done once: its noise, PSF and stars."""
+
+from functools import cached_property
+
+import numpy as np
+from astropy.nddata import CCDData
+from scipy import ndimage
+
+from ...core.arrays import FWHM_PER_SIGMA, Array, cutouts, nearest, thinned
+from ...errors import FitError, warn
+from ...frames.frame import Fault, prepare
+from ...io.kinds import PSFLike
+from ...psf.crowd import deblended_fluxes, find_all_stars
+from ...psf.estimation import measure_psf
+from ...psf.given import as_psf
+from ...psf.harmonics import seeing_psf
+from ...psf.profiles import PSF
+from ..inputs.options import FitOptions
+from .baselines import PRESENT, Place
+from .hosts import Hosts
+
+#: A neighbour's residuals reach a star from about this many FWHM away.
+LIGHT_REACH = 1.5
+#: In a crowded field, this quantile of the smoothed image lies near the sky between the stars.
+SKY_QUANTILE = 0.2
+#: A fit with the neighbours takes out about this share of what they would add to a plain sum.
+CONFUSION_SHARE = 0.5
+#: Two backgrounds may disagree by this fraction of a lone star's flux, from the PSF's own error.
+PSF_MISFIT = 0.02
+
+
+class Field:
+    """A reference, and what it shows."""
+
+    def __init__(self, image: CCDData, options: FitOptions) -> None:
+        search = options.settings.sigma_clip is not None
+        self.image, self.frame = (
+            image,
+            prepare(image, "reference", options.reference_noise, None, search),
+        )
+        frame = self.frame
+        #: The arrays are in the frame's steps, which this turns into the image's unit.
+        self.unit = frame.step
+        self.data, self.bad = frame.data, frame.bad
+        # Resampling correlates the noise, and a flux is a sum over pixels.
+        variance = frame.noise.variance(frame.data) * float(frame.noise.kernel.sum()) ** 2
+        self.sigma = np.sqrt(np.maximum(variance, frame.precision**2))
+        given = options.hints.reference_psf
+        self.psf = self._psf(frame.psf if given is None else given)
+        found = find_all_stars(self.data, self.sigma, self.bad, self.psf)
+        self._hosts = Hosts(self.data, self.sigma, self.bad, self.psf, found)
+        #: Rows of x, y, flux and error, brightest first.
+        self.stars = self._hosts.true_stars() * [1, 1, self.unit, self.unit]
+
+    def _psf(self, given: PSFLike | None) -> PSF:
+        shape, fwhm = self.frame.shape, self.frame.stars.fwhm
+        if given is not None:
+            return as_psf(given, shape, fwhm)
+        try:
+            psf = measure_psf(self.data, self.sigma, self.bad)
+        except FitError:
+            psf = seeing_psf(fwhm, shape)
+        if not psf.confirmed:
+            warn(
+                "The reference has too few stars to be sure of its PSF, so the fluxes are rough, "
+                "as their errors say. Give reference_psf, or use a larger field."
+            )
+        return psf
+
+    @cached_property
+    def saturated(self) -> Array:
+        """Rows of x and y of the saturated pixels."""
+        return np.argwhere(self.frame.having(Fault.SATURATED))[:, ::-1]
+
+    def covers(self, points: Array) -> Array:
+        return np.all(
+            (points >= -1 / 2) & (points < np.array(self.data.shape[::-1]) - 1 / 2), axis=1
+        )
+
+    def fluxes(self, points: Array) -> tuple[Array, Array]:
+        """A point source's flux at each position, fitted with its neighbours, and its error."""
+        inside, found = self.covers(points), np.full((len(points), 2), np.nan)
+        found[inside] = deblended_fluxes(
+            self.data, self.sigma, self.bad, self.psf, *points[inside].T
+        )
+        return found[:, 0] * self.unit, found[:, 1] * self.unit
+
+    def standard_fluxes(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """As `fluxes`, with NaN for a star whose core is saturated or masked."""
+        points = np.column_stack([x, y])
+        column, row = nearest(np.where(self.covers(points), points.T, 0))
+        hidden = self.frame.having(Fault.MISSING | Fault.SATURATED)
+        spoiled = cutouts(hidden, column, row, round(self.psf.fwhm / 2), True).any((1, 2))
+        points[spoiled] = np.nan
+        flux, error = self.fluxes(points)
+        return flux, np.hypot(error, self.blending_errors(self.places(points, flux, error)))
+
+    def places(self, points: Array, flux: Array, error: Array) -> list[Place]:
+        """With the light of any host, given the fluxes that `fluxes` found."""
+        inside, found = self.covers(points), np.full((len(points), 3), np.nan)
+        found[inside] = self._hosts.at(points[inside])
+        return [Place(*row) for row in np.column_stack([flux, error, found * self.unit]).tolist()]
+
+    def blending_errors(self, places: list[Place]) -> Array:
+        """What neighbours that could not be told from a star may add to its flux.
+
+        Part is the field's own confusion, and part is how far two backgrounds disagree there.
+        """
+        flux, sharp, noise = np.reshape(
+            [(p.flux, p.sharp_flux, p.sharp_error) for p in places], (-1, 3)
+        ).T
+        disagreement = (sharp - flux) ** 2 - (PRESENT * noise) ** 2 - (PSF_MISFIT * flux) ** 2
+        confusion = CONFUSION_SHARE * self._hosts.confusion * self.unit
+        return np.sqrt(np.nan_to_num(disagreement).clip(0) + confusion**2)
+
+    def light(self, points: Array) -> Array:
+        """The flux at each position together with a share of its close neighbours'."""
+        own = self.psf.fwhm / FWHM_PER_SIGMA
+        width = LIGHT_REACH * own
+        smooth = ndimage.gaussian_filter(self.data, width)
+        smooth -= np.quantile(thinned(smooth), SKY_QUANTILE)
+        height = ndimage.map_coordinates(smooth, np.nan_to_num(points).T[::-1], order=1)
+        return height * (2 * np.pi * (width**2 + own**2) * self.unit)

@@ -1,0 +1,92 @@
+"""Finding what only some of a stack's frames show: cosmic rays, trails and moving objects."""
+
+import numpy as np
+from scipy import ndimage
+
+from ...core.arrays import Array, disc, grow
+from ...frames.defects import despiked
+from .layers import Layer
+
+#: Noise puts one pixel in 150,000 this far from the median.
+OUTLIER_SIGMA = 4.5
+#: The contrast at a pixel runs from the highest value within the first square to the lowest
+#: within the second. Noise alone gives about the third figure, in sigma, and blank sky stays
+#: below the fourth.
+PEAK_SIDE, FLOOR_SIDE, NOISE_CONTRAST, SKY_CONTRAST = 5, 7, 2.5, 8.0
+#: A star's pixels differ between frames by this share of its contrast at least; by the second
+#: figure over the FWHM squared, for half a pixel's offset; and by the third times the change
+#: in the star's area, for the seeing.
+LEAST_SHARE, OFFSET_SHARE, SEEING_SHARE = 0.5, 4.0, 1.5
+#: No change of seeing takes a pixel this many contrasts from the median.
+BEYOND_ANY_STAR = 5.0
+#: An outlier is joined by lesser ones within this many pixels, as where a trail crosses a star.
+FOLLOWING = 4
+#: A patch is a source if it has this many times the FWHM squared in pixels, and a trail if it is
+#: longer than this many FWHM and than twice the side of a square of its area.
+SOURCE_AREA, TRAIL_LENGTH = 0.7, 5.0
+#: A source is taken out to this many FWHM beyond its outlying pixels, and anything else to this
+#: many pixels.
+SOURCE_MARGIN, EDGE_MARGIN = 2.0, 2
+
+
+def outliers(layers: list[Layer]) -> tuple[list[Array], Array]:
+    """The pixels to leave out of each layer, and the layers' median.
+
+    A source that changes must stay shaped like a star. So it is left out whole if one frame
+    alone has it, and otherwise kept whole.
+    """
+    median, variance = _median(layers)
+    seeing = [layer.fwhm for layer in layers]
+    floor = ndimage.minimum_filter(median, FLOOR_SIDE)
+    contrast, noise = ndimage.maximum_filter(median, PEAK_SIDE) - floor, np.sqrt(variance)
+    share = max(LEAST_SHARE, OFFSET_SHARE / min(seeing) ** 2)
+    share += SEEING_SHARE * ((max(seeing) / min(seeing)) ** 2 - 1)
+    tolerance = share * (contrast - NOISE_CONTRAST * noise).clip(0)
+    on_sky, height = contrast < SKY_CONTRAST * noise, 2 * share * (median - floor)
+    found, sources = [], []
+    for layer in layers:
+        departure = np.abs(layer.data - median) * layer.good
+        excess = departure - OUTLIER_SIGMA * np.sqrt(layer.sigma**2 + variance)
+        spikes = layer.data - despiked(layer.data) > departure / 2
+        marked = (excess > tolerance) & (spikes | on_sky | (departure > BEYOND_ANY_STAR * contrast))
+        marked |= (excess > height) & grow(marked, disc(FOLLOWING))
+        sources.append(_sources(marked, max(seeing)))
+        marked &= ~sources[-1]
+        found.append(marked | (grow(marked, disc(EDGE_MARGIN)) & on_sky))
+    reaches = [grow(source, disc(SOURCE_MARGIN * max(seeing))) for source in sources]
+    count = np.sum(reaches, axis=0, dtype=np.uint16)
+    for index, reach in enumerate(reaches):
+        if reach.any():
+            labels, _ = ndimage.label(reach)
+            recurring = np.unique(labels[sources[index] & (count > 1)])
+            # On a star it is the star's own change, which another frame may share in part.
+            starry = np.unique(labels[sources[index] & ~on_sky])
+            found[index] |= reach & ~np.isin(labels, np.union1d(recurring, starry))
+    left = np.any([layer.good & ~own for layer, own in zip(layers, found, strict=True)], axis=0)
+    return [own & left for own in found], median
+
+
+def _median(layers: list[Layer]) -> tuple[Array, Array]:
+    """The lower median, so that of two frames the one with a cosmic ray loses; its variance."""
+    count = np.sum([layer.good for layer in layers], axis=0, dtype=np.int16)
+    values = np.stack([np.where(layer.good, layer.data, np.inf) for layer in layers], axis=-1)
+    values.sort()
+    median = np.take_along_axis(values, (count.clip(1)[..., None] - 1) // 2, -1)[..., 0]
+    variance = layers[0].sigma ** 2
+    for layer in layers[1:]:
+        variance = np.where(layer.good & (layer.data == median), layer.sigma**2, variance)
+    return np.where(count > 0, median, layers[0].data), variance
+
+
+def _sources(marked: Array, fwhm: float) -> Array:
+    """The marked patches that are as large as a star and not drawn out."""
+    # Stars cut a trail into pieces, which must be judged together.
+    labels = ndimage.label(grow(marked, disc(SOURCE_MARGIN * fwhm)), np.ones((3, 3)))[0] * marked
+    areas = np.bincount(labels[marked], minlength=1)
+    found = np.zeros(marked.shape, bool)
+    for number, box in enumerate(ndimage.find_objects(labels), 1):
+        length = np.hypot(*(span.stop - span.start for span in box)) / np.sqrt(2)
+        is_trail = length > max(TRAIL_LENGTH * fwhm, 2 * np.sqrt(areas[number]))
+        if areas[number] >= SOURCE_AREA * fwhm**2 and not is_trail:
+            found[box] |= labels[box] == number
+    return found

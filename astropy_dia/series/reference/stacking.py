@@ -1,0 +1,106 @@
+"""Averaging aligned, scaled frames, without outliers and with their variance (equation 25)."""
+
+from typing import Any
+
+import numpy as np
+from astropy.nddata import CCDData, StdDevUncertainty
+from scipy import ndimage
+
+from ...core.arrays import FWHM_PER_SIGMA, Array, grow, thinned
+from ...core.convolution import convolve_fixed
+from ...core.shapes import gaussian_blur
+from ...frames.alignment import WELL_SAMPLED
+from ...frames.frame import Frame
+from ...io.headers import keywords
+from ..inputs.labels import STACK_COMMENT
+from .layers import Layer, transparency
+from .outliers import outliers
+
+#: Below this FWHM, in pixels, moving a star by a fraction of a pixel rings above the noise.
+ALIASED = 1.75
+#: The frames' coverage is patchy if they share less than this part of what any of them shows.
+SHARED_AREA = 0.8
+#: A smaller offset, in pixels, is left to the kernel.
+LEAST_OFFSET = 0.02
+#: The shifting filter is a sinc that reaches this many pixels, under Kaiser's window of this
+#: shape. It follows a star to 0.1% of its peak, and leaves the noise nearly white.
+REACH, KAISER = 10, 6.0
+#: The stack's saturation level lies at this quantile of the pixels that saturated in any frame,
+#: and those are held below this multiple of it, where they would pass for fill values.
+SATURATED_QUANTILE, ABOVE_SATURATION = 0.1, 1.4
+#: The level in the header is lower by this fraction, so that rounding loses no pixel.
+ROUNDING = 1e-5
+
+
+def stack(layers: list[Layer], grid: Frame) -> CCDData:
+    """On the flux scale of the clearest layer, and with its header."""
+    rejected, median = outliers(layers)
+    coverage = np.sum([layer.good for layer in layers], axis=0, dtype=np.uint16)
+    seeing = [layer.fwhm for layer in layers]
+    # Lest the PSF jump where a frame's coverage ends, every layer is then given one width.
+    patchy = np.sum(coverage == len(layers)) < SHARED_AREA * np.count_nonzero(coverage)
+    blurred = patchy or (len(layers) > 1 and min(seeing) < ALIASED)
+    # One weight for a whole frame keeps the PSF the same for bright and faint stars.
+    noises = np.array([np.median(thinned(layer.sigma)) for layer in layers], float)
+    weights = (noises.min() / noises) ** 2
+    # A variable keeps the stack's centre only if every layer has it. Sharp ones move together.
+    each = blurred or min(seeing) >= WELL_SAMPLED
+    common = np.average([layer.offset for layer in layers], axis=0, weights=weights) * (not each)
+
+    mean, variance, total = np.zeros((3, *median.shape), median.dtype)
+    for layer, left_out, weight in zip(layers, rejected, weights.tolist(), strict=True):
+        good = layer.good & ~left_out
+        data = np.where(good, layer.data, median)
+        if blurred:
+            extra = max(WELL_SAMPLED, *seeing) ** 2 - layer.fwhm**2
+            data = convolve_fixed(data, gaussian_blur(np.eye(2) * extra / FWHM_PER_SIGMA**2))
+        share = good * np.float32(weight)
+        mean += share * _moved(data, layer.offset * each)
+        variance += (share * layer.sigma / noises[0]) ** 2
+        total += share
+    missing = total == 0
+    total[missing] = 1
+    mean, error = mean / total, np.sqrt(variance) / total * float(noises[0])
+    sky = float(np.median(mean[~missing][::REACH]))
+    mean[missing], error[missing] = sky, np.median(thinned(error[~missing][None]))
+    if np.abs(common).max() > LEAST_OFFSET:
+        mean, missing = _moved(mean, common), grow(missing, np.ones((3, 3), bool))
+
+    # The layers carry the first one's cloud; the median of all of them has less.
+    clearest = max(layers, key=lambda layer: layer.scale)
+    pattern = transparency(np.median([layer.tilt for layer in layers], axis=0), mean.shape)
+    mean, error = ((mean - sky) * pattern + sky) * clearest.scale, error * pattern * clearest.scale
+    meta = _header(clearest, layers, blurred or any(layer.correlated for layer in layers))
+    saturated = np.any([layer.saturated for layer in layers], axis=0) & ~missing
+    if saturated.any():  # the core of a star that saturates in any frame is spoiled
+        level = np.quantile(mean[saturated], SATURATED_QUANTILE)
+        mean[saturated] = mean[saturated].clip(level, ABOVE_SATURATION * level)
+        meta["SATURATE"] = float(level * (1 - ROUNDING))
+    uncertainty, mask = StdDevUncertainty(error), missing | saturated
+    return CCDData(
+        mean, unit=layers[0].unit, uncertainty=uncertainty, mask=mask, meta=meta, wcs=grid.wcs
+    )
+
+
+def _moved(image: Array, offset: Array) -> Array:
+    """Undo a sub-pixel offset by interpolation."""
+    for axis, shift in zip((1, 0), offset, strict=True):
+        if abs(shift) > LEAST_OFFSET:
+            steps = np.arange(-REACH, REACH + 1) - shift
+            taps = np.sinc(steps) * np.i0(
+                KAISER * np.sqrt((1 - (steps / (REACH + 1)) ** 2).clip(0))
+            )
+            image = ndimage.correlate1d(image, taps / taps.sum(), axis, mode="mirror")
+    return image
+
+
+def _header(clearest: Layer, layers: list[Layer], correlated: bool) -> Any:
+    noise = (*keywords.GAIN_KEYS, *keywords.READ_NOISE_KEYS, *keywords.SATURATION_KEYS)
+    meta = keywords.writable_header(keywords.without_stale(clearest.meta))
+    meta = keywords.without(meta, (*noise, keywords.ALIGNMENT_KEY).__contains__)
+    meta["NCOMBINE"] = len(layers), STACK_COMMENT
+    if correlated:
+        meta[keywords.ALIGNMENT_KEY] = "stacked from resampled frames"
+    for layer in layers:
+        meta.add_history(f"stacked {keywords.as_text(layer.name)}")
+    return meta
