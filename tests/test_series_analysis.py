@@ -8,7 +8,7 @@ from astropy.time import Time
 from astropy.utils import iers
 
 from astropy_dia.series.analysis.candidates import Detections, link_tracks
-from astropy_dia.series.analysis.correcting import analyse, best_method, harmless_flags
+from astropy_dia.series.analysis.correcting import analyse, best_method
 from astropy_dia.series.analysis.periods import amplitude, best_period
 from astropy_dia.series.ensemble import Curves
 from astropy_dia.series.frames import blemishes
@@ -225,10 +225,3 @@ def test_barycentric_times_are_astropys():
     offsets = barycentre.observer_offsets(time, np.tile(u.Quantity(site.geocentric).value, (12, 1)))
     found = np.sum(offsets * barycentre.directions(sky.ra.deg, sky.dec.deg), axis=1) * 86400
     np.testing.assert_allclose(found, expected, atol=1e-4)
-
-
-def test_a_shape_flag_stays_only_where_the_flux_is_off():
-    flux, flags = np.tile(np.arange(12.0)[:, None], 2), np.zeros((12, 2), np.int32)
-    flags[[2, 5, 8], 0], flags[:9, 1] = [8, 8, 9], 8
-    flux[5, 0] += 6
-    assert np.array(harmless_flags(flux, np.ones((12, 2)), flags)).tolist() == [[2], [0]]

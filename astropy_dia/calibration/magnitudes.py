@@ -71,15 +71,19 @@ class ZeroPoint:
             if value is not None
         }
 
-    def columns(self, flux: Array, error: Array) -> dict[str, u.Quantity]:
-        """``mag`` and ``mag_err``, which are NaN without a detection, and ``mag_limit``."""
+    def columns(self, flux: Array, error: Array, blank: Array) -> dict[str, u.Quantity]:
+        """``mag`` and ``mag_err``, which are NaN without a detection, and ``mag_limit``.
+
+        ``blank`` is the error that a source of no flux would have at the same place.
+        """
         flux, error = np.asarray(flux, float), np.asarray(error, float)
         error = np.where(error > 0, error, np.nan)
+        blank = np.where(blank > 0, blank, np.nan)
         detected = np.where(flux >= DETECTION_SIGMA * error, flux, np.nan)
         return {
             "mag": (self.value - 2.5 * np.log10(detected)) << u.mag,
             "mag_err": np.hypot(MAG_PER_FRACTION * error / detected, self.error) << u.mag,
-            "mag_limit": (self.value - 2.5 * np.log10(LIMIT_SIGMA * error)) << u.mag,
+            "mag_limit": (self.value - 2.5 * np.log10(LIMIT_SIGMA * blank)) << u.mag,
         }
 
 

@@ -18,6 +18,8 @@ PURPOSE = "turn a series of images into light curves"
 MOST_TEXT_ROWS = 1_000_000
 #: This many sources are printed, and a log gets this many lines of progress for each stage.
 MOST_PRINTED, PROGRESS_LINES = 10, 10
+#: What only some runs write, and an earlier one may have left.
+_TABLES = *(f"light_curves.{end}" for end in ("ecsv", "csv", "fits")), "others.ecsv", "aavso.txt"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
+    from ..errors import warn
     from ..io.saving import check_outputs
 
     folder, options = Path(arguments.output).expanduser(), series_flags.as_options(arguments)
@@ -45,8 +48,15 @@ def run(arguments: Namespace) -> int:
     written = ["report.html", *_save(curves, sources, folder, arguments)]
     _describe(curves, sources, arguments.positions is not None)
     print(f"Wrote {', '.join(written)} in {folder}.")
-    if arguments.aavso:
-        _save_aavso(curves, sources, folder / "aavso.txt", arguments)
+    try:
+        if arguments.aavso:
+            _save_aavso(curves, sources, folder / "aavso.txt", arguments)
+            written.append("aavso.txt")
+    finally:
+        if stale := [name for name in _TABLES if name not in written and (folder / name).exists()]:
+            warn(
+                f"This run did not write {', '.join(stale)} in {folder}, which may be out of date."
+            )
     return 0
 
 
@@ -66,7 +76,7 @@ def _save(curves: Any, sources: Any, folder: Path, arguments: Namespace) -> list
         with atomic(folder / name, True) as scratch, scratch.open("w", encoding="utf-8") as stream:
             table.write(stream, format="ascii.ecsv")
     # Rows come frame by frame, so the first sources' can be picked without reading the rest.
-    step = max(len(curves) // max(curves.meta["frames"], 1), 1)
+    step = max(len(curves) // max(curves.meta.get("points", curves.meta["frames"]), 1), 1)
     first = [row + k for row in range(0, len(curves), step) for k in range(min(step, MOST_PRINTED))]
     shown = curves if len(curves) <= MOST_TEXT_ROWS else curves[first]
     save_figure(lambda: dia.plot_light_curves(shown), folder / "light_curves.png", overwrite=True)
@@ -79,6 +89,11 @@ def _describe(curves: Any, sources: Any, listed: bool) -> None:
         f"{len(rows)} {'sources' if listed else 'variables'} in {curves.meta['frames']} frames; "
         f"{len(curves.meta['skipped'])} frames skipped."
     )
+    if any((reused := curves.meta["reused"]).values()):
+        print(
+            f"Reused {'the reference and ' * bool(reused['references'])}the results of "
+            f"{reused['frames']} frames; subtracted {curves.meta['frames'] - reused['frames']}."
+        )
     for row in rows[:MOST_PRINTED]:
         where = f"({row['x']:.1f}, {row['y']:.1f})"
         print(f"{row['id']!s:>8} at {where}: {row['kind']}, {row['significance']:.1f} sigma")

@@ -18,7 +18,7 @@ from .options import (
 )
 
 _MASTERS = ("bias", "dark", "flat")
-_AS_THEY_ARE = ("workers", "catalog", "regions", "exclude", "channel", "ignore_flags")
+_AS_THEY_ARE = ("workers", "catalog", "regions", "exclude", "channel", "ignore_flags", "combine")
 
 
 def add(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +28,7 @@ def add(parser: argparse.ArgumentParser) -> None:
         "--output",
         required=True,
         metavar="FOLDER",
-        help="for the results; a run that was stopped resumes here",
+        help="for the results; a later run here subtracts only the new frames",
     )
     parser.add_argument(
         "--positions", metavar="FILE", help="CSV, ECSV or DS9, or all (default: find the variables)"
@@ -36,6 +36,10 @@ def add(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--format", choices=["ecsv", "fits", "csv"], help="of the curves (default: by their size)"
     )
+    parser.add_argument(
+        "--combine", metavar="SPAN", help="one point for each night, or for a span such as 30min"
+    )
+    parser.add_argument("--differences", action="store_true", help="save each frame's as FITS")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="default: one for each core")
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
@@ -73,6 +77,7 @@ def _add_reference(parser: argparse.ArgumentParser) -> None:
         metavar="FITS",
         help="or FILTER=FITS for each (default: stack the best frames)",
     )
+    group.add_argument("--rebuild", action="store_true", help="replace the folder's reference")
     baseline = group.add_mutually_exclusive_group()
     for name, options, purpose in (
         ("reference", reference, "to stack"),
@@ -114,6 +119,7 @@ def as_options(arguments: Namespace) -> dict[str, Any]:
         options["aligned"] = True
     options["zero_point"] = by_filter(arguments.zero_point, _zero_point)
     options["site"] = arguments.site and _site(*arguments.site)
+    options |= {"rebuild": arguments.rebuild, "differences": arguments.differences}
     return options | {"detrend": not arguments.no_detrend, "refine": not arguments.no_refine}
 
 

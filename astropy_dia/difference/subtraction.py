@@ -1,5 +1,6 @@
 """One subtraction from start to finish. Warnings are recorded, not issued."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from astropy.nddata import CCDData
 from ..core.spatial import CUBIC
 from ..core.threads import parallel_map
 from ..fitting.choose.ladder import Rung, best_attempt
+from ..fitting.choose.sharing import SharedPlan
 from ..fitting.hints import Hints, resolve
 from ..fitting.pair import AlignedPair, Pair, on_target_grid
 from ..fitting.settings import Settings
@@ -19,7 +21,7 @@ from ..frames.registration import Registration, register
 from ..frames.sky_noise import CREDIBLE
 from ..io.headers import keywords
 from ..io.headers.units import in_one_unit
-from ..io.positions.regions import pixels_to_fit
+from ..io.positions.regions import pixels_to_fit, point_radius
 from .image import Difference, draft, finish
 from .outputs import FittedImages
 from .quality import Outcome, judge
@@ -28,8 +30,6 @@ from .solution import Solution, in_image_units
 
 #: An offset of a fifth of the FWHM that nothing could check costs a fitted flux this fraction.
 _UNCHECKED_ALIGNMENT = 0.05
-#: A point among the regions stands for a circle of this many FWHM, or at least this many pixels.
-_STAMP_FWHM, _STAMP_PIXELS = 3, 10
 
 
 def prepare_pair(
@@ -46,21 +46,28 @@ def prepare_pair(
     return ours, theirs
 
 
+def aligned_pair(
+    target: Frame, reference: Frame, settings: Settings, hints: Hints, registration: Registration
+) -> AlignedPair:
+    known = resolve(hints, target, reference, registration)
+    images = on_target_grid(target, reference, registration, known, settings)
+    stamp = point_radius(images.seeing.broader)
+    allowed = pixels_to_fit(hints.regions, hints.exclude, target.shape, target.wcs, stamp)
+    return replace(images, allowed=allowed)
+
+
 def subtract_frames(
     target: Frame,
     reference: Frame,
     settings: Settings,
     hints: Hints | None = None,
     registration: Registration | None = None,
+    plans: Sequence[SharedPlan] = (),
 ) -> Subtraction:
     """Align, fit and subtract. The reference is on its own grid, and may serve many targets."""
     hints, registration = hints or Hints(), registration or register(reference, target)
-    known = resolve(hints, target, reference, registration)
-    images = on_target_grid(target, reference, registration, known, settings)
-    stamp = max(_STAMP_PIXELS, _STAMP_FWHM * images.seeing.broader)
-    allowed = pixels_to_fit(hints.regions, hints.exclude, target.shape, target.wcs, stamp)
-
-    attempt, rung = best_attempt(replace(images, allowed=allowed), settings)
+    images = aligned_pair(target, reference, settings, hints, registration)
+    attempt, rung = best_attempt(images, settings, plans)
     fit = attempt.fit
     difference = finish(draft(fit, attempt.residual, settings), settings)
     doubt = max(rung.doubt, _UNCHECKED_ALIGNMENT * registration.unchecked)
@@ -92,7 +99,7 @@ def subtract_frames(
         warnings=tuple(messages),
         reference_meta=reference.meta,
         sources=fit.pair.known.sources,
-        psfs=known.psfs,
+        psfs=images.known.psfs,
         registration=registration,
     )
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from ..errors import InputError
 
 if TYPE_CHECKING:  # the command's help imports this module, and must not wait for Astropy
+    from astropy.io.fits import HDUList
     from astropy.nddata import CCDData
 
 #: Enough of a name's ending for a writer to tell the format. A whole one might not fit.
@@ -77,11 +78,17 @@ def _is_same(first: Path, second: Path) -> bool:
 
 
 def write_image(image: "CCDData", path: Path, overwrite: bool = False) -> None:
-    """Write an image so that `read_image` gives it back whole, lookup distortions included."""
+    from .capture import captured_warnings
+
+    with atomic(path, overwrite) as scratch, captured_warnings():
+        image_hdus(image).writeto(scratch, output_verify="silentfix+ignore")
+
+
+def image_hdus(image: "CCDData") -> "HDUList":
+    """From which `read_image` gives the image back whole, lookup distortions included."""
     import numpy as np
     from astropy.io import fits
 
-    from .capture import captured_warnings
     from .headers import keywords, wcs
 
     header, tables = keywords.writable_header(image.meta), []
@@ -105,5 +112,4 @@ def write_image(image: "CCDData", path: Path, overwrite: bool = False) -> None:
     if image.psf is not None:
         hdus.append(fits.ImageHDU(image.psf, name="PSFIMAGE"))
     hdus.extend(tables)
-    with atomic(path, overwrite) as scratch, captured_warnings():
-        hdus.writeto(scratch, output_verify="silentfix+ignore")
+    return hdus

@@ -78,7 +78,7 @@ def clutter_level(photometer: Photometer) -> float:
     if len(faint) <= allowed + 1:
         return 0.0
     some = faint[:: len(faint) // BATCH + 1]
-    fluxes = photometer.measure(x[some], y[some], "optimal")
+    fluxes = photometer.measure(x[some], y[some], "optimal", sways=False)
     blank = np.mean(fluxes.host_error < ON_HOST * fluxes.noise)
     surplus = CLUTTER_PASSING * (len(faint) * blank - allowed)
     return CLUTTER_BAND[1] + CLUTTER_LENGTH * float(np.log(surplus)) if surplus > 1 else 0.0

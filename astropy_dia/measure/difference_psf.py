@@ -92,19 +92,25 @@ def input_psf(subtraction: Subtraction, name: str) -> PSF:
     return measure_psf(image, sigma, bad, (subtraction.difference, gain))
 
 
-def from_stars(subtraction: Subtraction) -> DifferencePSF | None:
+def from_stars(
+    subtraction: Subtraction, reference: DifferencePSF | None = None
+) -> DifferencePSF | None:
     """The better of the two inputs', carried to the difference.
 
     What is new lies in the target, so its PSF is right however well the kernel matched. The
-    reference's is often the better measured, but is off by part of what the stars leave.
+    reference's is often the better measured, but is off by part of what the stars leave. A series
+    has carried the ``reference``'s already, and keeps to it unless the subtraction is poor.
     """
+    if reference and reference.psf.confirmed and not subtraction.quality["poor"]:
+        return reference
     if "difference" in subtraction.psfs:  # a compact file keeps no stars
         return None
     found: dict[str, DifferencePSF] = {}
     doubts: dict[str, float] = {}
     for name, mismatch in ("reference", subtraction.quality["star_residual"]), ("target", 0):
         with suppress(FitError):
-            found[name] = carried(subtraction, name, input_psf(subtraction, name))
+            known = reference if name == "reference" else None
+            found[name] = known or carried(subtraction, name, input_psf(subtraction, name))
             psf = found[name].psf
             doubts[name] = np.hypot(psf.error, MISMATCH * mismatch) + (not psf.confirmed)
             if doubts[name] < BEST_ERROR:

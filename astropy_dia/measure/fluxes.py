@@ -55,6 +55,8 @@ class Fluxes:
     psf_error: Array
     #: From light that the PSF does not explain.
     misfit_error: Array
+    #: The error that a source of no flux would have at the same place. It is no part of `error`.
+    blank_error: Array
     #: The factor by which the surroundings raised the two images' errors.
     local_scatter: Array
     flags: Array
@@ -82,7 +84,12 @@ class Estimate:
     """One batch of sources. Until `fluxes`, all is in steps of the scene's noise unit."""
 
     def __init__(
-        self, fit: StampFit, around: Surroundings, absorption: Absorption, sharpness: Sharpness
+        self,
+        fit: StampFit,
+        around: Surroundings,
+        absorption: Absorption,
+        sharpness: Sharpness,
+        sways: bool,
     ) -> None:
         self.fit, self.absorption, self.sharpness = fit, absorption, sharpness
         scene, every = fit.scene, np.arange(len(fit.x))
@@ -98,7 +105,9 @@ class Estimate:
         self.host = ((host - around.sky) / scene.noise.unit).astype(np.float32, copy=False)
         self.floor, self.on_host = fit.ring_median(self.host, every), dot(fit.weights, self.host)
         light = np.maximum(np.abs(fit.flux), np.abs(self.on_host))
-        self.effects = absorption.effects(fit, light**2 > LEVERAGE_SIGMA**2 * variances.sum(0))
+        self.effects = absorption.effects(
+            fit, sways & (light**2 > LEVERAGE_SIGMA**2 * variances.sum(0))
+        )
 
         # Where the model's own level is uncertain, the ring around the source knows it better.
         model_level = self.effects.level_error
@@ -124,7 +133,10 @@ class Estimate:
         kernel_variance += (self.beside_saturation * self.noise) ** 2
         scale = solution.scale_at(fit.x, fit.y)
         scale_error = np.hypot(solution.scale_error_at(fit.x, fit.y), self.stars.offset)
-        spike, misfit, misfit_error = self._shape()
+        (spike, misfit, misfit_error), host_error = self._shape(), self._host_error()
+        # What a steady star leaves has any shape, and the error allows for it.
+        leftover = np.abs(self.flux) < JUDGED_SIGMA * np.hypot(self.noise, host_error)
+        spike, misfit = (np.where(leftover, np.minimum(own, 1), own) for own in (spike, misfit))
         poor = scale_error / POOR_SCALE, self.stars.leftover / POOR_LEFTOVER
         severities = self._masking() | {
             Finding.NOT_MEASURED: np.where(fit.measurable, 0, np.inf),
@@ -137,12 +149,23 @@ class Estimate:
         }
         errors = (
             *np.sqrt(self.variances / left),
-            *(self._host_error(), np.sqrt(kernel_variance)),
+            *(host_error, np.sqrt(kernel_variance)),
             *(flux * scale_error, flux * fit.scene.psf_error(fit.method), misfit_error),
+            np.hypot(self._blank_noise(), host_error),
         )
         unit = np.where(fit.measurable, fit.scene.noise.unit / scale, np.nan)
         columns = flux * unit, *np.abs(np.multiply(errors, unit)), self.scatter, *marks(severities)
         return Fluxes(*columns)
+
+    def _blank_noise(self) -> Array:
+        """The noise without the source's own photons, which the ring around it lacks."""
+        fit = self.fit
+        sky = fit.ring_median(fit.roots, np.arange(len(fit.x)))[:, None, None]
+        own, blank = (
+            dot(fit.importance, roots**2)
+            for roots in (fit.roots, np.maximum(fit.roots, sky) * fit.good)
+        )
+        return self.noise * np.sqrt(own / np.maximum(blank, np.finfo("f4").tiny))
 
     def _sets_scale(self, scale_error: Array) -> Array:
         """Whether it lies on one of the very few sources that the scale factor rests on."""

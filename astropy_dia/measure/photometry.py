@@ -17,6 +17,8 @@ from .sharpness import Sharpness
 from .stamp_fit import Method, Scene, StampFit
 from .surroundings import LocalScatter, Surroundings, flatten
 
+#: The default aperture's radius in FWHM, which holds about 90% of a star in ordinary seeing.
+APERTURE = 1.5
 #: Sources are measured in batches of about this many pixels, which stay in the cache.
 BATCH_PIXELS = 300_000
 
@@ -36,6 +38,10 @@ class Photometer:
         self.surroundings = Surroundings(self.scene, self.score, scatter)
         self.absorption, self._sharpness = Absorption(self.scene), Sharpness(self.scene)
 
+    def method_for(self, fitting: str, radius: float | None = None) -> Method:
+        """An aperture, if it is asked for or the PSF may be no star's; else this way of fitting."""
+        return radius or (fitting if self.psf.confirmed else APERTURE * self.fwhm)
+
     def on_image(self, x: Array, y: Array) -> Array:
         height, width = self.subtraction.shape
         return (x >= -0.5) & (x < width - 0.5) & (y >= -0.5) & (y < height - 0.5)
@@ -52,8 +58,13 @@ class Photometer:
             found.append((order[start:stop], np.arange(part.start, part.stop) - start))
         return found
 
-    def measure(self, x: Array, y: Array, method: Method, together: bool = False) -> Fluxes:
-        """At exactly these positions. Sources that overlap share their light if ``together``."""
+    def measure(
+        self, x: Array, y: Array, method: Method, together: bool = False, sways: bool = True
+    ) -> Fluxes:
+        """At exactly these positions. Sources that overlap share their light if ``together``.
+
+        What each one does to the fit is worked out unless it is known that none ``sways`` it.
+        """
         inside = np.flatnonzero(self.on_image(x, y))
         columns = np.full((len(fields(Fluxes)), len(x)), np.nan)
         columns[-3:] = [[SourceFlag.MASKED | SourceFlag.NO_DATA], [0], [0]]
@@ -64,7 +75,9 @@ class Photometer:
             if together and isinstance(method, str):
                 patterns = self.absorption.patterns(x[index], y[index], radius)
             fit = StampFit(self.scene, x[index], y[index], method, together, radius, patterns)
-            fluxes = Estimate(fit, self.surroundings, self.absorption, self._sharpness).fluxes()
+            fluxes = Estimate(
+                fit, self.surroundings, self.absorption, self._sharpness, sways
+            ).fluxes()
             columns[:, index[own]] = np.array(list(vars(fluxes).values()))[:, own]
 
         parallel_map(fill, self.batches(y[inside], method, together))

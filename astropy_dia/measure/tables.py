@@ -19,10 +19,8 @@ from . import difference_psf
 from .detection import find_candidates
 from .fluxes import Fluxes
 from .forced import forced
-from .photometry import Photometer
+from .photometry import APERTURE, Photometer
 
-#: The default aperture's radius in FWHM, which holds about 90% of a star in ordinary seeing.
-APERTURE = 1.5
 #: A larger aperture, in pixels, is no point source's.
 LARGEST_APERTURE = 100
 
@@ -64,12 +62,13 @@ class Tables:
         **zero: Any,
     ) -> QTable:
         photometer, origin = self._with(psf)
-        if aperture or not photometer.psf.confirmed:
-            radius = radius or APERTURE * photometer.fwhm
-        fluxes = forced(photometer, x, y, radius or "psf")
+        method = photometer.method_for("psf", radius or aperture * APERTURE * photometer.fwhm)
+        fluxes = forced(photometer, x, y, method)
         table = self._table(photometer, origin, x, y, fluxes, zero)
         table["notes"] = fluxes.notes
-        table.meta |= {"method": "aperture", "radius": radius} if radius else {"method": "psf"}
+        table.meta |= (
+            {"method": "psf"} if method == "psf" else {"method": "aperture", "radius": method}
+        )
         return table
 
     def candidates(self, threshold: float, psf: PSFLike | None, **zero: Any) -> QTable:
@@ -107,7 +106,11 @@ class Tables:
             **zero, meta=meta, unit=density_unit, wcs=subtraction.wcs, measure=standards
         )
         if zero_point:
-            table.update(zero_point.columns(fluxes.flux * factor, fluxes.error * factor))
+            table.update(
+                zero_point.columns(
+                    *np.multiply([fluxes.flux, fluxes.error, fluxes.blank_error], factor)
+                )
+            )
             table.meta |= zero_point.as_meta()
         return table
 

@@ -37,6 +37,9 @@ footer { margin-top: 40px; }
 .chart .axis { fill: none; stroke: #1c2330; }
 .chart figure { margin: 0 0 50px; text-align: center; }
 .chart img { image-rendering: pixelated; width: 132px; }
+.epochs { display: flex; flex-wrap: wrap; font-size: 11px; gap: 3px; }
+.epochs figure { margin: 0; text-align: center; }
+.epochs img { image-rendering: pixelated; width: 56px; }
 .field { position: relative; margin: auto; }
 .field img { width: 100%; }
 .field a { position: absolute; width: 22px; height: 22px; margin: -13px; border-radius: 50%;

@@ -41,6 +41,8 @@ class Entry:
     #: The reference, a frame and their difference in units of the noise; and that frame's name.
     stamps: Array | None
     stamp_frame: str
+    #: Each epoch's frame, time and difference, for a source that the caller listed.
+    epochs: list[tuple[str, float, Array]]
 
 
 @dataclass(frozen=True)
@@ -146,8 +148,25 @@ def _entry(number: int, entry: Entry, time_label: str) -> Markup:
         tag("h3", f"{entry.name} at {entry.position}"),
         tag("div", text, class_="note"),
         chart(entry.traces, time_label, period, entry.stamps),
+        _epochs(entry.epochs) if entry.epochs else "",
         id=f"source-{number}",
     )
+
+
+def _epochs(epochs: list[tuple[str, float, Array]]) -> Markup:
+    """All on one scale, so that they show the change."""
+    span = max(np.nanmax(np.abs(stamp), initial=0) for *_, stamp in epochs)
+    start = np.floor(epochs[0][1])
+    figures = [
+        tag(
+            "figure",
+            page.picture(series_plots.difference_image(stamp, span), f"The difference of {name}"),
+            tag("figcaption", f"{time - start:.3f}"),
+            title=name,
+        )
+        for name, time, stamp in epochs
+    ]
+    return tag("div", figures, class_="epochs")
 
 
 def _frames(contents: Contents) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -41,34 +42,40 @@ def _figure(height: float) -> Any:
 
 
 def sky_image(pulls: Array) -> bytes:
-    from matplotlib.image import imsave
-
     step = int(np.ceil(max(pulls.shape) / LONGEST_SIDE))
     whole = pulls[: len(pulls) // step * step or None, : pulls.shape[1] // step * step or None]
     small = binned(whole, np.add, step) / step if min(pulls.shape) >= step else pulls
     shades = np.arcsinh(small / SOFTENING)
-    imsave(buffer := io.BytesIO(), shades, BLACK, WHITE, "gray", "png", "lower")
-    return buffer.getvalue()
+    return _png(shades, BLACK, WHITE, "gray")
 
 
 def stamp_images(stamps: Array | None) -> list[bytes]:
     """The reference, the frame and their difference, as PNG files."""
-    import matplotlib as mpl
-    from matplotlib.image import imsave
-
     if stamps is None:
         return []
-    stamps = stamps.astype(float)
-    greys, colours = (mpl.colormaps[name].with_extremes(bad="0.5") for name in ("gray", "RdBu_r"))
-    shades = np.arcsinh(stamps[:2] / SOFTENING)
+    shades = np.arcsinh(stamps[:2].astype(float) / SOFTENING)
     white = np.nanmax(shades, initial=np.arcsinh(LEAST_SPAN))
-    span = np.nanmax(np.abs(stamps[2]), initial=LEAST_SPAN)
-    shown = [(shade, BLACK, white, greys) for shade in shades] + [(stamps[2], -span, span, colours)]
-    files = []
-    for image, low, high, palette in shown:
-        imsave(buffer := io.BytesIO(), image, low, high, palette, "png", "lower")
-        files.append(buffer.getvalue())
-    return files
+    difference = difference_image(stamps[2], np.nanmax(np.abs(stamps[2]), initial=0))
+    return [*(_png(shade, BLACK, white, "gray") for shade in shades), difference]
+
+
+def difference_image(stamp: Array, span: float) -> bytes:
+    span = max(float(span), LEAST_SPAN)
+    return _png(stamp.astype(float), -span, span, "RdBu_r")
+
+
+def _png(image: Array, low: float, high: float, palette: str) -> bytes:
+    from matplotlib.image import imsave
+
+    imsave(buffer := io.BytesIO(), image, low, high, _palette(palette), "png", "lower")
+    return buffer.getvalue()
+
+
+@cache
+def _palette(name: str) -> Any:
+    import matplotlib as mpl
+
+    return mpl.colormaps[name].with_extremes(bad="0.5")
 
 
 def precision(stars: Precision) -> Any:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
+import numpy as np
 from astropy.coordinates import EarthLocation
 from astropy.nddata import CCDData
 from astropy.timeseries import TimeSeries
@@ -19,18 +20,23 @@ from ..io.positions.reading import read_positions
 from ..io.saving import check_destination
 from .analysis.band import Band
 from .frames.differences import Subtracter
+from .frames.pilots import shared_plans
+from .frames.saving import SavedDifferences
 from .inputs.clock import geocentric
 from .inputs.listing import FramesLike, list_frames
 from .inputs.masters import CalibrationLike, reduced_lights
 from .inputs.options import FitOptions
 from .inputs.selection import Selection, select
 from .outputs import table
+from .outputs.combining import SpanLike, parse_span
 from .parallel.cache import Cache
 from .parallel.progress import Progress
 from .parallel.running import Runner
 from .pipeline import Analysing, process
-from .reference import choosing as preparing
+from .reference import choosing
+from .reference.building import FEW, MOST_FRAMES, SHARP
 from .reference.field import Field
+from .reference.survey import Survey
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -39,6 +45,9 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from ..frames.detector import NoiseModel
+
+#: A folder's reference is worth replacing for this share of its FWHM, or so many times its frames.
+MUCH_SHARPER, MUCH_DEEPER = 0.8, 3
 
 
 def light_curves(
@@ -65,6 +74,9 @@ def light_curves(
     executor: "Executor | Client | None" = None,
     workers: int | None = None,
     folder: PathLike | None = None,
+    rebuild: bool = False,
+    differences: bool = False,
+    combine: SpanLike | None = None,
     report: PathLike | None = None,
     progress: Progress | bool | None = None,
     **options: Unpack[SubtractOptions],
@@ -119,8 +131,15 @@ def light_curves(
     workers : int, optional
         The size of that pool; each worker uses one thread. By default, one for each core.
     folder : path-like, optional
-        Each frame's result is saved here as it is made, and reused by a later call with the
-        same inputs and settings. A reference that was built is saved as ``reference.fits``.
+        Each frame's result is saved here as it is made, and so is a reference that was built, as
+        ``reference.fits``. A later call keeps that reference and subtracts only the new frames.
+    rebuild : bool
+        Whether to replace the reference that ``folder`` holds, and with it all the fluxes.
+    differences : bool
+        Whether to save each frame's difference image, in ``folder``'s subfolder ``differences``.
+    combine : "night" or time span, optional
+        Give one point for each night's exposures in each filter, or for each span such as
+        ``30 * u.min`` or ``"30min"``.
     report : path-like, optional
         Write a self-contained HTML page here, replacing any earlier one.
     progress : bool or callable, optional
@@ -160,6 +179,10 @@ def light_curves(
     (8, ['time', 'id', 'x', 'y', 'diff_flux', 'flux', 'flux_err', 'flags'])
     """
     cache, reading = Cache(folder), {"channel": channel, "ignore_flags": ignore_flags}
+    if differences and not cache.folder:
+        raise InputError("differences=True needs a folder to save them in. Give one with folder=.")
+    cache.check_writable()
+    span = None if combine is None else parse_span(combine)
     exposures = list_frames(images, cache.folder, **reading)
     fit = FitOptions.parse(exclude=exclude, target_noise=target_noise, **options)
     everything = isinstance(positions, str) and positions == "all"
@@ -171,7 +194,7 @@ def light_curves(
 
     with Runner(executor, workers, progress, len(exposures)) as runner, use_threads(runner.threads):
         groups = reduced_lights(exposures, bias=bias, dark=dark, flat=flat)
-        given, skipped = preparing.given_references(reference, groups, **reading)
+        given, skipped = choosing.given_references(reference, groups, **reading)
         groups = {name: own for name, own in groups.items() if own[0].name not in skipped}
         lights = [exposure for own in groups.values() for exposure in own]
         absent = None if baseline is None else select("baseline", baseline, lights)
@@ -179,36 +202,65 @@ def light_curves(
         outputs = [Path(report).expanduser()] if report else []
         if cache.folder:
             built = groups.keys() - given.keys()
-            outputs += [preparing.reference_path(cache.folder, n, len(groups) > 1) for n in built]
-        preparing.protect_inputs(
+            outputs += [choosing.reference_path(cache.folder, n, len(groups) > 1) for n in built]
+        choosing.protect_inputs(
             outputs, exposures, reference, positions, catalog, bias, dark, flat, exclude
         )
         cache.create()
         if report:
             check_destination(outputs[0], overwrite=True)
 
-        found, failed = preparing.references(
-            groups, given, reference_frames, fit.aligned, cache, runner
-        )
-        first = next(iter(found.values()))
+        saved = SavedDifferences(cache.folder, lights) if differences and cache.folder else None
+        survey, how = Survey(runner), choosing.Building(reference_frames, fit.aligned, rebuild)
+        found = choosing.references(groups, given, how, cache.folder, runner, survey)
+        first = next(iter(found.images.values()))
         listed = None if positions is None or everything else read_positions(positions, first.wcs)
         points = listed.points if listed else None
         bands, zero_points = [], {}
-        for name, image in found.items():
+        for name, image in found.images.items():
             field = Field(image, fit)
-            zero_points[name] = preparing.zero_point_of(field, name, **request)
+            zero_points[name] = choosing.zero_point_of(field, name, **request)
             subtracter = Subtracter(field, fit, points)
+            subtracter.plans = shared_plans(subtracter, groups[name], survey, cache, runner)
             own = name not in given and reference_frames is None
             bands.append(Band(name, groups[name], field, subtracter, own))
         choices = Analysing(everything, detrend, refine, target_noise is not None, absent, site)
-        series = process(bands, points, choices, cache, runner, zero_points, skipped | failed)
+        skipped |= found.skipped
+        series = process(bands, points, choices, cache, runner, zero_points, skipped, saved)
 
+    for own_band in series.bands:
+        if own_band.name in found.kept and own_band.own_reference:
+            _suggest_rebuilding(own_band)
+    if saved and (left := saved.left_over()):
+        warn(
+            f"{len(left)} differences in {saved.folder} are an earlier run's, as {left[0].name} is."
+        )
     chosen, names = table.choose_sources(series, everything), listed.names if listed else None
     if report:
         from .outputs.reporting import write_report
 
         write_report(series, chosen, names, outputs[0])
-    return table.assemble(series, chosen, names)
+    curves = table.assemble(series, chosen, names, span)
+    if cache.folder:
+        measured = {exposure.name for own_band in series.bands for exposure in own_band.exposures}
+        curves.meta["reused"] = {
+            "references": len(found.kept),
+            "frames": len(measured - cache.worked_on),
+        }
+    return curves
+
+
+def _suggest_rebuilding(band: Band) -> None:
+    stacked, fwhm = band.field.image.meta.get("NCOMBINE", 1), band.field.frame.stars.fwhm
+    seeing = band.seeing[~np.array(band.found.facts("poor"))]
+    sharper = np.sum(seeing < MUCH_SHARPER * fwhm) >= min(stacked, FEW)
+    deeper = min(np.sum(seeing < SHARP * fwhm), MOST_FRAMES) >= MUCH_DEEPER * stacked
+    if sharper or deeper:
+        warn(
+            f"A much {'sharper' if sharper else 'deeper'} reference could now be built"
+            f"{f' in {band.name}' * bool(band.name)}. Ask for it with rebuild=True, or --rebuild. "
+            "All fluxes are then on its scale, so check any zero point that you give."
+        )
 
 
 def _check_early(
@@ -221,7 +273,7 @@ def _check_early(
         raise InputError("positions is empty. List some, or leave it out to search for variables.")
     for name in filters:
         zero_point, band, color = (
-            preparing.for_filter(request[key], name) for key in ("zero_point", "band", "color")
+            choosing.for_filter(request[key], name) for key in ("zero_point", "band", "color")
         )
         check_request(zero_point, request["catalog"], band, color)
         if request["catalog"] is not None and (name or not given):

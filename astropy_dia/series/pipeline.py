@@ -12,8 +12,10 @@ from ..errors import FitError, warn
 from ..io.headers.wcs import sky_columns
 from .analysis import targets
 from .analysis.band import Band
+from .analysis.ledger import Ledger
 from .analysis.targets import Places
 from .analysis.verdicts import Findings, Verdicts, examine, judge
+from .frames.saving import SavedDifferences
 from .inputs.barycentre import directions
 from .inputs.clock import Clock, pointing, read_clock
 from .parallel.cache import Cache
@@ -61,6 +63,7 @@ def process(
     runner: Runner,
     zero_points: dict[str, ZeroPoint | None],
     skipped: dict[str, str],
+    saved: SavedDifferences | None,
 ) -> Series:
     """Measure the ``listed`` positions, or else every star and whatever changes."""
     places = (
@@ -76,20 +79,28 @@ def process(
     pointed = centre is not None or bool(sky_columns(image.wcs, np.zeros(1), np.zeros(1)))
     with cache.scratch(room * revisit) as scratch:
         for band, plan in zip(bands, plans, strict=True):
-            band.measure(cache, runner, plan, scratch)
+            band.measure(cache, runner, plan, scratch, saved)
             skipped = skipped | band.skipped
         if not (bands := [band for band in bands if band.exposures]):
             name, reason = next(iter(skipped.items()))
             raise FitError(f"None of the frames could be subtracted. The first, {name}: {reason}")
         clock, epochs = _put_in_order(bands, choices.site, pointed)
-        find = targets.changed_places if listed is None else targets.better_positions
-        points, old = find(places, bands)
+        ledgers = [Ledger(cache, band, choices.detrend) for band in bands]
+        if listed is None:
+            points, old = targets.changed_places(places, bands, ledgers[0].settled)
+        else:
+            points, old = targets.better_positions(places, bands)
+        for ledger in ledgers:
+            points, old = ledger.revisiting(points, old)
         if len(points):
             more = [band.measure_more(cache, runner, points, scratch) for band in bands]
             targets.merge(places, bands, more, points, old)
 
     options = {"detrend": choices.detrend, "keep_noise": choices.keep_noise}
-    findings = [examine(band, places, choices.absent, **options) for band in bands]
+    findings = [
+        examine(band, places, choices.absent, ledger, **options)
+        for band, ledger in zip(bands, ledgers, strict=True)
+    ]
     sky = sky_columns(image.wcs, *places.points.T)
     if sky:
         centre = directions(sky["ra"].to_value("deg"), sky["dec"].to_value("deg"))

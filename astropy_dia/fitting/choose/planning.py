@@ -1,6 +1,7 @@
 """A plan for one pair: what the caller fixed, and a search for the rest."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ...core.design import SampleDesign
 from ...core.evidence import ring_roughness
 from ...core.layout import Layout
 from ...core.normal import cell_matrix
+from ...core.pyramid import Pyramid
 from ...core.spatial import CUBIC
 from ...core.weights import Weights
 from ..pair import Pair
@@ -22,6 +24,7 @@ from ..solve.usable import usable_pixels
 from ..solve.weighting import stated_variance
 from .kernel_basis import Smoothness, automatic_basis, departing
 from .search import Search, search
+from .sharing import SharedPlan
 
 #: The smallest automatic model has about this many parameters.
 _FEWEST_PARAMETERS = 40
@@ -31,22 +34,35 @@ _PIXELS_PER_PARAMETER = 5
 _VARYING_STRENGTH = 0.1
 
 
-def choose(pair: Pair, settings: Settings, ghosts: Array | None = None) -> tuple[Plan, Fit | None]:
-    """The plan, and the pilot fit that it was chosen on, if `solve` can go on from that.
+class Choice(NamedTuple):
+    plan: Plan
+    #: The fit that it was chosen on, if `solve` can go on from that.
+    pilot: Fit | None = None
+    #: The same plan in a form that serves other exposures, if it can.
+    shared: SharedPlan | None = None
+
+
+def choose(pair: Pair, settings: Settings, ghosts: Array | None = None) -> Choice:
+    """What the caller fixed, and a search for the rest.
 
     ``ghosts`` are offsets (y, x) that an automatic kernel must reach too.
     """
     if settings.basis is not None:
-        return _for_given_basis(pair, settings, settings.basis.kernels), None
-    pilot = _search_automatic_basis(pair, settings, ghosts).pilot
+        return Choice(_for_given_basis(pair, settings, settings.basis.kernels))
+    found, tents = _search_automatic_basis(pair, settings, ghosts)
+    pilot = found.pilot
     plan = _plan(pair, settings, pilot.stored, pilot.sample, pilot.layout, pilot.penalty)
     plan = replace(plan, start=pilot.coefficients / pair.ratio)
     if settings.plain or settings.pixels == "all":
-        return plan, None
-    return plan, replace(pilot, settings=settings)
+        return Choice(plan)
+    general = pair.seeing.informative and ghosts is None
+    shared = SharedPlan.of(plan, pilot, tents, found.mix) if general else None
+    return Choice(plan, replace(pilot, settings=settings), shared)
 
 
-def _search_automatic_basis(pair: Pair, settings: Settings, ghosts: Array | None) -> Search:
+def _search_automatic_basis(
+    pair: Pair, settings: Settings, ghosts: Array | None
+) -> tuple[Search, Pyramid]:
     usable = usable_pixels(pair, None)
     pyramid, rings = automatic_basis(pair, int(np.count_nonzero(usable)), ghosts)
     pixels = Pixels.draw(pair, settings, usable, pyramid.radius, ghosts)
@@ -59,7 +75,7 @@ def _search_automatic_basis(pair: Pair, settings: Settings, ghosts: Array | None
         kernels = guessed_kernel(pair.seeing, pair.fixed_blur, pyramid.radius)[None]
         design = SampleDesign.build(pixels.blocks, pixels.padded, kernels, settings.family)
         smoothness = Smoothness.of(pair, kernels)
-    return search(pixels.sample(), design, smoothness, settings, trusting=ghosts is not None)
+    return search(pixels.sample(), design, smoothness, settings, ghosts is not None), pyramid
 
 
 def _for_given_basis(pair: Pair, settings: Settings, kernels: Array) -> Plan:

@@ -14,10 +14,11 @@ from ...core.threads import by_strips
 from ..pair import Pair
 from ..settings import Settings
 from ..solve.loop import Fit
-from ..solve.plan import Plan, solve
+from ..solve.plan import solve
 from .blurs import blur_for_misfit
 from .ghosts import missed_offsets
 from .planning import choose
+from .sharing import SharedPlan
 
 #: With this many stars, or in an image of more pixels than this, others outvote any one source.
 _MANY_STARS, _MANY_PIXELS = 25, 1024**2
@@ -34,17 +35,22 @@ _GAIN, _ALLOWANCE = 0.002, 0.02
 
 @dataclass(frozen=True)
 class Attempt:
-    """A plan, its fit, and the whole fixed image less the model (equation 26)."""
+    """A fit, the whole fixed image less its model (equation 26), and its plan for other frames."""
 
-    plan: Plan
     fit: Fit
     residual: Array
+    shared: SharedPlan | None
 
     @classmethod
     def at(cls, pair: Pair, settings: Settings, ghosts: Array | None = None) -> "Attempt":
-        plan, pilot = choose(pair, settings, ghosts)
+        plan, pilot, shared = choose(pair, settings, ghosts)
         fit = solve(plan, pair, settings, pilot)
         del pilot
+        return cls.of(fit, shared)
+
+    @classmethod
+    def of(cls, fit: Fit, shared: SharedPlan | None = None) -> "Attempt":
+        pair = fit.pair
         residual = convolve(pair.padded_source(fit.kernel.radius), fit.kernel)
         background = fit.layout.split(fit.coefficients)[1]
         down, across = fit.design.space.factors(background, residual.dtype)
@@ -54,7 +60,7 @@ class Attempt:
             np.subtract(pair.data[rows], residual[rows], out=residual[rows])
 
         by_strips(subtract, pair.shape)
-        return cls(plan, fit, residual)
+        return cls(fit, residual, shared)
 
     @cached_property
     def pulls(self) -> Array:

@@ -1,5 +1,6 @@
 """A chosen model, and fitting it to a pair of images."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,6 +34,8 @@ class Plan:
     penalty: Array | None
     #: Such coefficients to start from, if there was a search.
     start: Array | None
+    #: A faster way than plain products from patches of the source to the basis images.
+    basis_images: Callable[[Array], Array] | None = None
 
 
 def solve(plan: Plan, pair: Pair, settings: Settings, pilot: Fit | None = None) -> Fit:
@@ -47,7 +50,7 @@ def solve(plan: Plan, pair: Pair, settings: Settings, pilot: Fit | None = None) 
 
     fit = pilot or iterate(_started(plan, pair, settings), smoothing, settings.max_iterations - 1)
     fit = solved(fit, smoothing, fit.matrix)
-    if pilot:
+    if pilot or plan.basis_images:
         return fit
     # The figures are those of the last residuals, and the weights those that gave them.
     used, seen = fit.weighting, fit.reweighted().weighting
@@ -62,7 +65,7 @@ def _started(plan: Plan, pair: Pair, settings: Settings) -> Fit:
         blocks = all_blocks(pair, pixels.usable)
     design: Design
     if blocks is pixels.blocks or blocks.pixel_count * len(plan.kernels) <= STORED_VALUES:
-        design = stored = SampleDesign.build(blocks, *basis)
+        design = stored = SampleDesign.build(blocks, *basis, plan.basis_images)
     else:
         design, stored = ImageDesign(blocks, *basis), SampleDesign.build(pixels.blocks, *basis)
         chances = pixels.chances
@@ -75,4 +78,4 @@ def _started(plan: Plan, pair: Pair, settings: Settings) -> Fit:
     fit = Fit(
         settings, sample, design, stored, chances, overlaps, plan.layout, start, model, weighting
     )
-    return fit.reweighted() if guessed else fit
+    return fit.reweighted() if guessed and plan.basis_images is None else fit

@@ -62,6 +62,11 @@ def _parse_ds9(text: str) -> Any:
     return regions
 
 
+def point_radius(fwhm: float) -> float:
+    """A point among the regions stands for a circle that holds a star with its wings."""
+    return max(3 * fwhm, 10)
+
+
 def pixels_to_fit(
     regions: Any, exclude: Any, shape: tuple[int, ...], wcs: Any, point_radius: float
 ) -> Array | None:

@@ -10,15 +10,16 @@ from ...core.arrays import Array
 from ...flags import SourceFlag
 from ..ensemble import Curves
 from ..frames.blemishes import Blemishes, Placements
-from ..frames.collecting import Pass, Stamp, run_pass
+from ..frames.collecting import POINT_ARRAYS, Pass, Stamp, run_pass
 from ..frames.differences import Subtracter
-from ..frames.epochs import Targets
+from ..frames.epochs import Share, Targets
+from ..frames.saving import SavedDifferences
 from ..inputs.exposures import Exposure
 from ..parallel.cache import Cache
 from ..parallel.running import Runner
 from ..reference.field import Field
 from .candidates import Detections
-from .correcting import Analysis, analyse, best_method, harmless_flags
+from .correcting import Analysis, analyse, best_method
 
 
 class Band:
@@ -34,11 +35,18 @@ class Band:
         #: Each frame's MJD.
         self.time: Array = np.empty(0)
 
-    def measure(self, cache: Cache, runner: Runner, targets: Targets, scratch: Path | None) -> None:
+    def measure(
+        self,
+        cache: Cache,
+        runner: Runner,
+        targets: Targets,
+        scratch: Path | None,
+        saved: SavedDifferences | None,
+    ) -> None:
         """The first pass, which settles which frames there are."""
         self.targets = targets
         self.found = run_pass(
-            cache, runner, self.subtracter, targets, self.exposures, scratch, True
+            cache, runner, self.subtracter, targets, self.exposures, scratch, True, saved
         )
         self.skipped = {
             self.exposures[k].name: why for k, why in sorted(self.found.failures.items())
@@ -60,11 +68,11 @@ class Band:
     def take(self, more: Pass, columns: Array, places: Array) -> None:
         """Put these columns of a later pass at these places, which may lie beyond the last."""
         found, count = self.found, max(self.found.flux.shape[1], places.max(initial=-1) + 1)
-        for name in "flux", "error", "flags", "notes":
+        for name in POINT_ARRAYS:
             merged = getattr(found, name)
-            if extra := count - merged.shape[1]:
-                merged = np.pad(merged, [(0, 0), (0, extra)])
-            merged[:, places] = getattr(more, name)[:, columns]
+            if extra := count - merged.shape[-1]:
+                merged = np.pad(merged, [(0, 0)] * (merged.ndim - 1) + [(0, extra)])
+            merged[..., places] = getattr(more, name)[..., columns]
             setattr(found, name, merged)
         found.apertures[..., np.isin(self.targets.apertures, places)] = np.nan
         for column, place in zip(columns.tolist(), places.tolist(), strict=True):
@@ -111,7 +119,7 @@ class Band:
     def detections(self) -> Detections:
         rows = [self.found.records[k].arrays["detections"] for k in range(len(self.exposures))]
         frame, table = np.repeat(np.arange(len(rows)), [len(r) for r in rows]), np.vstack(rows)
-        return Detections(frame, table[:, :2], table[:, 2], table[:, 3])
+        return Detections(frame, table[:, :2], table[:, 2], table[:, 3], table[:, 4] > 0)
 
     def reference_fluxes(self, points: Array) -> tuple[Array, Array]:
         """A star of the reference keeps the flux with which it was found."""
@@ -134,10 +142,11 @@ class Band:
         for column in np.flatnonzero(choice):
             values = found.apertures[:, choice[column] - 1, :, column]
             measured = np.isfinite(values).all(1)
-            found.flux[measured, bright[column]], found.error[measured, bright[column]] = values[
-                measured
-            ].T
-        found.flags[harmless_flags(found.flux, found.error, found.flags)] = 0
+            place = measured, bright[column]
+            found.flux[place], error = values[measured].T
+            # An aperture has more noise than a fit, but the same host.
+            found.shares[:, Share.HOST][place] *= found.error[place] / error
+            found.error[place] = error
         return analyse(self.curves(curves.light), flux, points, stars, self.seeing, **options)
 
     def stamp(self, source: int) -> Stamp | None:

@@ -27,6 +27,9 @@ FLUX_RATIO = 2.5
 SEEDS_PER_FRAME, MOST_TRIPLES = 25, 120
 #: The number of tracks that chance alone may give in a series.
 FALSE_TRACKS = 0.01
+#: A source that only creeps shows dipoles in this many frames, within this many FWHM. Its bright
+#: lobe's place follows the time with this correlation.
+CREEP_FRAMES, CREEP_REACH, CREEP_CORRELATION = 3, 2.0, 0.8
 
 
 @dataclass(frozen=True)
@@ -37,18 +40,20 @@ class Detections:
     points: Array
     flux: Array
     snr: Array
+    #: Whether each is one lobe of a source that moved by about its own width.
+    moved: Array
 
     def __getitem__(self, rows: Array) -> "Detections":
-        return Detections(self.frame[rows], self.points[rows], self.flux[rows], self.snr[rows])
+        return Detections(*(column[rows] for column in vars(self).values()))
 
     def __len__(self) -> int:
         return len(self.frame)
 
 
-def gather(found: Detections, fwhm: float, keep_lone: bool) -> tuple[Array, Array]:
+def gather(found: Detections, fwhm: float, lone_snr: float) -> tuple[Array, Array]:
     """The places at which detections recur, strongest first, and the errors of their positions.
 
-    Each is the weighted mean of its detections in all the frames.
+    Each is the weighted mean of its detections in all the frames. One beyond ``lone_snr`` will do.
     """
     points, snr = found.points, np.abs(found.snr)
     tree, free, places = KDTree(points), np.ones(len(found), bool), []
@@ -58,7 +63,7 @@ def gather(found: Detections, fwhm: float, keep_lone: bool) -> tuple[Array, Arra
         members = np.array(tree.query_ball_point(points[seed], SAME_PLACE * fwhm))
         members = members[free[members]]
         free[tree.query_ball_point(points[seed], 2 * SAME_PLACE * fwhm)] = False
-        if len(members) > 1 or snr[seed] > LONE_SNR or keep_lone:
+        if len(members) > 1 or snr[seed] > lone_snr:
             centre = np.average(points[members], axis=0, weights=snr[members] ** 2)
             places.append([*centre, position_error(fwhm, float(np.linalg.norm(snr[members])))])
     rows = np.reshape(places[:MOST_PLACES], (-1, 3))
@@ -96,6 +101,24 @@ def link_tracks(found: Detections, time: Array, fwhm: float, area: float) -> lis
                 tracks.append(members)
                 free[members] = False
     return tracks
+
+
+def creeping(found: Detections, time: Array, fwhm: float) -> list[Array]:
+    """The indices of the detections of each source that moves too little to make a track."""
+    free, groups = np.ones(len(found), bool), []
+    for seed in np.flatnonzero(found.moved)[np.argsort(-np.abs(found.snr[found.moved]))]:
+        if not free[seed]:
+            continue
+        near = free & (np.hypot(*(found.points - found.points[seed]).T) < CREEP_REACH * fwhm)
+        free &= ~near
+        lobes = found[near & (found.flux > 0)]
+        if len(set(found.frame[near & found.moved])) < CREEP_FRAMES or len(lobes) < CREEP_FRAMES:
+            continue
+        when, offsets = (axis - axis.mean(0) for axis in (time[lobes.frame], lobes.points))
+        sizes = np.linalg.norm(when) * np.linalg.norm(offsets)
+        if np.linalg.norm(when @ offsets) > CREEP_CORRELATION * sizes:
+            groups.append(np.flatnonzero(near))
+    return groups
 
 
 def _aligned_triples(found: Detections, time: Array, rows: list[Array], fwhm: float) -> Array:

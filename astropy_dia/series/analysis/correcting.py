@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...core.arrays import Array
-from ...flags import SourceFlag
 from ..ensemble import CLIP_SIGMA, FEWEST_PEERS, Curves, among_peers, good_median, ratio
 from . import trends
 from .scatter import honest_errors
@@ -20,9 +19,6 @@ APERTURE_GAIN = 0.05
 #: which takes this many frames to judge. A curve whose steps have this many times the variance
 #: of its errors is mostly signal, and goes by its peers alone.
 FEWEST_TO_CHOOSE, MOSTLY_SIGNAL = 8, 9.0
-#: A flagged point is compared with this many epochs on each side, and agrees with them if it lies
-#: within this many of their errors.
-WITNESSES, AGREES = 2, 3.0
 
 
 @dataclass(frozen=True)
@@ -126,24 +122,3 @@ def position_offsets(curves: Curves, probes: Array, steps: Array) -> tuple[Array
     curvature = -(logs[0::2] + logs[1::2])
     offsets = ratio(np.abs(steps).max() * (logs[0::2] - logs[1::2]), 2 * curvature)
     return offsets.T, np.sqrt(centre.clip(0))
-
-
-def harmless_flags(flux: Array, error: Array, flags: Array) -> tuple[Array, Array]:
-    """The frames and sources of points that are flagged for their shape, yet have good fluxes.
-
-    What the kernel leaves of a bright, sharp star can look like a cosmic ray. The epochs around
-    a point show whether its flux was moved, which one frame cannot.
-    """
-    shape = np.int32(SourceFlag.SPIKE | SourceFlag.POOR_FIT)
-    usable = (flags & ~shape) == 0
-    # A fault that is there in most frames would bear itself out.
-    frames, sources = np.nonzero(usable & (flags != 0) & (np.mean(flags == 0, axis=0) > 1 / 2))
-    steps = np.delete(np.arange(-WITNESSES, WITNESSES + 1), WITNESSES)
-    beside = frames + steps[:, None]
-    inside = (beside >= 0) & (beside < len(flux))
-    beside = beside.clip(0, len(flux) - 1)
-    seen = inside & usable[beside, sources]
-    expected, noise = (good_median(array[beside, sources], seen) for array in (flux, error))
-    agrees = np.abs(flux[frames, sources] - expected) < AGREES * noise
-    agrees &= seen.sum(0) >= WITNESSES
-    return frames[agrees], sources[agrees]

@@ -12,7 +12,7 @@ from ..frames.collecting import Pass
 from ..frames.epochs import PROBES, Targets
 from . import candidates
 from .band import Band
-from .candidates import SAME_PLACE, Detections, position_error
+from .candidates import LONE_SNR, SAME_PLACE, Detections, position_error
 from .correcting import position_offsets
 
 #: With a list of positions, this many of the brightest stars are measured too, and as many
@@ -135,16 +135,22 @@ def better_positions(places: Places, bands: list[Band]) -> tuple[Array, Array]:
     return new[wanted], chosen[wanted]
 
 
-def changed_places(places: Places, bands: list[Band]) -> tuple[Array, Array]:
+def changed_places(places: Places, bands: list[Band], settled: bool) -> tuple[Array, Array]:
     """Where single frames saw changes that no star's position serves; and for each, the index
-    of the star whose position it may replace, or -1."""
+    of the star whose position it may replace, or -1.
+
+    Once a folder is ``settled``, a new place costs all of its frames again. It must then recur.
+    """
     fwhm = max(band.fwhm for band in bands)
     still = [_sort_out(places, band) for band in bands]
     found = Detections(
-        *(np.concatenate(column) for column in zip(*map(_columns, still), strict=True))
+        *(
+            np.concatenate(column)
+            for column in zip(*(vars(own).values() for own in still), strict=True)
+        )
     )
     few = sum(len(band.exposures) for band in bands) < FEWEST_TO_RECUR
-    points, error = candidates.gather(found, fwhm, keep_lone=few)
+    points, error = candidates.gather(found, fwhm, 0 if few else np.inf if settled else LONE_SNR)
     for band, own in zip(bands, still, strict=True):
         lone = own[_distances(points, own.points)[0] > 2 * SAME_PLACE * fwhm]
         lone = lone[_distances(places.points, lone.points)[0] > SAME_PLACE * fwhm]
@@ -155,12 +161,8 @@ def changed_places(places: Places, bands: list[Band]) -> tuple[Array, Array]:
     on_star = distance < SAME_PLACE * fwhm
     places.detected[star[on_star]] = True
     served = distance < np.maximum(OFF_SIGMA * error, 2 * LEAST_MOVE * fwhm)
-    wanted = ~(on_star & served)
+    wanted = ~(on_star & (served | settled))
     return points[wanted], np.where(on_star, star, -1)[wanted]
-
-
-def _columns(found: Detections) -> tuple[Array, ...]:
-    return found.frame, found.points, found.flux, found.snr
 
 
 def _sort_out(places: Places, band: Band) -> Detections:
@@ -183,6 +185,18 @@ def _sort_out(places: Places, band: Band) -> Detections:
         stays = np.ptp(on_detector, axis=0).max() < np.median(band.seeing)
         places.sightings.append(_sighting("detector" if stays else "moving", track, band))
         free &= ~_flag_passage(places, band, track, found)
+    found = found[free]
+    free = ~found.moved
+    for members in candidates.creeping(found, band.time, band.fwhm):
+        own, free[members] = found[members], False
+        on_detector = band.placements.of(own.points, own.frame)[own.flux > 0]
+        # Under a steady drift, dust creeps across the sky too.
+        stays = (
+            np.ptp(on_detector, axis=0).max() < np.ptp(own.points[own.flux > 0], axis=0).max() / 2
+        )
+        places.sightings.append(_sighting("detector" if stays else "moving", own, band))
+        passed = _distances(own.points, places.points)[0] < PASSING * band.fwhm
+        band.found.flags[:, passed] |= SourceFlag.DIPOLE
     return found[free]
 
 

@@ -7,10 +7,20 @@ from scipy.spatial import KDTree
 
 from ...core.arrays import MAD_TO_SIGMA, Array
 from ...flags import SourceFlag
-from ..ensemble import Curves, among_peers, good_median, ratio
-from ..reference.baselines import OUTBURST, PRESENT, Baseline, choose_baseline, from_epochs
+from ..ensemble import FEWEST_PEERS, Curves, among_peers, good_median, ratio
+from ..frames.epochs import Share
+from ..reference.baselines import (
+    NEGLIGIBLE,
+    OUTBURST,
+    PRESENT,
+    Baseline,
+    Place,
+    choose_baseline,
+    from_epochs,
+)
 from .band import Band
 from .correcting import MAY_VARY, Analysis
+from .ledger import Ledger
 from .periods import amplitude, best_period
 from .targets import Places
 
@@ -43,6 +53,8 @@ class Findings:
     analysis: Analysis
     offset: Array
     offset_error: Array
+    #: What that error would be for a source of no flux.
+    blank_error: Array
     origin: Array
     #: Whether the reference shows a star there that the curve stands on.
     is_star: Array
@@ -64,20 +76,24 @@ class Verdicts:
     band: Array
 
 
-def examine(band: Band, places: Places, absent: set[str] | None, **options: bool) -> Findings:
+def examine(
+    band: Band, places: Places, absent: set[str] | None, ledger: Ledger, **options: bool
+) -> Findings:
     """``absent`` names the frames that the caller knows to lack the sources."""
     points = places.points
     flux, error = band.reference_fluxes(points)
     band.flag_blemishes(points)
     analysis = band.analyse(points, flux, places.stars, **options)
-    curves, significance = analysis.curves, analysis.variability.significance
+    chosen = np.arange(len(points) if places.listed is None else places.listed)
+    found = band.field.places(points[chosen], flux[chosen], error[chosen])
+    curves = _with_own_errors(ledger.kept(analysis.curves, points), band, found, places)
+    analysis = replace(analysis, curves=curves)
+    significance = analysis.variability.significance
     if not band.own_reference:
         significance = np.maximum(significance, _steady_change(curves, error, places))
     origin, sizes = np.full(len(points), "star", "U9"), np.full(len(points), np.nan)
     varies = significance >= VARIABLE_SIGMA
-    chosen = np.arange(len(points) if places.listed is None else places.listed)
     empty = np.array([exposure.name in (absent or ()) for exposure in band.exposures])
-    found = band.field.places(points[chosen], flux[chosen], error[chosen])
     colour = float(np.median(band.found.facts("colour_scatter")))
     # Most of a long list are constant stars on blank sky, whose flux is the reference's as it is.
     plain = ~varies & (np.abs(analysis.variability.peak) < OUTBURST) & (absent is None)
@@ -104,7 +120,25 @@ def examine(band: Band, places: Places, absent: set[str] | None, **options: bool
     blending = band.field.blending_errors(found) * (origin[chosen] == "star")
     error[chosen] = np.hypot(error[chosen], blending)
     band.found.notes[:, origin == "unknown"] |= SourceFlag.NO_BASELINE
-    return Findings(analysis, flux, error, origin, is_star, significance, sizes)
+    blank = np.where(is_star, np.fmin(error, band.field.sky_error), error)
+    return Findings(analysis, flux, error, blank, origin, is_star, significance, sizes)
+
+
+def _with_own_errors(curves: Curves, band: Band, found: list[Place], places: Places) -> Curves:
+    """The constant stars vouch for the errors of stars like them, and for nothing else.
+
+    Whatever lies on a host, or is no star of the reference, gets at least a pair's error.
+    """
+    alone = np.full(len(curves), places.stars.sum() < 2 * FEWEST_PEERS)
+    alone[: len(found)] |= [
+        not (place.flux > PRESENT * place.error and place.host < NEGLIGIBLE * place.flux)
+        for place in found
+    ]
+    columns = np.s_[:, np.flatnonzero(alone)]
+    own = np.hypot(band.found.error[columns], band.found.error_of(Share.HOST, columns))
+    error = np.fmax(curves.error, band.found.error_of(Share.PHOTONS))
+    error[columns] = np.fmax(error[columns], own)
+    return replace(curves, error=error)
 
 
 def _told(change: Array, error: Array, otherwise: Baseline) -> Baseline:

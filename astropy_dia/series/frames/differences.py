@@ -11,22 +11,24 @@ from ...core.arrays import Array, Shape, nearest
 from ...core.threads import strips
 from ...difference.quality import CHECKS
 from ...difference.record import Subtraction
-from ...difference.subtraction import subtract_frames
+from ...difference.subtraction import aligned_pair, subtract_frames
+from ...fitting.choose.ladder import best_attempt
+from ...fitting.choose.sharing import SharedPlan
 from ...fitting.hints import Hints
-from ...frames.frame import prepare
+from ...frames.frame import Frame, prepare
 from ...frames.registration import Registration, on_one_grid, register
 from ...frames.resampling import GridMap
+from ...io.capture import captured_warnings
 from ...io.headers import keywords
 from ...io.headers.sites import site
 from ...io.headers.times import timing
 from ...io.headers.units import in_one_unit, is_surface_brightness
 from ...io.positions.reading import read_positions
-from ...io.positions.regions import pixels_to_fit
+from ...io.positions.regions import pixels_to_fit, point_radius
 from ...measure import difference_psf
 from ...measure.difference_psf import DifferencePSF
 from ...measure.photometry import Photometer
 from ...psf.given import as_psf
-from ..ensemble import FEWEST_PEERS
 from ..inputs.exposures import Exposure, fingerprint, image_fingerprint
 from ..inputs.options import FitOptions
 from ..reference.field import Field
@@ -41,8 +43,6 @@ QUALITY = tuple(
 #: Listed sources are taken to have changed if they are at most this many, and this share of the
 #: stars. A longer list holds constant stars, which the fit needs.
 MOST_CHANGING, CHANGING_SHARE = 20, 0.1
-#: A point among the regions stands for a circle of this many FWHM, or at least this many pixels.
-POINT_FWHM, POINT_PIXELS = 4, 10
 
 
 @dataclass(frozen=True)
@@ -57,8 +57,6 @@ class Difference:
     to_reference_flux: float
     #: Turns the frame's noise, as the fit rescaled it, into its own.
     to_own_noise: float
-    #: Whether the series has stars enough to measure its own errors.
-    has_ensemble: bool
     facts: dict[str, Any]
 
     def to_frame(self, points: Array) -> Array:
@@ -78,9 +76,8 @@ class Subtracter:
     def __init__(self, field: Field, options: FitOptions, listed: Array | None) -> None:
         self.reference, self.psf = field.frame, field.psf
         self.fwhm, self.shape = field.psf.fwhm, field.frame.shape
-        self.has_ensemble = len(field.stars) >= 2 * FEWEST_PEERS
         hints, wcs = options.hints, field.image.wcs
-        radius = max(POINT_PIXELS, POINT_FWHM * self.fwhm)
+        radius = point_radius(self.fwhm)
         self.allowed = pixels_to_fit(hints.regions, hints.exclude, self.shape, wcs, radius)
         self.elsewhere = hints.regions is None
         self.changing = np.empty((0, 2))
@@ -90,7 +87,9 @@ class Subtracter:
             few = len(listed) <= np.clip(CHANGING_SHARE * len(field.stars), 1, MOST_CHANGING)
             self.changing = listed[field.covers(listed) & few]
         self.options = replace(options, hints=Hints(scale=hints.scale, target_psf=hints.target_psf))
+        #: Of all that decides a subtraction, apart from the ``plans``, which follow from it.
         self.fingerprint = self._fingerprint(field)
+        self.plans: list[SharedPlan] = []
 
     def _fingerprint(self, field: Field) -> str:
         options, basis, psf = (
@@ -107,7 +106,11 @@ class Subtracter:
             *(part for noise in noises for part in (vars(noise).values() if noise else [None])),
         )
 
-    def subtract(self, exposure: Exposure) -> Difference:
+    def key_of(self, exposure: Exposure) -> str:
+        """Changes whenever this frame's difference would."""
+        return fingerprint(self.fingerprint, exposure.fingerprint)
+
+    def _prepared(self, exposure: Exposure) -> tuple[CCDData, Frame, Hints, Registration]:
         reference, options = self.reference, self.options
         like = CCDData([[0]], unit=reference.unit, meta=reference.meta)
         image = in_one_unit(like, exposure.read())
@@ -119,13 +122,29 @@ class Subtracter:
             regions=self._allowed_in(registration, target.shape),
             sources=_on_target(registration, self.changing),
         )
-        record = subtract_frames(target, reference, options.settings, hints, registration)
+        return image, target, hints, registration
+
+    def plan_on(self, exposure: Exposure) -> SharedPlan | None:
+        """Search for the model on a pilot frame."""
+        with captured_warnings():  # they are given when the frame is subtracted
+            _, target, hints, registration = self._prepared(exposure)
+            settings = self.options.settings
+            images = aligned_pair(target, self.reference, settings, hints, registration)
+            attempt, rung = best_attempt(images, settings)
+        return None if rung.doubt else attempt.shared
+
+    def subtract(self, exposure: Exposure) -> Difference:
+        (image, target, hints, registration), reference = self._prepared(exposure), self.reference
+        record = subtract_frames(
+            target, reference, self.options.settings, hints, registration, self.plans
+        )
         # The covariance is never asked for here, and would hold on to the basis images.
         solution = replace(record.solution, compute_covariance=partial(np.empty, 0))
         record = replace(record, solution=solution)
         own = self.psf.regridded(registration.aligned_to_original, record.shape)
         psf = difference_psf.carried(record, "reference", own)
-        photometer = Photometer(record, psf.psf)
+        stars = difference_psf.from_stars(record, psf)
+        photometer = Photometer(record, difference_psf.best(record, stars)[0])
 
         area = 1.0
         if is_surface_brightness(reference.unit):
@@ -134,9 +153,7 @@ class Subtracter:
         stacked = "NCOMBINE" in reference.meta and record.choices["noise_factor"] < 1
         to_own_noise = 1 / record.choices["noise_factor"] if stacked else 1.0
         facts = _header_facts(image) | _fit_facts(record, photometer)
-        return Difference(
-            record, registration, psf, photometer, area, to_own_noise, self.has_ensemble, facts
-        )
+        return Difference(record, registration, psf, photometer, area, to_own_noise, facts)
 
     def _allowed_in(self, registration: Registration, shape: Shape) -> Array | None:
         """The pixels that may be fitted, on a frame's grid."""

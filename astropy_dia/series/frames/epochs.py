@@ -3,12 +3,14 @@
 import pickle
 from contextlib import suppress
 from dataclasses import dataclass
+from enum import IntEnum
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ...core.arrays import Array, cell_centres, cutouts, nearest, thinned
+from ...flags import SourceFlag
 from ...io.capture import captured_warnings
 from ...measure.detection import find_candidates
 from ...measure.fluxes import Fluxes
@@ -18,6 +20,7 @@ from ..inputs.exposures import Exposure, fingerprint
 from ..parallel.cache import Record
 from . import blemishes
 from .differences import Difference, Subtracter
+from .saving import as_fits
 
 #: Radii in FWHM. A bright star's flux in an aperture does not depend on how well the kernel
 #: matched its shape, which on undersampled frames can matter more than the sky's noise.
@@ -28,12 +31,25 @@ PROBES = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]) / 3
 THRESHOLD, MOST_DETECTIONS = 5.0, 500
 #: Two sources within this many FWHM share over a percent of their light.
 OVERLAP = 3.0
+#: Among this many stars, none that is steady sways the fit enough to matter.
+MANY_STARS = 300
+#: A flagged dipole of this reliability is a source that moved.
+MOVED = 0.3
 #: Stamps of this radius in FWHM are kept of this many sources, for the report.
 STAMP_RADIUS, STAMPS = 4.0, 30
 #: In choosing them, a change of this fraction of a star's light counts as noise.
 STAMP_FLOOR = 0.003
 #: The map from the reference to the detector is fitted on this many points along each axis.
 PLACEMENT_NODES = 5
+
+
+class Share(IntEnum):
+    """Errors that go with each point's own."""
+
+    HOST = 0
+    #: The frame's noise alone, with the source's own photons and without them.
+    PHOTONS = 1
+    BLANK = 2
 
 
 @dataclass(frozen=True)
@@ -59,9 +75,17 @@ class Targets:
 
 
 def measure_frame(
-    subtracter: Subtracter, targets: Targets, scratch: Path | None, first: bool, exposure: Exposure
+    subtracter: Subtracter,
+    targets: Targets,
+    scratch: Path | None,
+    first: bool,
+    attach: bool,
+    exposure: Exposure,
 ) -> Record:
-    """The ``first`` pass leaves the difference in ``scratch``, so the next need not subtract."""
+    """The ``first`` pass leaves the difference in ``scratch``, so the next need not subtract.
+
+    With ``attach``, the record carries the difference as a FITS file.
+    """
     kept = scratch and scratch / fingerprint(exposure.name)
     with captured_warnings() as texts:
         frame = _loaded(kept) if kept and not first else None
@@ -72,11 +96,12 @@ def measure_frame(
             arrays["residuals"] = _residuals(frame, subtracter.fwhm)
         if targets.search:
             arrays["detections"] = _detections(frame)
+        file = as_fits(frame.record, subtracter.key_of(exposure)) if attach else b""
     if kept and first:
         with suppress(OSError), kept.open("wb") as stream:  # a worker may not see the folder
             pickle.dump(frame, stream, pickle.HIGHEST_PROTOCOL)
     messages = list(dict.fromkeys([*frame.facts["warnings"], *texts]))
-    return Record(arrays, frame.facts | {"warnings": messages})
+    return Record(arrays, frame.facts | {"warnings": messages}, file)
 
 
 def _loaded(path: Path) -> Difference | None:
@@ -89,16 +114,17 @@ def _forced(frame: Difference, targets: Targets, fwhm: float) -> dict[str, Array
     photometer, (x, y) = frame.photometer, frame.to_frame(targets.points).T
     fluxes = _fluxes(photometer, x, y, targets.singled_out)
     flux, error = _epoch(frame, fluxes)
+    sways = len(x) < MANY_STARS
     bright = x[targets.apertures], y[targets.apertures]
     apertures = [
-        _epoch(frame, photometer.measure(bright[0], bright[1], r * photometer.fwhm))
+        _epoch(frame, photometer.measure(bright[0], bright[1], r * photometer.fwhm, sways=sways))
         for r in APERTURES
     ]
     # Their mean has a soft edge, which loses less to the pixels than either.
     apertures[-1] = np.mean(apertures, axis=0)
     probes = targets.points[targets.probes, None] + PROBES * fwhm
     probes = frame.to_frame(probes.reshape(-1, 2))
-    around = photometer.measure(probes[:, 0], probes[:, 1], "optimal")
+    around = photometer.measure(probes[:, 0], probes[:, 1], "optimal", sways=False)
     # On a host the noise slopes, and only flux over noise then peaks at the true position.
     noise = around.noise.reshape(-1, len(PROBES))
     snr = around.flux.reshape(noise.shape) / noise
@@ -109,6 +135,7 @@ def _forced(frame: Difference, targets: Targets, fwhm: float) -> dict[str, Array
     return {
         "flux": flux,
         "error": error,
+        "shares": _shares(frame, fluxes, error),
         "flags": fluxes.flags.astype(np.int32),
         "notes": fluxes.notes.astype(np.int16),
         "apertures": np.array(apertures),
@@ -125,16 +152,17 @@ def _fluxes(photometer: Photometer, x: Array, y: Array, singled_out: int) -> Flu
 
     So each star is fitted alone, and then those that changed are fitted again together.
     """
-    fluxes = photometer.measure(x, y, "optimal")
+    method, many = photometer.method_for("optimal"), len(x) >= MANY_STARS
+    fluxes = photometer.measure(x, y, method, sways=not many)
     changed = np.abs(fluxes.flux) > THRESHOLD * fluxes.error
     changed[:singled_out] = False
     close = np.flatnonzero(changed)
     gap, _ = KDTree(np.c_[x[close], y[close]]).query(np.c_[x[close], y[close]], 2)
-    close = close[gap[:, 1] < OVERLAP * photometer.fwhm]
-    again = [(close, photometer.measure(x[close], y[close], "optimal", together=True))]
+    close = close[(gap[:, 1] < OVERLAP * photometer.fwhm) | many]
+    again = [(close, photometer.measure(x[close], y[close], method, together=True))]
     if singled_out:
         own = np.arange(singled_out)
-        again.append((own, forced(photometer, x[own], y[own], "optimal")))
+        again.append((own, forced(photometer, x[own], y[own], method)))
     for rows, better in again:
         for name, column in vars(better).items():
             getattr(fluxes, name)[rows] = column
@@ -142,14 +170,22 @@ def _fluxes(photometer: Photometer, x: Array, y: Array, singled_out: int) -> Flu
 
 
 def _epoch(frame: Difference, fluxes: Fluxes) -> Array:
-    """The flux, and the part of its error that changes from frame to frame.
+    """The flux and its error, without the reference's noise, which all epochs share.
 
-    What the light beneath a source leaves is measured on the whole series, where there are
-    stars enough; one frame can only guess at it.
+    The host's error is kept apart too. For a star, its peers show that better than one frame can.
     """
-    model = fluxes.model_error**2 - frame.has_ensemble * fluxes.host_error**2
+    model = fluxes.model_error**2 - fluxes.host_error**2
     error = np.sqrt((frame.to_own_noise * fluxes.target_error) ** 2 + model.clip(0))
     return (np.array([fluxes.flux, error]) * frame.to_reference_flux).astype(np.float32)
+
+
+def _shares(frame: Difference, fluxes: Fluxes, error: Array) -> Array:
+    """The errors that `Share` names, as multiples of ``error``."""
+    photons = frame.to_own_noise * fluxes.target_error / fluxes.local_scatter
+    blank = (fluxes.blank_error**2 - fluxes.host_error**2).clip(0) ** 0.5
+    blank *= frame.to_own_noise * fluxes.target_error / fluxes.noise
+    shares = np.array([fluxes.host_error, photons, blank]) * frame.to_reference_flux / error
+    return shares.clip(0, np.finfo(np.float16).max).astype(np.float16)
 
 
 def _stamps(frame: Difference, x: Array, y: Array) -> Array:
@@ -180,11 +216,10 @@ def _residuals(frame: Difference, fwhm: float) -> Array:
 
 
 def _detections(frame: Difference) -> Array:
-    """Rows of x and y on the reference's grid, flux, and signal-to-noise ratio."""
+    """Rows of x and y on the reference's grid, flux, signal over noise, and whether it moved."""
     x, y, fluxes = find_candidates(frame.photometer, THRESHOLD)
-    points = frame.to_reference(np.column_stack([x, y]))
-    rows = np.column_stack(
-        [points, fluxes.flux * frame.to_reference_flux, fluxes.flux / fluxes.error]
-    )
-    rows = rows[(fluxes.flags == 0) & np.isfinite(rows).all(1)]
+    points, flux = frame.to_reference(np.column_stack([x, y])), fluxes.flux
+    moved = (fluxes.flags & SourceFlag.DIPOLE != 0) & (fluxes.reliability > MOVED)
+    rows = np.column_stack([points, flux * frame.to_reference_flux, flux / fluxes.error, moved])
+    rows = rows[((fluxes.flags == 0) | moved) & np.isfinite(rows).all(1)]
     return rows[np.argsort(-np.abs(rows[:, 3]), kind="stable")[:MOST_DETECTIONS]]

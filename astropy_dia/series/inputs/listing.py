@@ -30,6 +30,8 @@ _FITS_NAME = re.compile(r"[^.].*\.f(its?|ts)(\.(gz|bz2|xz|fz|zip))?|[^.].*\.fz",
 _OWN_REFERENCE = re.compile(r"reference(-.*)?\.fits")
 #: The folder in which a run keeps each frame's result.
 CACHE = "frames"
+#: And that for their differences.
+DIFFERENCES = "differences"
 
 
 def list_frames(images: FramesLike, output: Path | None = None, **reading: Any) -> list[Exposure]:

@@ -13,6 +13,7 @@ from ...report.series_plots import Precision
 from ...report.source_chart import Trace
 from ..analysis.verdicts import VARIABLES
 from ..ensemble import Curves, good_median, ratio
+from ..frames.epochs import Share
 from ..pipeline import Series
 from .table import frame_columns, others
 
@@ -96,7 +97,19 @@ def _entry(series: Series, index: int, name: str, drawn: bool) -> Entry:
         traces,
         stamp and stamp.images,
         stamp.frame if stamp else "",
+        _every_stamp(series, index) if drawn else [],
     )
+
+
+def _every_stamp(series: Series, index: int) -> list[tuple[str, float, Array]]:
+    found = [
+        (exposure.name, time, own[exposure.name])
+        for band in series.bands
+        for own in [band.found.every_stamp.get(index, {})]
+        for exposure, time in zip(band.exposures, band.time.tolist(), strict=True)
+        if exposure.name in own
+    ]
+    return sorted(found, key=lambda row: row[1])
 
 
 def _trace(series: Series, number: int, index: int) -> Trace:
@@ -110,7 +123,7 @@ def _trace(series: Series, number: int, index: int) -> Trace:
     zero_point = series.zero_points[band.name]
     if zero_point is None or not all(series.zero_points.values()):
         return Trace(band.name, band.time, flux, error, good, f"flux ({band.field.image.unit})")
-    columns = zero_point.columns(flux, error)
+    columns = zero_point.columns(flux, error, error)
     spread = MAG_PER_FRACTION * ratio(error, np.nan_to_num(flux), np.nan)
     limit = columns["mag_limit"].value if np.isnan(columns["mag"].value[good]).any() else None
     return Trace(band.name, band.time, columns["mag"].value, spread, good, "magnitude", limit)
@@ -126,7 +139,12 @@ def _precision(series: Series, number: int) -> Precision:
         return np.array([scatter, stated, good_median(piece.change, piece.good)])
 
     scatter, stated, level = found.curves.each(figures)
-    raw = Curves(found.curves.change, band.found.error, found.curves.good, found.curves.light)
+    raw = Curves(
+        found.curves.change,
+        band.found.error_of(Share.PHOTONS),
+        found.curves.good,
+        found.curves.light,
+    )
     photons, flux = raw.each(figures)[1], found.offset + level
     kept = (flux > stated) & (scatter > 0)
     zero_point = series.zero_points[band.name]

@@ -14,6 +14,8 @@ from ..analysis.targets import Sighting
 from ..analysis.verdicts import VARIABLES
 from ..pipeline import Series
 from .columns import ColumnWriter
+from .combining import Span
+from .points import Group, Point, epoch_groups, measured
 
 #: ``meta["others"]`` lists this many at most, the most significant first.
 MOST_OTHERS = 1000
@@ -29,21 +31,35 @@ def choose_sources(series: Series, everything: bool) -> Array:
     return order[(varies | (everything & series.places.stars))[order]]
 
 
-def assemble(series: Series, chosen: Array, names: Array | None) -> TimeSeries:
+def assemble(series: Series, chosen: Array, names: Array | None, span: Span | None) -> TimeSeries:
     clock, verdicts = series.clock, series.verdicts
-    order = np.argsort(clock.time.mjd, kind="stable")
     shared = {"id": np.arange(len(chosen)) if names is None else names}
     shared |= dict(zip("xy", series.places.points[chosen].T, strict=True))
     sky = {name: column[chosen] for name, column in series.sky.items()}
     described = {"kind": verdicts.kind[chosen], "period": verdicts.period[chosen] << u.day}
-    frames = frame_columns(series)
-    writer = ColumnWriter(len(order) * len(chosen))
-    for epoch in order:
-        own = {name: column[epoch : epoch + 1] for name, column in frames.items()}
-        fluxes, more, later = _point_columns(series, epoch, chosen)
+    frames, groups = frame_columns(series), epoch_groups(series, span)
+    writer = ColumnWriter(len(groups) * len(chosen))
+    for group in groups:
+        own = {name: _typical(name, column[group.epochs]) for name, column in frames.items()}
+        point = measured(series, group, chosen)
+        fluxes, more = _point_columns(series, group, point, chosen)
         first = {name: own.pop(name) for name in list(own) if name not in _LATER_FRAME_COLUMNS}
+        later = {"notes": point.notes} | ({"exposures": point.exposures} if span else {})
         writer.add(shared | fluxes | first | sky | more | own | described | later, len(chosen))
-    return writer.finish(clock.time[np.repeat(order, len(chosen))], _meta(series))
+    times = clock.time[[group.epochs[0] for group in groups]]
+    if span:
+        times += [
+            np.mean(clock.time.mjd[g.epochs] - clock.time.mjd[g.epochs[0]]) for g in groups
+        ] * u.day
+    meta = _meta(series) | ({"points": len(groups)} if span else {})
+    return writer.finish(times[np.repeat(np.arange(len(groups)), len(chosen))], meta)
+
+
+def _typical(name: str, values: Array) -> Array:
+    """A group goes by its first frame's name, is poor if all its frames are, and has their mean."""
+    if values.dtype.kind == "f":
+        return values.mean(keepdims=True)
+    return np.atleast_1d(values.all()) if name == "poor" else values[:1]
 
 
 #: The columns of the first release keep their places, and these follow them.
@@ -68,42 +84,44 @@ def frame_columns(series: Series) -> dict[str, Array]:
     return columns
 
 
-def _point_columns(series: Series, epoch: int, chosen: Array) -> tuple[dict[str, Any], ...]:
-    number, frame = series.epochs[epoch]
-    band, found, first = series.bands[number], series.findings[number], series.bands[0].field.image
+def _point_columns(
+    series: Series, group: Group, point: Point, chosen: Array
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    band, found = series.bands[group.band], series.findings[group.band]
+    first, change, error = series.bands[0].field.image, point.change, point.error
     unit, offset, offset_error = first.unit, found.offset[chosen], found.offset_error[chosen]
-    change, error, raw = (
-        array[frame, chosen].astype(float)
-        for array in (found.curves.change, found.curves.error, band.found.flux)
-    )
     fluxes = {
         "diff_flux": change << unit,
         "flux": (offset + change) << unit,
         "flux_err": error << unit,
-        "flags": band.found.flags[frame, chosen],
+        "flags": point.flags,
         "reference_flux_err": offset_error << unit,
     }
-    more = {"flux_raw": (offset + raw) << unit}
+    more = {"flux_raw": (offset + point.raw) << unit}
     if is_surface_brightness(unit):
         factor, density = flux_unit(unit, first.wcs, band.field.image.meta)
         if density != unit:
             more["flux_density"] = (offset + change) * factor << density
             more["flux_density_err"] = error * factor << density
     if any(series.zero_points.values()):
-        whole = np.hypot(error, offset_error)
+        whole, blank = (
+            np.hypot(error, offset_error),
+            np.hypot(point.blank, found.blank_error[chosen]),
+        )
         unknown = dict.fromkeys(
             ("mag", "mag_err", "mag_limit"), np.full(len(chosen), np.nan) << u.mag
         )
         zero_point = series.zero_points[band.name]
-        more |= zero_point.columns(offset + change, whole) if zero_point else unknown
+        more |= zero_point.columns(offset + change, whole, blank) if zero_point else unknown
     if series.clock.tdb is not None:
         towards = None if series.towards is None else series.towards[chosen]
-        more["bjd_tdb"] = np.broadcast_to(series.clock.bjd(epoch, towards), len(chosen))
-    later = {"notes": band.found.notes[frame, chosen].astype(np.int32)}
+        more["bjd_tdb"] = np.broadcast_to(
+            np.array([series.clock.bjd(k, towards) for k in group.epochs]).mean(0), len(chosen)
+        )
     more["baseline"] = found.origin[chosen]
     more["significance"] = found.significance[chosen].astype(np.float32)
     more["amplitude"] = found.amplitude[chosen].astype(np.float32) << unit
-    return fluxes, more, later
+    return fluxes, more
 
 
 def _meta(series: Series) -> dict[str, Any]:

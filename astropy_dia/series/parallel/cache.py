@@ -1,11 +1,11 @@
 """Each frame's result on disk, under a name that only the same inputs and settings lead to."""
 
-import hashlib
 import json
+import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,6 +38,8 @@ class Record:
 
     arrays: dict[str, Array]
     facts: dict[str, Any]
+    #: A file's contents, for the caller to write. It is not saved with the rest.
+    attachment: bytes = b""
 
 
 class Cache:
@@ -45,6 +47,19 @@ class Cache:
 
     def __init__(self, folder: PathLike | None) -> None:
         self.folder = None if folder is None else Path(folder).expanduser()
+        #: The names of the frames that had to be worked on, for want of a saved result.
+        self.worked_on: set[str] = set()
+
+    def check_writable(self) -> None:
+        """Before any work, and without making anything."""
+        for folder in (self.folder, self.folder / CACHE) if self.folder else ():
+            nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+            try:
+                tempfile.TemporaryFile(dir=nearest).close()
+            except OSError as error:
+                raise InputError(
+                    f"The folder {folder} cannot be written ({error.strerror}). Choose another."
+                ) from error
 
     def create(self) -> None:
         try:
@@ -60,16 +75,12 @@ class Cache:
         label = re.sub(r"[^\w.-]", "_", name, flags=re.ASCII)[-LABEL_LENGTH:]
         return self.folder / CACHE / f"{label}.{fingerprint(_CODE, *inputs)}{suffix}"
 
-    def seal(self, path: Path) -> None:
-        """Note a file's checksum, by which `is_whole` knows it again."""
-        with atomic(path.with_suffix(".sha256"), overwrite=True) as scratch:
-            scratch.write_bytes(_digest(path))
+    def load(self, name: str, *inputs: Any) -> Record | None:
+        return _saved(self.path(name, ".npz", *inputs)) if self.folder else None
 
-    def is_whole(self, path: Path) -> bool:
-        try:
-            return path.with_suffix(".sha256").read_bytes() == _digest(path)
-        except OSError:
-            return False
+    def save(self, record: Record, name: str, *inputs: Any) -> None:
+        if self.folder:
+            _save(record, self.path(name, ".npz", *inputs))
 
     @contextmanager
     def scratch(self, size: float) -> Iterator[Path | None]:
@@ -86,29 +97,34 @@ class Cache:
             yield Path(name).absolute()
 
     def records(
-        self, runner: Runner, stage: str, task: Task, exposures: Sequence[Exposure], inputs: str
+        self,
+        runner: Runner,
+        stage: str,
+        task: Task,
+        exposures: Sequence[Exposure],
+        inputs: str,
+        again: Container[str] = (),
     ) -> Iterator[tuple[int, Record | Failure]]:
-        """Each frame's index and record, in no order: from the folder, or else made and saved."""
+        """Each frame's index and record, in no order: from the folder, or else made and saved.
+
+        The frames named in ``again`` are done whether or not they were saved.
+        """
         paths = [
             self.folder and self.path(f"{s.name}.{stage}", ".npz", inputs, s.fingerprint)
             for s in exposures
         ]
         missing = []
         for index, path in enumerate(paths):
-            if record := path and _saved(path):
+            if record := path and exposures[index].name not in again and _saved(path):
                 yield index, record
             else:
                 missing.append(index)
         waiting = [exposures[index] for index in missing]
+        self.worked_on |= {exposure.name for exposure in waiting}
         for position, outcome in runner.run(stage, task, waiting, len(exposures) - len(missing)):
             if (path := paths[missing[position]]) and isinstance(outcome, Record):
                 _save(outcome, path)
             yield missing[position], outcome
-
-
-def _digest(path: Path) -> bytes:
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest().encode()
 
 
 def _save(record: Record, path: Path) -> None:

@@ -7,12 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from astropy.nddata import CCDData
 
-from ...core.arrays import Array
 from ...core.threads import use_threads
 from ...errors import FitError, InputError, warn
-from ...frames.frame import Frame, prepare
-from ...io.capture import captured_warnings
-from ...io.headers.units import in_one_unit
+from ...frames.frame import Frame
 from ...io.kinds import ImageLike
 from ...validation import whole_number
 from ..inputs.exposures import Exposure
@@ -22,6 +19,7 @@ from ..parallel.progress import Progress
 from ..parallel.running import Failure, Runner, Task
 from .layers import Layer, matched, on_grid
 from .stacking import stack
+from .survey import Sight, Survey, prepared
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -37,7 +35,7 @@ MOST_SURVEYED = 100
 SHARP, FAIR, FEW = 1.2, 1.5, 5
 #: A frame's depth is the signal-to-noise ratio of a star that is too faint to saturate: the one
 #: this far down the list of its brightest few.
-BRIGHTEST, DEPTH_RANK = 30, 0.6
+DEPTH_RANK = 0.6
 #: A frame is clear if its depth is this share of the upper quartile's.
 CLEAR = 0.55
 #: So many frames are tried as the grid, and so many as the first layer on each.
@@ -109,7 +107,7 @@ def build_reference(
         )
     grids = groups[name] if grid is None else [Exposure("grid", grid)]
     with Runner(executor, workers, progress, len(groups[name])) as runner:
-        reference, skipped = build(groups[name], runner, grids, count)
+        reference, skipped = build(groups[name], runner, Survey(runner), grids, count)
     for frame, reason in skipped.items():
         warn(f"{frame} was left out of the reference. {reason}")
     return reference
@@ -118,17 +116,14 @@ def build_reference(
 def build(
     exposures: list[Exposure],
     runner: Runner,
+    survey: Survey,
     grids: list[Exposure],
     count: int | None = None,
     aligned: bool = False,
 ) -> tuple[CCDData, dict[str, str]]:
     """The reference on the first usable one of ``grids``, and why any frame could not be used."""
-    skipped: dict[str, str] = {}
-    surveyed = min(len(exposures), max(MOST_SURVEYED, 2 * (count or 0)))
-    sample = [
-        exposures[k] for k in np.linspace(0, len(exposures) - 1, surveyed).round().astype(int)
-    ]
-    surveys = _outcomes(runner, "survey", _survey, sample, skipped)
+    surveys = survey.of(exposures, max(MOST_SURVEYED, 2 * (count or 0)))
+    skipped = {s.name: survey.failures[s.name] for s in exposures if s.name in survey.failures}
     if not surveys:
         name, reason = next(iter(skipped.items()))
         raise FitError(f"None of the frames can be used. The first, {name}: {reason}")
@@ -160,33 +155,17 @@ def _outcomes(
     return found
 
 
-def _prepared(exposure: Exposure, like: Frame | None = None) -> Frame:
-    with captured_warnings():  # they are given when the frame is subtracted
-        image = exposure.read()
-    if like is not None:
-        image = in_one_unit(CCDData([[0]], unit=like.unit, meta=like.meta), image)
-    return prepare(image, "frame")
-
-
-def _survey(exposure: Exposure) -> tuple[float, Array]:
-    """The frame's seeing, and its brightest stars' signal-to-noise ratios in falling order."""
-    stars = _prepared(exposure).stars
-    if not stars.clean.any():
-        raise FitError("It shows no stars. Check that it is a sky exposure.")
-    return stars.fwhm, np.sort(stars.snr)[::-1][:BRIGHTEST]
-
-
-def _ranked(surveys: list[tuple[Exposure, Any]], count: int | None) -> tuple[list[Exposure], int]:
+def _ranked(surveys: list[Sight], count: int | None) -> tuple[list[Exposure], int]:
     """Clear frames by seeing, then the rest; and how many of them to take."""
-    seeing = np.array([survey[0] for _, survey in surveys])
-    rank = int(np.median([len(survey[1]) for _, survey in surveys]) * DEPTH_RANK)
-    depth = np.array([snr[min(rank, len(snr) - 1)] for _, (_, snr) in surveys]) * seeing
+    seeing = np.array([sight.fwhm for sight in surveys])
+    rank = int(np.median([len(sight.snr) for sight in surveys]) * DEPTH_RANK)
+    depth = np.array([snr[min(rank, len(snr) - 1)] for *_, snr in surveys]) * seeing
     clear = depth >= CLEAR * np.quantile(depth, 3 / 4)
     order = np.lexsort((seeing, ~clear))
     best = seeing[order[0]]
     sharp, fair = (int(np.sum(clear & (seeing <= factor * best))) for factor in (SHARP, FAIR))
     wanted = count or min(max(sharp, min(fair, FEW)), MOST_FRAMES)
-    return [surveys[index][0] for index in order], wanted
+    return [surveys[index].exposure for index in order], wanted
 
 
 def _anchor(
@@ -198,7 +177,7 @@ def _anchor(
     """
     for own in grids[:GRID_TRIES]:
         try:
-            grid = _prepared(own)
+            grid = prepared(own)
         except InputError:
             if len(grids) == 1:
                 raise
@@ -206,7 +185,7 @@ def _anchor(
         best = None
         for exposure in ranked[:ANCHOR_TRIES]:
             with suppress(Exception):  # whatever is wrong is reported when its turn comes
-                frame = grid if exposure is own else _prepared(exposure, grid)
+                frame = grid if exposure is own else prepared(exposure, grid)
                 layer = on_grid(exposure.name, frame, grid, aligned)
                 best = best or layer
                 if exposure is not own or len(ranked) == 1:
@@ -215,4 +194,4 @@ def _anchor(
 
 
 def _layer(exposure: Exposure, grid: Frame, anchor: Layer, aligned: bool) -> Layer:
-    return matched(on_grid(exposure.name, _prepared(exposure, grid), grid, aligned), anchor)
+    return matched(on_grid(exposure.name, prepared(exposure, grid), grid, aligned), anchor)

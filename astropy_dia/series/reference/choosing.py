@@ -1,9 +1,10 @@
-"""Giving each filter's frames their master frames, their reference and its zero point."""
+"""Giving each filter's frames their reference: the caller's, the folder's, or a new one."""
 
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +15,27 @@ from ...calibration import magnitudes
 from ...calibration.standards import filter_name, standard_band
 from ...errors import DIAError, FitError, InputError, warn
 from ...frames.alignment import align
+from ...frames.frame import prepare
+from ...frames.registration import register
+from ...io.capture import captured_warnings
 from ...io.headers.units import flux_unit, in_one_unit
 from ...io.headers.wcs import wcs_fingerprint
 from ...io.images.reading import read_image
+from ...io.images.unpacking import peek
 from ...io.saving import check_outputs, write_image
-from ..inputs.exposures import Exposure, image_fingerprint
+from ..inputs.exposures import Exposure, fingerprint
+from ..inputs.labels import read_labels
 from ..inputs.listing import filter_key
 from ..inputs.selection import Selection, is_range, select
-from ..parallel.cache import Cache
 from ..parallel.running import Runner
 from .building import build
 from .field import Field
+from .survey import Survey, prepared
+
+#: The card that says how a folder's reference was asked for.
+RECIPE_KEY = "DIARECIP"
+#: So many frames are tried on a folder's reference before it is said to show another field.
+FIELD_TRIES = 8
 
 
 def for_filter(option: Any, name: str) -> Any:
@@ -83,40 +94,110 @@ def reference_path(folder: Path, name: str, several: bool) -> Path:
     return folder / (f"reference-{label}.fits" if several else "reference.fits")
 
 
+@dataclass(frozen=True)
+class Building:
+    """How references are to be built, where none is given."""
+
+    frames: Selection | None
+    aligned: bool
+    #: Whether to replace those that the folder holds.
+    rebuild: bool
+
+
+@dataclass
+class References:
+    """Each filter's, all on the grid and in the unit of the first."""
+
+    images: dict[str, CCDData] = field(default_factory=dict)
+    #: The filters whose reference the folder held.
+    kept: set[str] = field(default_factory=set)
+    #: The frames of any filter for which none could be built.
+    skipped: dict[str, str] = field(default_factory=dict)
+
+
 def references(
     groups: dict[str, list[Exposure]],
     given: dict[str, CCDData],
-    chosen: Selection | None,
-    aligned: bool,
-    cache: Cache,
+    how: Building,
+    folder: Path | None,
     runner: Runner,
-) -> tuple[dict[str, CCDData], dict[str, str]]:
-    """Each filter's reference, all on the grid and in the unit of the first; and the frames of
-    any filter for which none could be built."""
+    survey: Survey,
+) -> References:
     lights = [exposure for exposures in groups.values() for exposure in exposures]
-    allowed = None if chosen is None else select("reference_frames", chosen, lights)
-    images: dict[str, CCDData] = {}
-    skipped: dict[str, str] = {}
-    for name in sorted(groups, key=lambda name: name not in given):
-        first = next(iter(images.values()), None)
+    allowed = None if how.frames is None else select("reference_frames", how.frames, lights)
+    found = References()
+    paths = {name: _kept_path(folder, name, len(groups) > 1) for name in groups}
+    # The caller's and the folder's come first, since they set the grid.
+    for name in sorted(groups, key=lambda name: (name not in given, not paths[name])):
+        first, own = next(iter(found.images.values()), None), groups[name]
+        recipe = _recipe(own, how)
         try:
-            if name in given:
-                image = given[name] if first is None else _on_grid(given[name], first)
-            else:
-                whole = chosen is not None and not is_range(chosen)
-                image = _built(groups[name], allowed, whole, aligned, first, cache, runner)
+            image = given.get(name)
+            if image is None and (path := paths[name]) and not how.rebuild:
+                image = _kept(path, own, recipe, how)
+                found.kept |= set() if image is None else {name}
+            if image is None:
+                image = _built(own, allowed, how, first, runner, survey)
+                image.meta[RECIPE_KEY] = recipe, "digest of how it was asked for"
+                if folder:
+                    write_image(image, path := reference_path(folder, name, len(groups) > 1), True)
+                image = read_image(path if folder else image)
+            elif first is not None:
+                image = _on_grid(image, first)
         except DIAError as error:
             if len(groups) == 1:
                 raise
             reason = f"There is no reference for its filter, {name!r}. {error}"
-            skipped |= {exposure.name: reason for exposure in groups[name]}
+            found.skipped |= {exposure.name: reason for exposure in own}
             continue
-        images[name] = image if first is None else in_one_unit(first, image)
-        if cache.folder and name not in given:
-            write_image(images[name], reference_path(cache.folder, name, len(groups) > 1), True)
-    if not images:
-        raise FitError(next(iter(skipped.values())))
-    return images, skipped
+        found.images[name] = image if first is None else in_one_unit(first, image)
+    if not found.images:
+        raise FitError(next(iter(found.skipped.values())))
+    return found
+
+
+def _kept_path(folder: Path | None, name: str, several: bool) -> Path | None:
+    """A filter's reference keeps its file when other filters join the series or leave it."""
+    for path in (reference_path(folder, name, s) for s in (several, not several)) if folder else ():
+        with suppress(Exception), captured_warnings():  # one that is damaged is built again
+            labels = read_labels(*peek(str(path), None))
+            if labels.kind == "stack" and _same_band(labels.filter, name):
+                return path
+    return None
+
+
+def _recipe(exposures: list[Exposure], how: Building) -> str:
+    reduction = exposures[0].reduction
+    steps = reduction.describe() if reduction else []
+    return fingerprint(how.frames, how.aligned, steps, exposures[0].channel)
+
+
+def _kept(path: Path, exposures: list[Exposure], recipe: str, how: Building) -> CCDData | None:
+    """The folder's reference, unless it cannot serve these frames."""
+    try:
+        image = read_image(path)
+        # One from before the card was written is taken to be of the best frames.
+        if image.meta.get(RECIPE_KEY, recipe if how.frames is None else "") != recipe:
+            cause = "was built from other reference_frames, or with another reduction"
+        elif how.aligned or _shows_field(image, exposures):
+            return image
+        else:
+            cause = "shows another field"
+    except DIAError:
+        cause = "is damaged"
+    warn(
+        f"{path} {cause}, so it was built again. All fluxes are on its new scale, so check any "
+        "zero point that you give."
+    )
+    return None
+
+
+def _shows_field(image: CCDData, exposures: list[Exposure]) -> bool:
+    reference = prepare(image, "reference")
+    for exposure in exposures[:: len(exposures) // FIELD_TRIES + 1]:
+        with suppress(Exception):  # whatever is wrong with a frame is reported in its turn
+            return register(reference, prepared(exposure)) is not None
+    return False
 
 
 def _on_grid(image: CCDData, first: CCDData) -> CCDData:
@@ -130,35 +211,22 @@ def _on_grid(image: CCDData, first: CCDData) -> CCDData:
 def _built(
     exposures: list[Exposure],
     allowed: set[str] | None,
-    whole: bool,
-    aligned: bool,
+    how: Building,
     grid: CCDData | None,
-    cache: Cache,
     runner: Runner,
+    survey: Survey,
 ) -> CCDData:
     chosen = [exposure for exposure in exposures if allowed is None or exposure.name in allowed]
     if not chosen:
         raise InputError("reference_frames names none of its frames.")
-
-    def stacked() -> CCDData:
-        grids = exposures if grid is None else [Exposure("grid", grid)]
-        return build(chosen, runner, grids, len(chosen) if whole else None, aligned)[0]
-
-    if not cache.folder:
-        return read_image(stacked())
-    inputs = [exposure.fingerprint for exposure in (*exposures[:3], *chosen)]
-    path = cache.path(
-        "reference", ".fits", *inputs, whole, aligned, grid is not None and image_fingerprint(grid)
-    )
-    if not cache.is_whole(path):
-        write_image(stacked(), path, overwrite=True)
-        cache.seal(path)
-    return read_image(path)
+    whole = how.frames is not None and not is_range(how.frames)
+    grids = exposures if grid is None else [Exposure("grid", grid)]
+    return build(chosen, runner, survey, grids, len(chosen) if whole else None, how.aligned)[0]
 
 
-def zero_point_of(field: Field, name: str, **request: Any) -> magnitudes.ZeroPoint | None:
+def zero_point_of(own_field: Field, name: str, **request: Any) -> magnitudes.ZeroPoint | None:
     """Each of the request's values may be a dict by filter, except the catalogue."""
-    catalog, image = request.pop("catalog"), field.image
+    catalog, image = request.pop("catalog"), own_field.image
     own = {key: for_filter(value, name) for key, value in request.items()}
     # A catalogue's column follows the frames' filter, whatever the reference's is called.
     meta = image.meta if catalog is None or not name else {"FILTER": name}
@@ -169,7 +237,7 @@ def zero_point_of(field: Field, name: str, **request: Any) -> magnitudes.ZeroPoi
         meta=meta,
         unit=unit,
         wcs=image.wcs,
-        measure=field.standard_fluxes,
+        measure=own_field.standard_fluxes,
         **own,
     )
     if found and found.origin.startswith("AB"):  # it is for flux densities, and ours are sums

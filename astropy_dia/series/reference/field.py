@@ -72,6 +72,11 @@ class Field:
         """Rows of x and y of the saturated pixels."""
         return np.argwhere(self.frame.having(Fault.SATURATED))[:, ::-1]
 
+    @cached_property
+    def sky_error(self) -> float:
+        """Of a point source's flux on blank sky."""
+        return float(np.median(thinned(self.sigma)) * np.sqrt(self.psf.area) * self.unit)
+
     def covers(self, points: Array) -> Array:
         return np.all(
             (points >= -1 / 2) & (points < np.array(self.data.shape[::-1]) - 1 / 2), axis=1
