@@ -156,10 +156,12 @@ def test_results_are_reused_only_for_the_same_inputs(series, serial, tmp_path):
         )
         return len(steps) - 1, curves
 
-    assert run()[0] == 2
+    worked, earlier = run()
+    assert worked == 2
     worked, curves = run(series.images)
     assert worked == 4
-    assert_same(curves, serial)
+    assert np.array_equal(curves["flux_raw"], serial["flux_raw"])
+    assert np.array_equal(curves["diff_flux"][: len(earlier)], earlier["diff_flux"])
     damaged = next((tmp_path / "out" / "frames").glob("frame_0*"))
     damaged.write_bytes(damaged.read_bytes()[:-8])
     assert run()[0] == 1
@@ -189,7 +191,7 @@ def test_a_killed_run_resumes(folder, serial, tmp_path):
     ]
     command += ["--positions", folder / "stars.ecsv", "--reference", folder / "deep.fits"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        next(line for line in process.stderr if "2/6" in line)
+        next(line for line in process.stderr if "measure 2/6" in line)
         process.kill()
     saved = {
         path: path.stat().st_mtime_ns for path in (tmp_path / "out" / "frames").glob("frame*.npz")
@@ -214,7 +216,7 @@ def test_dask_cluster_survives_a_killed_worker(folder, serial):
         victim, killed = min(client.run(os.getpid).values()), []
 
         def kill_one(stage, done, total):
-            if done == 1:
+            if done == 1 and stage == "measure":
                 killed.append(os.kill(victim, signal.SIGTERM))
 
         files = [str(folder / name) for name in ("night", "stars.ecsv", "deep.fits")]

@@ -172,7 +172,7 @@ def test_moving_objects_are_linked_among_clutter(speed):
     )
     frame = np.r_[seen, np.repeat(frames, 2), rng.integers(0, 40, 600)]
     found = Detections(
-        frame, points + rng.normal(0, 0.25, points.shape), *np.full((2, len(frame)), 9.0)
+        frame, points + rng.normal(0, 0.25, points.shape), *np.full((2, len(frame)), 9.0), frame < 0
     )
     (members,) = link_tracks(found, frames / 100, 3.0, 500**2)
     assert members.tolist() == list(range(len(seen)))

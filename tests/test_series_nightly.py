@@ -8,7 +8,7 @@ import pytest
 from astropy import units as u
 from astropy.nddata import CCDData
 
-from astropy_dia import DIAWarning, InputError, datasets, light_curves
+from astropy_dia import DIAWarning, InputError, datasets, light_curves, subtract
 from astropy_dia.cli import main
 
 QUIET = {"workers": 1, "progress": False}
@@ -77,12 +77,10 @@ def test_combined_points_are_deeper_and_ignore_one_bad_frame(run):
     # The blank place furthest from any star; one frame gets a false source there.
     y, x = np.mgrid[20:108:4, 20:108:4]
     gaps = np.hypot(x[..., None] - run.stars["x"].value, y[..., None] - run.stars["y"].value)
-    blank = [(axis.flat[gaps.min(-1).argmax()], ) for axis in (x, y)]
-    blank = [(blank[0][0], blank[1][0])]
+    blank = [[axis.flat[gaps.min(-1).argmax()] for axis in (x, y)]]
     options = {"reference": run.reference, "zero_point": 25.0, **QUIET}
-    place = images[1].wcs.world_to_pixel(run.reference.wcs.pixel_to_world(*blank[0]))
-    y, x = np.indices(images[1].shape)
-    images[1].data += 400 * np.exp(-((x - place[0]) ** 2 + (y - place[1]) ** 2) / 7)
+    place = run.reference.wcs.pixel_to_world(*blank[0])
+    images[1] = subtract(images[1], run.reference).inject(place, 10_000)
     single = light_curves(images, blank, refine=False, **options)
     nights = light_curves(images, blank, refine=False, combine="night", **options)
     assert single["diff_flux"][1] > 10 * single["flux_err"][1]

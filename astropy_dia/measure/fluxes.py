@@ -162,7 +162,7 @@ class Estimate:
         fit = self.fit
         sky = fit.ring_median(fit.roots, np.arange(len(fit.x)))[:, None, None]
         own, blank = (
-            dot(fit.importance, roots**2)
+            dot(np.abs(fit.importance), roots**2)
             for roots in (fit.roots, np.maximum(fit.roots, sky) * fit.good)
         )
         return self.noise * np.sqrt(own / np.maximum(blank, np.finfo("f4").tiny))
