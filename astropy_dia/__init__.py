@@ -8,6 +8,7 @@ from . import provenance as _provenance
 __version__ = _provenance.version()
 
 if TYPE_CHECKING:
+    from . import surveys as surveys
     from .core.basis import BasisSet
     from .errors import AlignmentError, DIAError, DIAWarning, FitError, InputError
     from .fitter import DIAFitter, subtract
@@ -76,10 +77,10 @@ def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{module}"), name)
-    if name == "datasets":
-        return import_module(f"{__name__}.datasets")
+    if name in ("datasets", "surveys"):
+        return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__", "datasets"]
+    return [*__all__, "__version__", "datasets", "surveys"]

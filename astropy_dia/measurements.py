@@ -105,6 +105,7 @@ class Measurements:
         catalog: Table | PathLike | None = None,
         band: str | None = None,
         color: str | None = None,
+        budget: bool = False,
     ) -> QTable:
         """Measure the change in flux at fixed positions.
 
@@ -121,11 +122,13 @@ class Measurements:
             The PSF of the difference image, in place of the measured one. It is normalised here.
         zero_point : float, (value, error) or "header", optional
             The magnitude of a unit of flux on the reference's scale. By default it is taken from
-            the reference's header or unit, if either has one. See :ref:`magnitudes`.
+            the images' headers or units, if they give one. See :ref:`magnitudes`.
         catalog : `~astropy.table.Table` or path-like, optional
-            Stars of known magnitude, to measure the zero point on.
+            Stars of known magnitude, to refine the WCS and measure the zero point on.
         band, color : str, optional
             The catalogue's band, and a colour such as "g-r" to fit a term in.
+        budget : bool
+            Whether to add a column for each part of ``flux_err``, such as ``flux_err_host``.
 
         Returns
         -------
@@ -163,12 +166,8 @@ class Measurements:
             )
         zero = {"zero_point": zero_point, "catalog": catalog, "band": band, "color": color}
         check_request(zero_point, catalog, band, color)
-        places = read_positions(positions, self._record.wcs)
         with use_threads():
-            table = self._tables.photometry(places.x, places.y, aperture, size, psf, **zero)
-        if places.names is not None:
-            table.add_column(places.names, 0, "id")
-        return table
+            return self._tables.photometry(positions, aperture, size, psf, budget, **zero)
 
     def detect(
         self,
@@ -192,9 +191,9 @@ class Measurements:
         Returns
         -------
         `~astropy.table.QTable`
-            The columns of `photometry` and ``reliability``, by falling ``abs(snr)``. Artefacts
-            stay in the table with their `SourceFlag`; the rows with ``flags == 0`` are the
-            candidates.
+            The columns of `photometry`, ``reliability, x_err, y_err``, and with a catalogue the
+            ``nearest`` of its objects; by falling ``abs(snr)``. Artefacts stay in the table with
+            their `SourceFlag`; the rows with ``flags == 0`` are the candidates.
 
         See Also
         --------
@@ -231,9 +230,15 @@ class Measurements:
 
     @cached_property
     def decorrelated(self) -> CCDData:
-        """The difference, filtered so that its noise is white again. Fluxes are unchanged."""
+        """The difference with white noise and unchanged fluxes, which is what photutils expects.
+
+        Its ``psf`` is an image of a point source at its centre. See :doc:`/tutorials/ccdproc`.
+        """
         with use_threads():
-            return self._image(*filtering.decorrelated(self._tables.photometer.scene))
+            scene = self._tables.photometer.scene
+            image = self._image(*filtering.decorrelated(scene))
+            image.psf = filtering.decorrelated_psf(scene)
+        return image
 
     def limiting_flux(self, threshold: float = 5.0) -> u.Quantity:
         """The flux at which half of the point sources are detected, typical of the frame.

@@ -5,8 +5,10 @@ from astropy.table import MaskedColumn, QTable, Table
 from astropy.wcs import WCS
 
 from astropy_dia import DIAWarning, InputError
-from astropy_dia.calibration.magnitudes import ZeroPoint, find_zero_point
-from astropy_dia.calibration.standards import standard_band
+from astropy_dia.calibration import magnitudes
+from astropy_dia.calibration.bands import band_of, filter_name
+from astropy_dia.calibration.magnitudes import ZeroPoint
+from astropy_dia.calibration.standards import read_standards
 
 SKY = WCS(
     {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 150, "CDELT1": -1e-4, "CDELT2": 1e-4}
@@ -25,9 +27,16 @@ def field(seed, count=40, term=0.0, scatter=0.02):
 
 
 def find(zero_point=None, catalog=None, measure=None, meta=(), unit=u.adu, wcs=None, **options):
-    return find_zero_point(
-        zero_point, catalog, meta=dict(meta), unit=u.Unit(unit), wcs=wcs, measure=measure, **options
-    )
+    given = magnitudes.check_request(zero_point, catalog, **options)
+    if catalog is None:
+        return given or magnitudes.required(
+            magnitudes.from_header(dict(meta), u.Unit(unit)), zero_point
+        )
+    stars = read_standards(catalog, wcs, filter=filter_name(dict(meta)), **options)
+    known = np.isfinite(stars.mag)
+    fluxes = np.full((2, len(known)), np.nan)
+    fluxes[:, known] = measure(stars.x[known], stars.y[known])
+    return magnitudes.from_standards(stars, *fluxes, known)
 
 
 def test_stated_error_is_the_real_one_despite_outliers():
@@ -142,4 +151,4 @@ def test_refusals_and_doubts():
 
 def test_filter_names():
     names = ["Rc", "r.00000", "SR", "Bessell-B", "zg", "Filter 2", "F814W", "Clear"]
-    assert [standard_band(name) for name in names] == ["R", "r", "r", "B", "g", None, None, None]
+    assert [band_of(name) for name in names] == ["R", "r", "r", "B", "g", None, None, None]

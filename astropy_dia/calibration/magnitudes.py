@@ -1,7 +1,7 @@
 """Zero points, and fluxes as magnitudes and limits."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,12 +11,12 @@ from scipy import optimize
 from ..core.arrays import Array, robust_std
 from ..errors import InputError, warn
 from ..io.headers import keywords
-from .standards import Standards, filter_name, read_standards
+from ..io.headers.units import flux_unit
+from .bands import differ
+from .standards import Standards
 
 #: A number, a number with its error, or "header".
 ZeroPointLike: TypeAlias = float | u.Quantity | tuple[float | u.Quantity, float | u.Quantity] | str
-#: Gives the fluxes of stars at (x, y) and their errors, with NaN where they cannot be trusted.
-StarFluxes: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 MAG_PER_FRACTION = 2.5 / np.log(10)
 #: A flux of this many times its error gets a magnitude.
@@ -38,6 +38,8 @@ SMALLEST_ERROR = 1e-4
 
 #: Pipelines write 0, 99 or -999 when their calibration fails.
 PLAUSIBLE_ZERO_POINTS = (1.0, 50.0)
+#: Two headers that differ by more than this, in magnitudes, follow different conventions.
+LARGEST_GAP = 0.3
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,12 @@ class ZeroPoint:
     color_term: float | None = None
     color_term_error: float | None = None
     color_pivot: float | None = None
+    #: Rows of the standards' magnitudes, of what the fit leaves of them, and whether it kept them.
+    residuals: Array | None = field(default=None, compare=False)
+
+    def scaled(self, factor: float) -> "ZeroPoint":
+        """For fluxes that must be multiplied by this to be on its own scale."""
+        return replace(self, value=self.value - 2.5 * float(np.log10(abs(factor))))
 
     def as_meta(self) -> dict[str, Any]:
         """Plain entries for a table's ``meta``."""
@@ -67,8 +75,8 @@ class ZeroPoint:
         }
         return {
             names.get(key, key if key.startswith("color") else f"zero_point_{key}"): value
-            for key, value in asdict(self).items()
-            if value is not None
+            for key, value in vars(self).items()
+            if value is not None and key != "residuals"
         }
 
     def columns(self, flux: Array, error: Array, blank: Array) -> dict[str, u.Quantity]:
@@ -87,34 +95,53 @@ class ZeroPoint:
         }
 
 
-def find_zero_point(
-    zero_point: ZeroPointLike | None,
-    catalog: Any,
-    *,
-    meta: Mapping[str, Any],
-    unit: u.UnitBase,
-    wcs: Any,
-    measure: StarFluxes,
-    band: str | None = None,
-    color: str | None = None,
+def from_headers(
+    reference: ZeroPoint | None, science: ZeroPoint | None, filters: tuple[str, str]
 ) -> ZeroPoint | None:
-    """From the caller, else a catalogue, else the reference's ``meta`` or ``unit``, else None.
+    """From what two headers say, both on the reference's scale, and their filters in that order."""
+    if differ(*filters) and science:
+        reference = None
+    elif differ(*filters) and reference:
+        warn(
+            f"The magnitudes are on the scale of the reference's band, {filters[0]!r}, and not of "
+            f"{filters[1]!r}. Give a catalog or a zero_point."
+        )
+    if science:
+        science = replace(science, origin=f"{science.origin} of the science frame")
+    if not (reference and science):
+        return reference or science
+    gap = science.value - reference.value
+    error = float(np.hypot(np.hypot(reference.error, science.error), gap) / 2)
+    if abs(gap) > LARGEST_GAP:
+        warn(
+            f"The headers' zero points disagree by {abs(gap):.2f} magnitudes. The reference's was "
+            "taken, with half of that in its error. Give a catalog or a zero_point."
+        )
+        return replace(reference, error=error)
+    return ZeroPoint(reference.value + gap / 2, error, f"{reference.origin}, and {science.origin}")
 
-    ``wcs`` is that of the pixels in which ``measure`` takes its positions.
-    """
-    given = check_request(zero_point, catalog, band, color)
-    if given is not None:
-        return given
-    if catalog is not None:
-        stars = read_standards(catalog, wcs, filter=filter_name(meta), band=band, color=color)
-        return from_standards(stars, *measure(stars.x, stars.y))
-    found = from_header(meta, unit)
-    if found is None and zero_point is not None:
+
+def with_wings(stated: ZeroPoint | None, meta: Mapping[str, Any]) -> ZeroPoint | None:
+    """A header's zero point counts all of a star's light, and a measured PSF lacks its far wings."""
+    lost, doubt = keywords.instrument_of(meta).far_wings
+    error = stated and float(np.hypot(stated.error, MAG_PER_FRACTION * doubt))
+    return stated and replace(stated.scaled(1 / (1 - lost)), error=error or 0.0)
+
+
+def required(found: ZeroPoint | None, asked: Any) -> ZeroPoint | None:
+    if found is None and asked is not None:
         raise InputError(
-            "The reference's header has no zero point, such as MAGZP, and its unit is not a flux "
-            "density. Give zero_point as a number, or give a catalog."
+            "The reference's header has no zero point, such as MAGZP, nor has the frame's, and "
+            "the unit is not a flux density. Give zero_point as a number, or give a catalog."
         )
     return found
+
+
+def of_image(meta: Mapping[str, Any], unit: u.UnitBase, wcs: Any) -> ZeroPoint | None:
+    """What an image says of a sum of its pixels, which may hold a surface brightness."""
+    factor, density = flux_unit(unit, wcs, meta)
+    found = from_header(meta, density)
+    return found.scaled(factor) if found and found.origin.startswith("AB") else found
 
 
 def check_request(
@@ -173,7 +200,7 @@ def from_header(meta: Mapping[str, Any], unit: u.UnitBase) -> ZeroPoint | None:
     return None
 
 
-def from_standards(stars: Standards, flux: Array, error: Array) -> ZeroPoint:
+def from_standards(stars: Standards, flux: Array, error: Array, on_image: Array) -> ZeroPoint:
     """Fit the zero point, and a colour term if the stars have colours, without outliers.
 
     The stars scatter by their errors and by an amount that is fitted, so that a few bright
@@ -181,8 +208,10 @@ def from_standards(stars: Standards, flux: Array, error: Array) -> ZeroPoint:
     """
     flux, error = np.asarray(flux, float), np.asarray(error, float)
     usable = (flux > STANDARD_SNR * error) & np.isfinite(flux) & (error >= 0)
+    expected = on_image & np.isfinite(stars.mag) & (stars.kinds != "galaxy")
     if stars.color is not None:
-        usable &= np.isfinite(stars.color)
+        expected &= np.isfinite(stars.color)
+    usable &= expected
     _check_enough(stars, usable)
     offsets = stars.mag[usable] + 2.5 * np.log10(flux[usable])
     own = np.hypot(MAG_PER_FRACTION * error[usable] / flux[usable], stars.mag_err[usable])
@@ -210,6 +239,13 @@ def from_standards(stars: Standards, flux: Array, error: Array) -> ZeroPoint:
             f"The catalogue's stars disagree on the zero point by {scatter:.2f} magnitudes. Check "
             f"their positions, and that column {stars.column!r} suits the images' filter."
         )
+    # Those that are fainter than any that was used are not missed.
+    missed = int(np.sum(expected & (stars.mag <= stars.mag[usable][kept].max())) - kept.sum())
+    if missed > kept.sum():
+        warn(
+            f"Only {kept.sum()} of {missed + kept.sum()} catalogue stars of their brightness set "
+            "the zero point. The rest are saturated, masked or not where the catalogue has them."
+        )
     return ZeroPoint(
         float(fit[0]),
         float(errors[0]),
@@ -221,6 +257,7 @@ def from_standards(stars: Standards, flux: Array, error: Array) -> ZeroPoint:
         None if pivot is None else float(fit[1]),
         None if pivot is None else float(errors[1]),
         pivot,
+        np.column_stack([stars.mag[usable], residuals, kept]),
     )
 
 

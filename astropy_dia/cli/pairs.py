@@ -36,7 +36,8 @@ class Pair:
 def list_pairs(arguments: Namespace, layers: tuple[str, ...]) -> list[Pair]:
     several = arguments.detectors is not None
     targets = detectors.list_detectors(arguments.target, unnamed=several)
-    references = detectors.list_detectors(arguments.reference, unnamed=several)
+    survey = arguments.survey
+    references = [] if survey else detectors.list_detectors(arguments.reference, unnamed=several)
     if several:
         targets = detectors.select(targets, arguments.detectors, arguments.target)
     elif len(targets) > 1:
@@ -62,6 +63,9 @@ def list_pairs(arguments: Namespace, layers: tuple[str, ...]) -> list[Pair]:
 
     def read(detector: detectors.Detector, channel: str | None) -> tuple[CCDData, CCDData]:
         target = read_one("target", detector.index, channel)
+        if survey:
+            band = arguments.band and arguments.band.removesuffix("mag")
+            return target, dia.surveys.get_reference(target, survey, band)
         reference = read_reference(detectors.counterpart(detector, references).index, channel)
         if colour := target.meta.get(CHANNEL_KEY) or reference.meta.get(CHANNEL_KEY):
             print(f"channel    {colour}")

@@ -31,7 +31,9 @@ def add(parser: argparse.ArgumentParser) -> None:
         help="for the results; a later run here subtracts only the new frames",
     )
     parser.add_argument(
-        "--positions", metavar="FILE", help="CSV, ECSV or DS9, or all (default: find the variables)"
+        "--positions",
+        metavar="WHERE",
+        help="a file, X,Y, RA and Dec, or all (default: find the variables)",
     )
     parser.add_argument(
         "--format", choices=["ecsv", "fits", "csv"], help="of the curves (default: by their size)"

@@ -1,8 +1,8 @@
 """``astropy-dia subtract``, through the public interface."""
 
 import argparse
+import math
 import os
-import re
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -45,6 +45,8 @@ _INPUTS = (
     *(f"{image}_{layer}" for image in _IMAGES for layer in _LAYERS),
     *("regions", "exclude", "sources", "target_psf", "reference_psf", "catalog"),
 )
+#: The catalogue that goes with each survey's images. Gaia's has all the sky, and Johnson's bands.
+_CATALOG_OF = {"ps1": "ps1", "legacy": "gaia", "skymapper": "gaia"}
 _WITH_ERROR: dict[str, Any] = {"nargs": "+", "metavar": ("VALUE", "ERROR")}
 _FAILED, _POOR = 1, 3
 #: More measured sources than this would scroll the summary off the screen.
@@ -53,7 +55,12 @@ _MOST_PRINTED = 20
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("target", help="a FITS file, or one extension as in 'file.fits[SCI,2]'")
-    parser.add_argument("reference", help="the same, of the same field; it is aligned for you")
+    parser.add_argument(
+        "reference", nargs="?", help="the same, of that field; it is aligned for you"
+    )
+    parser.add_argument(
+        "--survey", choices=list(_CATALOG_OF), help="download the reference, and a catalogue"
+    )
     parser.add_argument("-o", "--output", required=True, metavar="FITS", help="the difference")
     parser.add_argument("--plot", metavar="PNG", help="also save an overview picture")
     parser.add_argument(
@@ -91,7 +98,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--scale", **_WITH_ERROR, help="target over reference, and optionally its error"
     )
     known.add_argument(
-        "--sources", metavar="FILE", help="positions that may have changed: a list, or one as X,Y"
+        "--sources",
+        metavar="WHERE",
+        help="what may have changed: a file, X,Y or '12:22:54.9 +15:49:25'",
     )
     for image in _IMAGES:
         known.add_argument(f"--{image}-psf", metavar="FITS", help="an image of a star")
@@ -99,7 +108,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     magnitudes = parser.add_argument_group("magnitudes, on the reference's scale")
     source = magnitudes.add_mutually_exclusive_group()
     source.add_argument("--zero-point", **_WITH_ERROR, help="with or without an error, or 'header'")
-    source.add_argument("--catalog", metavar="FILE", help="stars of known magnitude")
+    source.add_argument(
+        "--catalog", metavar="FILE", help="stars of known magnitude, or ps1, gaia, apass, skymapper"
+    )
     magnitudes.add_argument("--band", help="the catalogue's column (default: by the filter)")
     magnitudes.add_argument("--color", help="also fit a colour term, as in g-r")
 
@@ -120,6 +131,8 @@ def run(arguments: Namespace) -> int:
     for flag, name in given(arguments, *_OUTPUTS).items():
         if (endings := _OUTPUTS[flag]) and Path(name).suffix.lower() not in endings:
             raise dia.InputError(f"--{flag} must end in one of {', '.join(endings)}.")
+    if bool(arguments.reference) == bool(arguments.survey):
+        raise dia.InputError("Give a reference, or --survey to download one, but not both.")
     if arguments.photometry and not arguments.sources:
         raise dia.InputError("--photometry needs --sources, the positions to measure.")
     options, calibration = _options(arguments), _calibration(arguments)
@@ -158,7 +171,13 @@ def _subtract(
     calibration: dict[str, Any],
 ) -> bool:
     """Subtract one pair and write its files. Returns whether the result is poor."""
-    result = dia.subtract(*pair.read(), **options)
+    target, reference = pair.read()
+    measuring = "sources" in options or files.keys() & {"candidates", "report"}
+    survey = calibration.get("catalog", _CATALOG_OF.get(arguments.survey) if measuring else None)
+    named = survey in ("ps1", "gaia", "apass", "skymapper") and not os.path.exists(survey)
+    if named and "zero_point" not in calibration:
+        calibration = calibration | {"catalog": dia.surveys.get_catalog(target, survey)}
+    result, measured = dia.subtract(target, reference, **options), None
     result.write(files["output"], overwrite=arguments.overwrite, **given(arguments, "compact"))
     print(result)
     if "sources" in options:
@@ -177,7 +196,12 @@ def _subtract(
     if "report" in files:
         title = f"{Path(arguments.target).name} {pair.label}".strip()
         dia.write_report(
-            result, files["report"], candidates=found, title=title, overwrite=arguments.overwrite
+            result,
+            files["report"],
+            candidates=found,
+            sources=measured,
+            title=title,
+            overwrite=arguments.overwrite,
         )
     print(f"Wrote {', '.join(map(str, files.values()))}.")
     return bool(result.quality["poor"])
@@ -188,9 +212,6 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     options |= given(arguments, "aligned", "spatial", "sources", "target_psf", "reference_psf")
     if arguments.scale:
         options["scale"] = _with_error("--scale", arguments.scale)
-    position = re.fullmatch(r"(-?\d+\.?\d*), *(-?\d+\.?\d*)", arguments.sources or "")
-    if position and not os.path.exists(arguments.sources):
-        options["sources"] = [tuple(map(float, position.groups()))]
     return options | noise_models(arguments)
 
 
@@ -223,9 +244,24 @@ def _print_fluxes(table: Any) -> None:
     shown = table[[name for name in formats if name in table.colnames]][:_MOST_PRINTED]
     for name in shown.colnames:
         shown[name].info.format = formats[name] or None
+    shown["flags"] = [(dia.SourceFlag(int(bits)).name or "none") for bits in shown["flags"]]
+    if "mag" in shown.colnames:
+        rows = zip(
+            *(table[n].value[: len(shown)] for n in ("mag", "mag_err", "mag_limit")), strict=True
+        )
+        shown["mag"], shown["mag_err"] = zip(*(_magnitude(*row) for row in rows), strict=True)
     print("", *shown.pformat(max_lines=-1, max_width=-1), sep="\n")
+    if meta := "zero_point" in table.meta and table.meta:
+        value, error, origin = (meta[f"zero_point{end}"] for end in ("", "_err", "_origin"))
+        print(f"zero point {value:.3f} +/- {error:.3f} ({origin}); > marks a 5-sigma limit")
     if len(table) > len(shown):
         print(f"and {len(table) - len(shown)} more; --photometry saves them all")
+
+
+def _magnitude(mag: float, error: float, limit: float) -> tuple[str, str]:
+    if math.isfinite(mag):
+        return f"{mag:.3f}", f"{error:.3f}"
+    return f">{limit:.2f}" if math.isfinite(limit) else "", ""
 
 
 def _write_table(table: Any, path: Path, overwrite: bool) -> None:

@@ -15,12 +15,14 @@ from ..fitting.hints import Hints, resolve
 from ..fitting.pair import AlignedPair, Pair, on_target_grid
 from ..fitting.settings import Settings
 from ..fitting.solve.loop import Fit
+from ..frames import astrometry
 from ..frames.detector import NoiseModel
 from ..frames.frame import Frame, prepare, working_dtype
 from ..frames.registration import Registration, register
 from ..frames.sky_noise import CREDIBLE
 from ..io.headers import keywords
 from ..io.headers.units import in_one_unit
+from ..io.headers.wcs import in_words
 from ..io.positions.regions import pixels_to_fit, point_radius
 from .image import Difference, draft, finish
 from .outputs import FittedImages
@@ -66,6 +68,8 @@ def subtract_frames(
 ) -> Subtraction:
     """Align, fit and subtract. The reference is on its own grid, and may serve many targets."""
     hints, registration = hints or Hints(), registration or register(reference, target)
+    wcs, offset = astrometry.carried(target, reference, registration)
+    target = target if wcs is target.wcs else replace(target, wcs=wcs)
     images = aligned_pair(target, reference, settings, hints, registration)
     attempt, rung = best_attempt(images, settings, plans)
     fit = attempt.fit
@@ -79,6 +83,7 @@ def subtract_frames(
         alignment = str(reference.meta.get(keywords.ALIGNMENT_KEY, alignment))
     messages = [
         *_fallback_warnings(registration, rung, images),
+        *_wcs_warnings(offset, wcs),
         *_degree_warnings(solution, settings),
         *_noise_warnings(fit.pair, difference, reference.meta),
         *filter(None, [poor]),
@@ -94,7 +99,8 @@ def subtract_frames(
         wcs=target.wcs,
         meta=keywords.without_stale(target.meta),
         settings=settings.as_dict(),
-        choices={"alignment": alignment, "model": rung.name} | _choices(fit, difference, solution),
+        choices={"alignment": alignment, "wcs_offset": offset, "model": rung.name}
+        | _choices(fit, difference, solution),
         quality=quality,
         warnings=tuple(messages),
         reference_meta=reference.meta,
@@ -117,6 +123,13 @@ def _fallback_warnings(registration: Registration, rung: Rung, pair: AlignedPair
             "fitted. The errors allow for that; look at result.plot()."
         )
     return found
+
+
+def _wcs_warnings(offset: float, wcs: Any) -> list[str]:
+    return [
+        f"The two headers' WCSs disagree by {in_words(offset, wcs)}. Sky positions follow the "
+        "reference's; give a catalog if that may be the wrong one."
+    ] * (offset > astrometry.NOTABLE)
 
 
 def _degree_warnings(solution: Solution, settings: Settings) -> list[str]:

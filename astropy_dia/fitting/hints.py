@@ -53,7 +53,7 @@ def resolve(hints: Hints, target: Frame, reference: Frame, registration: Registr
         )
     sources = np.empty((0, 2))
     if hints.sources is not None:
-        sources = read_positions(hints.sources, target.wcs).points
+        sources = read_positions(hints.sources, target.wcs, target.shape).points
         sources = sources[np.isfinite(sources).all(1)]
     return Known(parse_scale(hints.scale, target.unit / reference.unit), sources, psfs)
 

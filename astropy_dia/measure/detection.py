@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Array, nearest
+from ..core.arrays import FWHM_PER_SIGMA, Array, nearest
 from ..psf.blends import first_twins
 from ..psf.selection import bright_peaks
 from ..psf.stamps import peaks
@@ -61,6 +61,11 @@ def find_candidates(
     reliability = fluxes.reliability * passing(EVEN_SIGMA * fluxes.noise / np.abs(fluxes.flux))
     reliability *= found.reliability
     return x, y, replace(fluxes, flags=fluxes.flags | found.flags, reliability=reliability)
+
+
+def position_error(fwhm: float, snr: Array | float) -> Array:
+    """Along one axis, for a Gaussian star on an even sky (King 1983)."""
+    return np.sqrt(2) * fwhm / FWHM_PER_SIGMA / np.abs(snr)
 
 
 def clutter_level(photometer: Photometer) -> float:

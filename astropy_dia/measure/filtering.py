@@ -22,6 +22,8 @@ NOISE_SAMPLE = 500
 #: From this core radius on, in pixels, the matched filter's variance is smooth enough to be
 #: worked out on every second pixel.
 SMOOTH_CORE = 3.0
+#: The PSF is evened out only where it has this part of its power, which leaves the noise white.
+FAINTEST_POWER = 0.01
 #: Single precision leaves a filtered variance wrong by this part of the largest.
 ROUNDING = 1e-6
 
@@ -30,6 +32,16 @@ def decorrelated(scene: Scene) -> tuple[Array, Array]:
     """The difference with white noise and unchanged fluxes, and its standard deviation."""
     image, sigma = _filtered(scene, matched=False)
     return image * scene.noise.unit, sigma * scene.noise.unit
+
+
+def decorrelated_psf(scene: Scene) -> Array:
+    """A point source of unit flux in that image, centred on a pixel."""
+    height, width = scene.subtraction.shape
+    kernel = _Zone(scene, (slice(0, height), slice(0, width)), matched=False).kernel
+    x, y, centred = np.array([width / 2]), np.array([height / 2]), np.zeros(1)
+    star = scene.psf.draw(x, y, centred, centred, scene.psf.radius)[0].astype(float)
+    # Beyond its rim the profile goes on smoothly, where zeros would ring.
+    return ndimage.convolve(star, kernel, mode="nearest")
 
 
 def significance(scene: Scene) -> Array:
@@ -43,11 +55,21 @@ def significance(scene: Scene) -> Array:
 def _filtered(scene: Scene, matched: bool) -> tuple[Array, Array]:
     shape = scene.subtraction.shape
     images = np.empty((2, *shape), np.float32)
-    counts = [int(np.clip(-(-length // TILE_SIDE), 1, ZONES)) for length in shape]
+    side = TILE_SIDE if matched else TILE_SIDE // 2
+    counts = [int(np.clip(-(-length // side), 1, ZONES)) for length in shape]
     rows, columns = (pieces(n, -(-n // count)) for n, count in zip(shape, counts, strict=True))
     zones = [(down, across) for down in rows for across in columns]
     parallel_map(lambda zone: _Zone(scene, zone, matched).fill(images), zones)
     return images[0], images[1]
+
+
+def _whitening(scene: Scene, x: float, y: float, power: Array, size: tuple[int, int]) -> Array:
+    """It also takes the PSF at this place to that at the centre, so that one serves everywhere."""
+    height, width = scene.subtraction.shape
+    places = np.array([[x, width / 2], [y, height / 2]])
+    stars = scene.psf.draw(*places, np.zeros(2), np.zeros(2), (size[0] - 1) // 2)
+    own, central = centred_spectrum(stars / stars.sum((1, 2), keepdims=True), size)
+    return power**-0.5 * (1 + (central - own) * own.conj() / (np.abs(own) ** 2 + FAINTEST_POWER))
 
 
 class _Zone:
@@ -70,8 +92,9 @@ class _Zone:
             star = scene.psf.draw(np.array([x]), np.array([y]), np.zeros(1), np.zeros(1), margin)
             kernel = centred_kernel(centred_spectrum(star[0], size).conj() / power, size, reach)
         else:
-            kernel = centred_kernel(power**-0.5, size, reach)
+            kernel = centred_kernel(_whitening(scene, x, y, power, size), size, reach)
         kernel /= np.abs(kernel).sum() if matched else kernel.sum()
+        self.kernel = kernel
         squares = centred_kernel(centred_spectrum(kernel, size) * transfers, size, margin) ** 2
         if self.step > 1:  # between two sums of four pixels, a lag has these neighbours
             for axis in 1, 2:

@@ -69,13 +69,18 @@ def recentred(photometer: Photometer, x: Array, y: Array) -> tuple[Array, Array]
     return points[0], points[1]
 
 
-def forced(photometer: Photometer, x: Array, y: Array, method: str | float) -> Fluxes:
-    """Photometry at given positions, fitted together and with the subtraction's named sources."""
+def forced(
+    photometer: Photometer, x: Array, y: Array, method: str | float, aliases: Array | None = None
+) -> Fluxes:
+    """Photometry at given positions, fitted together and with the subtraction's named sources.
+
+    ``aliases`` are where the same sources lay before the WCS was refined.
+    """
     named = photometer.subtraction.sources
     if len(named) and len(x):
         # One that lies where a position is asked for is that same source.
         limit = max(POSITION_TOLERANCE[0] * photometer.fwhm, POSITION_TOLERANCE[1])
-        known = np.isfinite(x + y)
-        named = named[KDTree(np.c_[x, y][known]).query(named)[0] > limit]
+        asked = np.c_[x, y] if aliases is None else np.vstack([np.c_[x, y], aliases])
+        named = named[KDTree(asked[np.isfinite(asked).all(1)]).query(named)[0] > limit]
     every = recentred(photometer, np.r_[x, named[:, 0]], np.r_[y, named[:, 1]])
     return photometer.measure(*every, method, together=True)[: len(x)]

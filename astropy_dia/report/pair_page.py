@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..flags import SourceFlag
 from ..io.kinds import PathLike
 from ..io.saving import check_destination
-from . import page
+from . import page, plots
 from .page import tag
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ def write_report(
     path: PathLike,
     *,
     candidates: "Table | None" = None,
+    sources: "Table | None" = None,
     title: str = "Difference image",
     overwrite: bool = False,
 ) -> None:
@@ -41,6 +42,8 @@ def write_report(
         The page to write.
     candidates : `~astropy.table.Table`, optional
         From `DIAResult.detect` or `DIAResult.photometry`. By default, what is detected.
+    sources : `~astropy.table.Table`, optional
+        From `DIAResult.photometry`, of the sources that you came for. They are shown first.
     title : str
         The page's heading.
     overwrite : bool
@@ -61,24 +64,50 @@ def write_report(
     path = Path(path).expanduser()
     check_destination(path, overwrite)
     found = result.detect() if candidates is None else candidates
-    if not {"x", "y", "snr", "flags"} <= set(getattr(found, "colnames", ())):
-        raise InputError("candidates must be a table from detect() or photometry().")
+    for table in [found] if sources is None else [found, sources]:
+        if not {"x", "y", "snr", "flags"} <= set(getattr(table, "colnames", ())):
+            raise InputError("candidates and sources must be tables from detect() or photometry().")
     clean = np.asarray(found["flags"]) == 0
     found = found[np.argsort(~clean, kind="stable")]
-    shown = found[: STAMPS_PER_ROW * STAMP_ROWS]
-    stamps = [
-        _embedded(result.plot_candidates(shown[start:], count=STAMPS_PER_ROW), "Stamps of sources")
-        for start in range(0, len(shown), STAMPS_PER_ROW)
-    ]
     more = f" The table has the first {MOST_LISTED}." if len(found) > MOST_LISTED else ""
-    sections = {
+    sections: dict[str, Any] = {}
+    if sources is not None:
+        first = [n for n in ("id", "mag", "mag_err", "mag_limit", "flags") if n in sources.colnames]
+        ordered = sources[list(dict.fromkeys(first + sources.colnames))]
+        sections["Your sources"] = [_listing(ordered), _stamps(result, sources)]
+    if "zero_point" in (meta := (found if sources is None else sources).meta):
+        sections["Zero point"] = _zero_point(meta)
+    sections |= {
         "Summary": tag("pre", result.summary()),
         "Images": _embedded(result.plot(), "The two images, their difference and the kernel"),
-        "Sources": [tag("p", f"Those without a flag come first.{more}"), stamps, _listing(found)],
+        "Sources": [
+            tag("p", f"Those without a flag come first.{more}"),
+            *(_stamps(result, found), _listing(found)),
+        ],
     }
     verdict = "poor" if result.quality["poor"] else "good"
     lead = f"The subtraction is {verdict}. Of {len(found)} sources, {clean.sum()} have no flag."
     page.write(path, title, lead, sections, overwrite)
+
+
+def _stamps(result: "DIAResult", table: "Table") -> list[page.Markup]:
+    return [
+        _embedded(result.plot_candidates(table[start:], count=STAMPS_PER_ROW), "Stamps of sources")
+        for start in range(0, min(len(table), STAMPS_PER_ROW * STAMP_ROWS), STAMPS_PER_ROW)
+    ]
+
+
+def _zero_point(meta: dict[str, Any]) -> list[page.Markup]:
+    text = f"It is {meta['zero_point']:.3f} ± {meta['zero_point_err']:.3f}"
+    text += f" ({meta['zero_point_origin']})."
+    if "standards" not in meta:
+        return [tag("p", text)]
+    text += f" It was measured on {meta['zero_point_stars']} stars of the science frame, which"
+    text += f" scatter by {meta['zero_point_scatter']:.3f}."
+    if "color" in meta:
+        text += f" The term in {meta['color']} is {meta['color_term']:.3f}, about a colour of"
+        text += f" {meta['color_pivot']:.2f}."
+    return [tag("p", text), _embedded(plots.zero_point_fit(meta["standards"]), "The stars' fit")]
 
 
 def _embedded(figure: Any, description: str) -> page.Markup:
@@ -99,7 +128,7 @@ def _listing(found: "Table") -> page.Markup:
 
 
 def _cell(name: str, value: Any) -> str:
-    if name == "flags":
+    if name in ("flags", "notes"):
         return (SourceFlag(value).name or "").lower().replace("|", ", ")
     if isinstance(value, float):
         return format(value, _FORMATS.get(name, ".5g")) if np.isfinite(value) else ""

@@ -32,6 +32,8 @@ _SHOWN_FWHM = 3
 _SCALE_POINTS = 64
 #: More panels than this make a figure that no screen shows.
 _MOST_PANELS = 100
+#: Missing pixels get a colour that no star has, and named sources a ring of another.
+_MISSING, _MARK = "#27496d", "#e69f00"
 #: Where a position that is not a number is put, so that its cut-out is blank.
 _OFF_IMAGE = -1e6
 
@@ -46,6 +48,7 @@ def _figure(
 
 def _show_sky(axes: "Axes", image: Array, sky: float, noise: float) -> None:
     stretched = np.arcsinh((image - sky) / (_LINEAR_SIGMA * noise))
+    axes.set_facecolor(_MISSING)
     axes.imshow(stretched, cmap="gray", clim=_GREY_LIMITS, origin="lower")
 
 
@@ -81,6 +84,10 @@ def overview(subtraction: Subtraction) -> "Figure":
     pulls = subtraction.difference / subtraction.sigma
     figure.colorbar(_show_pulls(axes[0, 2], pulls, mask, _PULL_LIMIT), label="sigma", shrink=0.7)
     axes[0, 2].set_title("normalised difference (grey: masked)")
+    for panel in axes[0]:
+        panel.plot(
+            *subtraction.sources.T, "o", ms=15, mfc="none", color=_MARK, scalex=False, scaley=False
+        )
 
     unmasked = thinned(pulls, _HISTOGRAM_PIXELS)[~thinned(mask, _HISTOGRAM_PIXELS)]
     counts, edges = np.histogram(unmasked, _HISTOGRAM_EDGES)
@@ -129,6 +136,11 @@ def candidates(subtraction: Subtraction, table: "Table") -> "Figure":
             panels, cutouts(getattr(subtraction, name), x, y, radius, np.nan), strict=False
         ):
             _show_sky(panel, stamp, *stretch)
+    names = (
+        table["id"]
+        if "id" in table.colnames
+        else [f"({a}, {b})" for a, b in zip(x, y, strict=True)]
+    )
     stamps = (
         cutouts(image, x, y, radius, 1)
         for image in (subtraction.difference, subtraction.sigma, subtraction.mask)
@@ -140,13 +152,24 @@ def candidates(subtraction: Subtraction, table: "Table") -> "Figure":
         )
         flags = (SourceFlag(int(table["flags"][index])).name or "clean").lower().replace("|", "\n")
         axes[0, index].set_title(
-            f"({x[index]}, {y[index]})\nS/N {table['snr'][index]:.1f}", size="medium"
+            f"{names[index]}\nS/N {table['snr'][index]:.1f}", size="medium", parse_math=False
         )
         axes[2, index].set_xlabel(flags)
     if not len(table):
         axes[0, 0].set_title("no candidates")
     for panel, name in zip(axes[:, 0], ("reference", "target", "difference"), strict=True):
         panel.set_ylabel(name)
+    return figure
+
+
+def zero_point_fit(standards: dict[str, list[float]]) -> "Figure":
+    figure, axes = _figure(1, 1, (7, 3))
+    mag, left, used = (np.array(standards[key]) for key in ("mag", "left", "used"))
+    axes[0, 0].axhline(0, color="grey")
+    axes[0, 0].plot(mag[used > 0], left[used > 0], ".", label="used")
+    axes[0, 0].plot(mag[used == 0], left[used == 0], "x", label="rejected")
+    axes[0, 0].set(xlabel="catalogue magnitude", ylabel="catalogue less measured")
+    axes[0, 0].legend(frameon=False)
     return figure
 
 

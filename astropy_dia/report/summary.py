@@ -4,6 +4,8 @@ import textwrap
 
 from ..difference.quality import CHECKS
 from ..difference.record import Subtraction
+from ..frames.astrometry import AGREEING
+from ..io.headers.wcs import in_words
 
 
 def _counted(count: int, noun: str) -> str:
@@ -12,7 +14,7 @@ def _counted(count: int, noun: str) -> str:
 
 def summarize(subtraction: Subtraction) -> str:
     made, found = subtraction.choices, subtraction.quality
-    height, width = subtraction.shape
+    (height, width), off = subtraction.shape, made.get("wcs_offset", 0)
     scale = f"{found['scale']:.5g} +/- {found['scale_error']:.1g}"
     if made["scale_degree"]:
         scale += f" at the centre, {found['scale_min']:.4g} to {found['scale_max']:.4g} overall"
@@ -25,7 +27,8 @@ def summarize(subtraction: Subtraction) -> str:
     steps = made.get("background_steps") and f"; {_counted(made['background_steps'], 'step')}"
     rows = {
         "image": f"{width} x {height} pixels, {subtraction.unit}",
-        "alignment": made["alignment"],
+        "alignment": made["alignment"]
+        + (f"; the WCSs differ by {in_words(off, subtraction.wcs)}" if off > AGREEING else ""),
         "seeing": f"FWHM {made['target_fwhm']:.2f} pixels in the target, "
         f"{made['reference_fwhm']:.2f} in the reference",
         "convolved": made["convolve"] + ", with an extra blur" * made["preblur"],
@@ -49,6 +52,8 @@ def summarize(subtraction: Subtraction) -> str:
         "masked": f"{found['masked_fraction']:.1%} of the pixels",
         "verdict": "POOR" if found["poor"] else "good",
     }
+    if "SURVEY" in (meta := subtraction.reference_meta):
+        rows = {"template": f"{meta['SURVEY']} {meta.get('FILTER', '')}"} | rows
     lines = [*rows.items(), *(("warning", message) for message in subtraction.warnings)]
     return "\n".join(
         textwrap.fill(f"{name:11}{text}", 100, subsequent_indent=" " * 11) for name, text in lines

@@ -10,15 +10,18 @@ from astropy.nddata import CCDData
 from astropy.timeseries import TimeSeries
 from astropy.wcs import WCS
 
+from ..calibration.bands import check_keys, for_filter
 from ..calibration.magnitudes import ZeroPointLike, check_request
 from ..calibration.standards import read_standards
 from ..core.threads import use_threads
 from ..errors import InputError, warn
 from ..fitting.options import SubtractOptions
+from ..io.capture import captured_warnings
 from ..io.kinds import ImageLike, PathLike, PositionsLike, RegionsLike
 from ..io.positions.reading import read_positions
 from ..io.saving import check_destination
 from .analysis.band import Band
+from .analysis.calibrating import Calibration
 from .frames.differences import Subtracter
 from .frames.pilots import shared_plans
 from .frames.saving import SavedDifferences
@@ -213,20 +216,20 @@ def light_curves(
         saved = SavedDifferences(cache.folder, lights) if differences and cache.folder else None
         survey, how = Survey(runner), choosing.Building(reference_frames, fit.aligned, rebuild)
         found = choosing.references(groups, given, how, cache.folder, runner, survey)
-        first = next(iter(found.images.values()))
-        listed = None if positions is None or everything else read_positions(positions, first.wcs)
+        fields = {name: Field(image, fit) for name, image in found.images.items()}
+        calibrations = {name: Calibration(own, name, **request) for name, own in fields.items()}
+        bands, listed, first = [], None, next(iter(fields))
+        if positions is not None and not everything:
+            listed = read_positions(positions, calibrations[first].wcs, fields[first].image.shape)
         points = listed.points if listed else None
-        bands, zero_points = [], {}
-        for name, image in found.images.items():
-            field = Field(image, fit)
-            zero_points[name] = choosing.zero_point_of(field, name, **request)
+        for name, field in fields.items():
             subtracter = Subtracter(field, fit, points)
             subtracter.plans = shared_plans(subtracter, groups[name], survey, cache, runner)
             own = name not in given and reference_frames is None
             bands.append(Band(name, groups[name], field, subtracter, own))
         choices = Analysing(everything, detrend, refine, target_noise is not None, absent, site)
         skipped |= found.skipped
-        series = process(bands, points, choices, cache, runner, zero_points, skipped, saved)
+        series = process(bands, points, choices, cache, runner, calibrations, skipped, saved)
 
     for own_band in series.bands:
         if own_band.name in found.kept and own_band.own_reference:
@@ -271,13 +274,24 @@ def _check_early(
     wcs = next(iter(given.values())).wcs if given else stand_in
     if positions is not None and not len(read_positions(positions, wcs).x):
         raise InputError("positions is empty. List some, or leave it out to search for variables.")
+    for key in "zero_point", "band", "color":
+        check_keys(key, request[key], filters)
+    columns: dict[str, list[str]] = {}
     for name in filters:
         zero_point, band, color = (
-            choosing.for_filter(request[key], name) for key in ("zero_point", "band", "color")
+            for_filter(request[key], name) for key in ("zero_point", "band", "color")
         )
         check_request(zero_point, request["catalog"], band, color)
         if request["catalog"] is not None and (name or not given):
-            read_standards(request["catalog"], wcs, filter=name, band=band, color=color)
+            with captured_warnings():  # they are given when it is read for good
+                stars = read_standards(request["catalog"], wcs, filter=name, band=band, color=color)
+            columns.setdefault(stars.column, []).append(name)
+    for column, names in columns.items():
+        if len(names) > 1 and not isinstance(request["band"], Mapping):
+            warn(
+                f"The catalogue's column {column!r} serves the filters {', '.join(names)}. Give "
+                "band as a dict with a column for each."
+            )
     if (
         len(filters) > 1
         and request["zero_point"] is not None

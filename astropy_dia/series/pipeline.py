@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from astropy.coordinates import EarthLocation
 
-from ..calibration.magnitudes import ZeroPoint
 from ..core.arrays import Array
 from ..errors import FitError, warn
 from ..io.headers.wcs import sky_columns
 from .analysis import targets
 from .analysis.band import Band
+from .analysis.calibrating import Calibration
 from .analysis.ledger import Ledger
 from .analysis.targets import Places
 from .analysis.verdicts import Findings, Verdicts, examine, judge
@@ -52,7 +52,7 @@ class Series:
     towards: Array | None
     skipped: dict[str, str]
     warnings: dict[str, list[str]]
-    zero_points: dict[str, ZeroPoint | None]
+    calibrations: dict[str, Calibration]
 
 
 def process(
@@ -61,7 +61,7 @@ def process(
     choices: Analysing,
     cache: Cache,
     runner: Runner,
-    zero_points: dict[str, ZeroPoint | None],
+    calibrations: dict[str, Calibration],
     skipped: dict[str, str],
     saved: SavedDifferences | None,
 ) -> Series:
@@ -101,13 +101,15 @@ def process(
         examine(band, places, choices.absent, ledger, **options)
         for band, ledger in zip(bands, ledgers, strict=True)
     ]
-    sky = sky_columns(image.wcs, *places.points.T)
+    for band, found in zip(bands, findings, strict=True):
+        calibrations[band.name].finish(band, found, places.points)
+    sky = sky_columns(next(iter(calibrations.values())).wcs, *places.points.T)
     if sky:
         centre = directions(sky["ra"].to_value("deg"), sky["dec"].to_value("deg"))
     towards = None if centre is None else np.broadcast_to(centre, (len(places.points), 3))
     verdicts, notes = judge(bands, findings, places), _reported(bands, skipped)
     return Series(
-        bands, places, findings, verdicts, clock, epochs, sky, towards, skipped, notes, zero_points
+        bands, places, findings, verdicts, clock, epochs, sky, towards, skipped, notes, calibrations
     )
 
 

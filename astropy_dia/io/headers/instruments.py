@@ -38,6 +38,11 @@ class Instrument:
     zero_point_keys: tuple[str, ...] = ()
     rate_zero_point_keys: tuple[str, ...] = ()
     zero_point_error_keys: tuple[str, ...] = ()
+    #: The share of a star's light that lies beyond what its images show, and that share's error.
+    #: From the ground it is an aureole of a few percent (King 1971), which most pipelines omit too.
+    far_wings: tuple[float, float] = (0.0, 0.02)
+    #: The keywords that together name its filter, if these are not the usual ones.
+    filter_wheels: tuple[str, ...] = ()
     #: Exposure keywords that count days.
     keys_in_days: tuple[str, ...] = ()
     #: Keywords of its own that hold a time, and whether it is the start, middle or end.
@@ -89,6 +94,8 @@ _HST: dict[str, Any] = {
     "gain_keys": ("ATODGAIN",),
     "read_noise_keys": ("READNSEA", "READNSEB", "READNSEC", "READNSED"),
     "exposure_keys": ("TEXPTIME",),
+    # WFC3's handbook has 91% within 0.4 arcseconds, which is five FWHM. It varies with the band.
+    "far_wings": (0.09, 0.05),
 }
 _DECAM: dict[str, Any] = {
     "gain_keys": ("GAINA",),
@@ -145,6 +152,8 @@ INSTRUMENTS = (
         only_bad=("DO_NOT_USE", "SATURATED", "NON_SCIENCE"),
         extensions=_holding(other="CON AREA VAR_POISSON VAR_RNOISE VAR_FLAT"),
         exposure_keys=("EFFEXPTM",),
+        far_wings=(0.0, 0.08),
+        filter_wheels=("FILTER", "PUPIL"),
     ),
     Instrument(
         "Rubin",

@@ -219,3 +219,10 @@ def wcs_fingerprint(wcs: Any) -> bytes:
     with captured_warnings():
         wcs_hdus(wcs).writeto(stream, output_verify="ignore")
     return stream.getvalue()
+
+
+def in_words(pixels: float, wcs: Any) -> str:
+    """A distance in pixels, and on the sky."""
+    scale = pixel_scale(wcs)
+    angle = "" if scale is None else f" ({pixels * scale.to_value('arcsec'):.1f} arcseconds)"
+    return f"{pixels:.1f} pixels{angle}"

@@ -37,6 +37,10 @@ def read_file(path: Path) -> Any:
     text = read_text(path)
     if text.lstrip().startswith("# %ECSV"):
         return _astropy_table(path, text.strip().split("\n"), format="ascii.ecsv")
+    if re.match(r"\s*<(\?xml|VOTABLE)", text):
+        return _astropy_table(path, path, format="votable")
+    if re.match(r"(\\.*\n|\s*\n)*\|.*\|\s*\n\|.*\|\s*\n(?!(\|.*\n)+\Z)", text):
+        return _astropy_table(path, text.rstrip().split("\n"), format="ascii.ipac")
     if re.match(r"\s*#\s+1\s+[A-Z_]+\b.*\n#\s+\d+\s+[A-Z_]+", text):
         return _astropy_table(path, text.strip().split("\n"), format="ascii.sextractor")
     if path.suffix.lower() in (".reg", ".crtf") or _REGION.search(text):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Array
+from ...core.arrays import Array, Shape
 from ...errors import InputError
 from ..headers.wcs import has_sky, to_pixels
 
@@ -25,8 +25,16 @@ class Positions:
         return np.column_stack([self.x, self.y])
 
 
-def read_positions(source: Any, wcs: Any) -> Positions:
-    """Pairs (x, y), a SkyCoord, a PixCoord, regions, a table, or a file of a table or regions."""
+def read_positions(source: Any, wcs: Any, shape: Shape | None = None) -> Positions:
+    """Pairs (x, y), a SkyCoord, a PixCoord, regions, a table, a file of those, or typed text.
+
+    The image's ``shape`` tells typed degrees from typed pixels.
+    """
+    if isinstance(source, str) and not os.path.lexists(source):
+        from .typed import is_typed, read_typed
+
+        if is_typed(source):
+            return Positions(*read_typed(source, wcs, shape).T)
     if isinstance(source, str | os.PathLike):
         from .files import read_file
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...core.arrays import FWHM_PER_SIGMA, Array
+from ...core.arrays import Array
+from ...measure.detection import position_error
 
 #: Detections within this many FWHM of the strongest are one source, which then claims all
 #: within twice that.
@@ -68,11 +69,6 @@ def gather(found: Detections, fwhm: float, lone_snr: float) -> tuple[Array, Arra
             places.append([*centre, position_error(fwhm, float(np.linalg.norm(snr[members])))])
     rows = np.reshape(places[:MOST_PLACES], (-1, 3))
     return rows[:, :2], rows[:, 2]
-
-
-def position_error(fwhm: float, snr: Array | float) -> Array:
-    """Along one axis, for a Gaussian star on an even sky (King 1983)."""
-    return np.sqrt(2) * fwhm / FWHM_PER_SIGMA / np.asarray(snr)
 
 
 def link_tracks(found: Detections, time: Array, fwhm: float, area: float) -> list[Array]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.nddata import CCDData
 
+from ...calibration import magnitudes
 from ...core.arrays import Array, Shape, nearest
 from ...core.threads import strips
 from ...difference.quality import CHECKS
@@ -117,6 +118,7 @@ class Subtracter:
         search = options.settings.sigma_clip is not None
         target = prepare(image, "frame", options.target_noise, reference.data.dtype, search)
         registration = (on_one_grid if options.aligned else register)(reference, target)
+        target = replace(target, wcs=None)  # a series goes by its reference's alone
         hints = replace(
             options.hints,
             regions=self._allowed_in(registration, target.shape),
@@ -153,6 +155,9 @@ class Subtracter:
         stacked = "NCOMBINE" in reference.meta and record.choices["noise_factor"] < 1
         to_own_noise = 1 / record.choices["noise_factor"] if stacked else 1.0
         facts = _header_facts(image) | _fit_facts(record, photometer)
+        stated = magnitudes.of_image(image.meta, image.unit, image.wcs)
+        stated = stated and stated.scaled(record.quality["scale"] / area)
+        facts["zero_point"] = stated and [stated.value, stated.error, stated.origin]
         return Difference(record, registration, psf, photometer, area, to_own_noise, facts)
 
     def _allowed_in(self, registration: Registration, shape: Shape) -> Array | None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ...calibration.standards import filter_name
+from ...calibration.bands import filter_name
 from ...io.headers import keywords
 
 TYPE_KEYS = ("IMAGETYP", "OBSTYPE", "FRAMETYP", "FRAME", "EXPTYPE", "IMGTYPE", "ESO DPR TYPE")

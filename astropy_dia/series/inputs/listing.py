@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, Union
 from astropy.io import fits
 from astropy.nddata import NDData
 
+from ...calibration.bands import filter_key
 from ...errors import DIAError, InputError, warn
 from ...io.capture import captured_warnings
 from ...io.images import files
@@ -68,19 +69,19 @@ def list_calibration_frames(name: str, images: FramesLike, channel: str | None) 
 
 def by_filter(lights: list[Exposure]) -> dict[str, list[Exposure]]:
     """Frames whose header could not be read join the first filter, to be reported with it."""
-    spellings: dict[str, str] = {}
+    spellings = {filter_key(s.labels.filter): s.labels.filter for s in lights[::-1]}
+    named = [name for name in spellings.values() if name]
+    unnamed = [s.name for s in lights if s.labels.shape is not None and not s.labels.filter]
+    if named and unnamed:
+        spellings[""] = named[0] if len(named) == 1 else ""
+        outcome = f"taken to be in {named[0]!r}" if spellings[""] else "given a scale of their own"
+        warn(f"{len(unnamed)} frames, such as {unnamed[0]}, name no filter. They were {outcome}.")
     groups: dict[str, list[Exposure]] = {}
     first = next((s.labels.filter for s in lights if s.labels.shape is not None), "")
     for exposure in lights:
         name = first if exposure.labels.shape is None else exposure.labels.filter
-        groups.setdefault(spellings.setdefault(filter_key(name), name), []).append(exposure)
+        groups.setdefault(spellings[filter_key(name)], []).append(exposure)
     return groups
-
-
-def filter_key(name: str) -> str:
-    """Equal for two spellings of one filter. One letter's case matters: R is not r."""
-    words = re.findall(r"[^\s_-]+", name)
-    return " ".join(word if len(word.rstrip("'")) == 1 else word.lower() for word in words)
 
 
 _NOT_FRAMES = (

@@ -8,6 +8,7 @@ import numpy as np
 from astropy import units as u
 from astropy.nddata import CCDData
 
+from ...calibration.bands import filter_key
 from ...core.arrays import thinned
 from ...core.threads import pieces
 from ...errors import DIAError, InputError, warn
@@ -15,7 +16,7 @@ from ...io.capture import captured_warnings
 from ...io.headers import keywords
 from .exposures import Exposure
 from .hot_pixels import find_hot_pixels
-from .listing import FramesLike, by_filter, filter_key, list_calibration_frames
+from .listing import FramesLike, by_filter, list_calibration_frames
 from .reduction import SAME_EXPOSURE, Dark, Reduction
 
 #: Frames, None for those among the images, or False for none at all.

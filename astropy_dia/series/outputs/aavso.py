@@ -9,7 +9,7 @@ import numpy as np
 from astropy.timeseries import TimeSeries
 
 from ... import __version__
-from ...calibration.standards import standard_band
+from ...calibration.bands import BANDS, band_of, for_filter
 from ...errors import InputError, warn
 from ...io.kinds import PathLike
 from ...io.saving import atomic
@@ -20,7 +20,10 @@ from .source_list import check_curves
 FIELDS = "NAME,DATE,MAG,MERR,FILT,TRANS,MTYPE,CNAME,CMAG,KNAME,KMAG,AMASS,GROUP,CHART,NOTES"
 #: The format's codes for filters. CV and CR are unfiltered, on the V or R scale; TB, TG and TR
 #: are a colour camera's channels; O is any other.
-FILTERS = (*"UBVRIJHKO", "SU", "SG", "SR", "SI", "SZ", "CV", "CR", "TB", "TG", "TR", "HA", "HAC")
+FILTERS = (
+    *(*"UBVRIJHKO", "SU", "SG", "SR", "SI", "SZ", "ZS", "Y", "CV", "CR", "CBB", "TB", "TG", "TR"),
+    *("HA", "HAC", "STU", "STV", "STB", "STY", "STHBW", "STHBN", "MA", "MB", "MI"),
+)
 #: The longest names that the format takes, of a star and of a check star or a chart.
 NAME_LENGTH, LABEL_LENGTH = 30, 20
 
@@ -128,10 +131,10 @@ def write_aavso(
 
 
 def filter_code(name: str, given: str | Mapping[str, str] | None) -> str:
-    code = given.get(name) if isinstance(given, Mapping) else given
+    code = for_filter(given, name)
     if code is None:
-        band = standard_band(name) or ""
-        code = name if name in FILTERS else f"S{band.upper()}" if band.islower() else band
+        spelled, band = name.upper() if len(name) > 1 else name, band_of(name)
+        code = spelled if spelled in FILTERS else band and BANDS[band][1]
     if code not in FILTERS:
         raise InputError(
             f"AAVSO has no code for the filter {code or name!r}. Give filter= one of "

@@ -61,7 +61,7 @@ def _lead(series: Series, sources: int, variables: int) -> str:
         where = f" in {band.name}" if len(series.bands) > 1 else ""
         if (reduction := band.exposures[0].reduction) and reduction.describe():
             text += f" The frames{where} were corrected for {' and '.join(reduction.describe())}."
-        if found := series.zero_points[band.name]:
+        if found := series.calibrations[band.name].zero_point:
             text += (
                 f" The zero point{where} is {found.value:.3f} ± {found.error:.3f} ({found.origin})."
             )
@@ -120,8 +120,8 @@ def _trace(series: Series, number: int, index: int) -> Trace:
         curve.error[:, 0],
         curve.good[:, 0],
     )
-    zero_point = series.zero_points[band.name]
-    if zero_point is None or not all(series.zero_points.values()):
+    zero_point = series.calibrations[band.name].zero_point
+    if zero_point is None or not all(one.zero_point for one in series.calibrations.values()):
         return Trace(band.name, band.time, flux, error, good, f"flux ({band.field.image.unit})")
     columns = zero_point.columns(flux, error, error)
     spread = MAG_PER_FRACTION * ratio(error, np.nan_to_num(flux), np.nan)
@@ -147,7 +147,7 @@ def _precision(series: Series, number: int) -> Precision:
     )
     photons, flux = raw.each(figures)[1], found.offset + level
     kept = (flux > stated) & (scatter > 0)
-    zero_point = series.zero_points[band.name]
+    zero_point = series.calibrations[band.name].zero_point
     mag = (zero_point.value if zero_point else 0) - 2.5 * np.log10(flux[kept])
     fractions = (
         MAG_PER_FRACTION * values[kept] / flux[kept] for values in (scatter, photons, stated)

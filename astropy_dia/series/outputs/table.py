@@ -103,7 +103,7 @@ def _point_columns(
         if density != unit:
             more["flux_density"] = (offset + change) * factor << density
             more["flux_density_err"] = error * factor << density
-    if any(series.zero_points.values()):
+    if any(one.zero_point for one in series.calibrations.values()):
         whole, blank = (
             np.hypot(error, offset_error),
             np.hypot(point.blank, found.blank_error[chosen]),
@@ -111,8 +111,11 @@ def _point_columns(
         unknown = dict.fromkeys(
             ("mag", "mag_err", "mag_limit"), np.full(len(chosen), np.nan) << u.mag
         )
-        zero_point = series.zero_points[band.name]
+        zero_point = series.calibrations[band.name].of(group.frames)
         more |= zero_point.columns(offset + change, whole, blank) if zero_point else unknown
+        if any(one.epochs for one in series.calibrations.values()):
+            for name, key in ("zero_point", "value"), ("color_term", "color_term"):
+                more[name] = np.full(len(chosen), getattr(zero_point, key, None), float)
     if series.clock.tdb is not None:
         towards = None if series.towards is None else series.towards[chosen]
         more["bjd_tdb"] = np.broadcast_to(
@@ -134,7 +137,8 @@ def _meta(series: Series) -> dict[str, Any]:
     }
     filters = {}
     for band in series.bands:
-        zero_point, reduction = series.zero_points[band.name], band.exposures[0].reduction
+        zero_point = series.calibrations[band.name].zero_point
+        reduction = band.exposures[0].reduction
         filters[band.name] = zero_point.as_meta() if zero_point else {}
         filters[band.name]["reduction"] = reduction.describe() if reduction else []
     meta |= {"filters": filters} if len(filters) > 1 else next(iter(filters.values()))

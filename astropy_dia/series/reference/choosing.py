@@ -4,47 +4,34 @@ import os
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from astropy.nddata import CCDData
 
-from ...calibration import magnitudes
-from ...calibration.standards import filter_name, standard_band
+from ...calibration.bands import check_keys, filter_key, filter_name, for_filter
 from ...errors import DIAError, FitError, InputError, warn
 from ...frames.alignment import align
 from ...frames.frame import prepare
 from ...frames.registration import register
 from ...io.capture import captured_warnings
-from ...io.headers.units import flux_unit, in_one_unit
+from ...io.headers.units import in_one_unit
 from ...io.headers.wcs import wcs_fingerprint
 from ...io.images.reading import read_image
 from ...io.images.unpacking import peek
 from ...io.saving import check_outputs, write_image
 from ..inputs.exposures import Exposure, fingerprint
 from ..inputs.labels import read_labels
-from ..inputs.listing import filter_key
 from ..inputs.selection import Selection, is_range, select
 from ..parallel.running import Runner
 from .building import build
-from .field import Field
 from .survey import Survey, prepared
 
 #: The card that says how a folder's reference was asked for.
 RECIPE_KEY = "DIARECIP"
 #: So many frames are tried on a folder's reference before it is said to show another field.
 FIELD_TRIES = 8
-
-
-def for_filter(option: Any, name: str) -> Any:
-    """An option that may be a dict by filter."""
-    if not isinstance(option, Mapping):
-        return option
-    return next(
-        (value for key, value in option.items() if filter_key(str(key)) == filter_key(name)), None
-    )
 
 
 def given_references(
@@ -54,18 +41,12 @@ def given_references(
     if reference is None:
         return {}, {}
     if isinstance(reference, Mapping):
-        if unknown := [
-            key for key in reference if not any(for_filter({key: 1}, n) for n in groups)
-        ]:
-            raise InputError(
-                f"reference names the filter {unknown[0]!r}, and the frames are in "
-                f"{', '.join(map(repr, groups))}. Use their spelling."
-            )
+        check_keys("reference", reference, list(groups))
         found = {name: for_filter(reference, name) for name in groups}
         return {k: read_image(v, **reading) for k, v in found.items() if v is not None}, {}
     image = read_image(reference, **reading)
     own = filter_name(image.meta)
-    matching = [name for name in groups if own and _same_band(name, own)]
+    matching = [name for name in groups if own and filter_key(name) == filter_key(own)]
     if len(groups) == 1 or not matching:
         if len(groups) > 1:
             warn(
@@ -79,13 +60,6 @@ def given_references(
         for exposure in groups[name]
     }
     return dict.fromkeys(matching, image), dict(sorted(skipped.items()))
-
-
-def _same_band(one: str, other: str) -> bool:
-    band = standard_band(one)
-    return filter_key(one) == filter_key(other) or (
-        band is not None and band == standard_band(other)
-    )
 
 
 def reference_path(folder: Path, name: str, several: bool) -> Path:
@@ -161,7 +135,7 @@ def _kept_path(folder: Path | None, name: str, several: bool) -> Path | None:
     for path in (reference_path(folder, name, s) for s in (several, not several)) if folder else ():
         with suppress(Exception), captured_warnings():  # one that is damaged is built again
             labels = read_labels(*peek(str(path), None))
-            if labels.kind == "stack" and _same_band(labels.filter, name):
+            if labels.kind == "stack" and filter_key(labels.filter) == filter_key(name):
                 return path
     return None
 
@@ -222,27 +196,6 @@ def _built(
     whole = how.frames is not None and not is_range(how.frames)
     grids = exposures if grid is None else [Exposure("grid", grid)]
     return build(chosen, runner, survey, grids, len(chosen) if whole else None, how.aligned)[0]
-
-
-def zero_point_of(own_field: Field, name: str, **request: Any) -> magnitudes.ZeroPoint | None:
-    """Each of the request's values may be a dict by filter, except the catalogue."""
-    catalog, image = request.pop("catalog"), own_field.image
-    own = {key: for_filter(value, name) for key, value in request.items()}
-    # A catalogue's column follows the frames' filter, whatever the reference's is called.
-    meta = image.meta if catalog is None or not name else {"FILTER": name}
-    factor, unit = flux_unit(image.unit, image.wcs, image.meta)
-    found = magnitudes.find_zero_point(
-        own.pop("zero_point"),
-        catalog,
-        meta=meta,
-        unit=unit,
-        wcs=image.wcs,
-        measure=own_field.standard_fluxes,
-        **own,
-    )
-    if found and found.origin.startswith("AB"):  # it is for flux densities, and ours are sums
-        return replace(found, value=found.value - 2.5 * float(np.log10(factor)))
-    return found
 
 
 def protect_inputs(outputs: list[Path], exposures: list[Exposure], *others: Any) -> None:
