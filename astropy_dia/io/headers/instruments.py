@@ -53,6 +53,8 @@ class Instrument:
     dates_in_utc: bool = False
     #: East longitude and latitude in degrees and height in metres, if its headers lack them.
     site: tuple[float, float, float] | None = None
+    #: Its OBSGEO is along the sky's axes, and does not turn with the Earth.
+    site_is_inertial: bool = False
     #: Its OBS-LONG counts westward.
     longitude_is_west: bool = False
 
@@ -100,7 +102,7 @@ _HST: dict[str, Any] = {
 _DECAM: dict[str, Any] = {
     "gain_keys": ("GAINA",),
     "read_noise_keys": ("RDNOISEA",),
-    "saturation_keys": ("SATURATA",),
+    "saturation_keys": ("SATURATA", "SATURATB"),
     "site": (-70.81489, -30.16606, 2215.0),
     "longitude_is_west": True,
 }
@@ -154,6 +156,7 @@ INSTRUMENTS = (
         exposure_keys=("EFFEXPTM",),
         far_wings=(0.0, 0.08),
         filter_wheels=("FILTER", "PUPIL"),
+        site_is_inertial=True,
     ),
     Instrument(
         "Rubin",
