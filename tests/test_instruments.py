@@ -37,6 +37,7 @@ def file(cards, **layers):
         ({"INSTRUME": "DECam", "PLVER": "V3.1.2"}, "DQ", 128),
         ({"PSCAMERA": "GPC1"}, "MASK", 128 + 16384),
         ({"ORIGIN": "LCOGT"}, "BPM", 0),
+        ({"TELESCOP": "TESS"}, "QUALITY", 0xFFFF - 63 - 128 - 16384),
         ({}, "DQ", 0),
     ],
 )
@@ -60,6 +61,30 @@ def test_decam_codes_are_not_bits():
     assert codes[~read_image(source).mask].tolist() == [0, 7]
     assert codes[~read_image(source, ignore_flags="3,cosmic_ray").mask].tolist() == [0, 3, 5]
     assert codes[read_image(source, ignore_flags="~3").mask].tolist() == [3]
+
+
+@pytest.mark.parametrize(
+    ("cards", "flag", "value"),
+    [
+        ({"INSTRUME": "WFPC2"}, "CHIP_MASKED", 2048),
+        ({"TELESCOP": "TESS"}, "DISCONTINUITY", 256),
+        ({"TELESCOP": "TESS"}, "IMPULSIVE_OUTLIER", 512),
+        ({"TELESCOP": "TESS"}, "COLLATERAL_COSMIC", 1024),
+        ({"TELESCOP": "TESS"}, "STRAY_LIGHT", 2048),
+        ({"TELESCOP": "TESS"}, "STRAY_LIGHT2", 4096),
+        ({"TELESCOP": "TESS"}, "PLANET_SEARCH_EXCLUDE", 8192),
+        ({"TELESCOP": "TESS"}, "BAD_CALIBRATION", 16384),
+        ({"TELESCOP": "TESS"}, "INSUFFICIENT_TARGETS", 32768),
+    ],
+)
+def test_a_flag_has_its_published_value(cards, flag, value):
+    image = read_image(file(cards, DQ=BITS), ignore_flags=f"~{flag}")
+    assert BITS[image.mask].tolist() == [value]
+
+
+def test_stis_states_one_read_noise():
+    image = read_image(file({"INSTRUME": "STIS", "READNSE": 5.6}))
+    assert keywords.positive(image.meta, keywords.READ_NOISE_KEYS) == 5.6
 
 
 def test_a_header_may_define_its_bits():
@@ -181,7 +206,8 @@ def test_the_table_is_sound_and_documented():
         assert entry.name in page
         assert all(flag in page for flag in (*entry.flags, *entry.harmless, *entry.extensions))
         assert set(entry.only_bad) <= set(entry.flags)
-    assert all(key in page for key in (*keywords.GAIN_KEYS, *keywords.SATURATION_KEYS))
+    keys = (*keywords.GAIN_KEYS, *keywords.READ_NOISE_KEYS, *keywords.SATURATION_KEYS)
+    assert all(f"``{key}``" in page for key in keys)
 
 
 @pytest.mark.long

@@ -94,7 +94,7 @@ GENERIC = Instrument(
 _HST: dict[str, Any] = {
     "extensions": _holding(other="CTX SAMP TIME"),
     "gain_keys": ("ATODGAIN",),
-    "read_noise_keys": ("READNSEA", "READNSEB", "READNSEC", "READNSED"),
+    "read_noise_keys": ("READNSEA", "READNSEB", "READNSEC", "READNSED", "READNSE"),
     "exposure_keys": ("TEXPTIME",),
     # WFC3's handbook has 91% within 0.4 arcseconds, which is five FWHM. It varies with the band.
     "far_wings": (0.09, 0.05),
@@ -108,6 +108,7 @@ _DECAM: dict[str, Any] = {
 }
 
 INSTRUMENTS = (
+    # Flags: spacetelescope/hstcal, pkg/wfc3/include/wf3dq.h.
     Instrument(
         "HST WFC3/IR",
         ({"INSTRUME": "WFC3", "DETECTOR": "IR"},),
@@ -119,18 +120,21 @@ INSTRUMENTS = (
         harmless=("HOT", "WARM", "SIGNAL_IN_ZERO_READ", "RAMP_CR"),
         **_HST,
     ),
+    # Flags: WFPC2 Data Handbook, table 3.4, as STScI's page of WFPC2 flags gives it.
     Instrument(
         "HST WFPC2",
         ({"INSTRUME": "WFPC2"},),
         _bits(
             "DECODING_ERROR CALIBRATION_DEFECT CAMERA_DEFECT SATURATED MISSING BAD - TRAP "
-            "ABOVE_TRAP WARM REPAIRED_WARM"
+            "ABOVE_TRAP WARM REPAIRED_WARM CHIP_MASKED"
         ),
         harmless=("ABOVE_TRAP", "REPAIRED_WARM"),
         **_HST,
     ),
     # Their bits mean other things than those of the entry below, so all count as bad.
+    # STIS's flags: spacetelescope/hstcal, pkg/stis/include/stisdq.h.
     Instrument("HST NICMOS and STIS", ({"INSTRUME": "NICMOS|STIS"},), **_HST),
+    # Flags: STScI's page "ACS Data Quality Flags"; spacetelescope/hstcal, acsdq.h and wf3dq.h.
     Instrument(
         "HST ACS and WFC3/UVIS",
         ({"TELESCOP": "HST"}, {"INSTRUME": "WFC3|ACS$"}),
@@ -141,6 +145,8 @@ INSTRUMENTS = (
         harmless=("HOT", "WARM"),
         **_HST,
     ),
+    # Flags: spacetelescope/stdatamodels, jwst/datamodels/dqflags.py. The bad ones are those of
+    # spacetelescope/jwst, jwst/resample/resample_step.py, with SATURATED besides.
     Instrument(
         "JWST",
         ({"TELESCOP": "JWST"}, {"INSTRUME": "NIRCAM|NIRISS|MIRI$"}),
@@ -158,6 +164,7 @@ INSTRUMENTS = (
         filter_wheels=("FILTER", "PUPIL"),
         site_is_inertial=True,
     ),
+    # Flags: lsst/afw, src/image/detail/MaskDict.cc.
     Instrument(
         "Rubin",
         # Any image from its pipelines names its mask's bits in its header, which then wins.
@@ -169,6 +176,7 @@ INSTRUMENTS = (
             *("INJECTED_CORE", "INJECTED_TEMPLATE"),
         ),
     ),
+    # Flags: the mask header's BIT cards, as the ZtfImage class for legacypipe quotes them.
     Instrument(
         "ZTF",
         ({"INSTRUME": "ZTF"}, {"ORIGIN": "Zwicky"}, {"TELESCOP": "ZTF|Palomar 48"}),
@@ -181,6 +189,7 @@ INSTRUMENTS = (
         time_keys={"SHUTOPEN": "start", "SHUTCLSD": "end"},
         site=(-116.8598, 33.3573, 1668.0),
     ),
+    # Flags: community.lsst.org/t/133; the edges from legacysurvey/legacypipe, bits.py.
     Instrument(
         "DECam, community pipeline before 3.5",
         ({"INSTRUME": "DECam", "PLVER": r"V?([12]\.|3\.[0-4](?!\d))"},),
@@ -188,6 +197,7 @@ INSTRUMENTS = (
         harmless=("TRANSIENT",),
         **_DECAM,
     ),
+    # Codes: community.lsst.org/t/133, and legacysurvey/legacypipe, py/legacypipe/cpimage.py.
     Instrument(
         "DECam, community pipeline",
         ({"INSTRUME": "DECam", "PLVER": ""}, {"INSTRUME": "DECam", "PROCTYPE": "InstCal|Resamp"}),
@@ -198,6 +208,7 @@ INSTRUMENTS = (
         flags_are_codes=True,
         **_DECAM,
     ),
+    # Flags: DarkEnergySurvey/despyfits, include/mask_bits.h.
     Instrument(
         "DES",
         ({"DES_EXT": ""}, {"DESFNAME": ""}, {"INSTRUME": "DECam"}),
@@ -208,6 +219,7 @@ INSTRUMENTS = (
         harmless=("STAR", "SUSPECT", "FIXED", "NEAREDGE", "TAPEBUMP"),
         **_DECAM,
     ),
+    # Flags: "PS1 Pixel flags in Image Table Data", at outerspace.stsci.edu/display/PANSTARRS.
     Instrument(
         "Pan-STARRS",
         ({"PSCAMERA": ""}, {"FPA.TELESCOPE": "PS[12]"}, {"TELESCOP": "PS[12]$|Pan-?STARRS"}),
@@ -225,6 +237,7 @@ INSTRUMENTS = (
         time_scale="TAI",
         site=(-156.2559, 20.7071, 3048.0),
     ),
+    # LCOGT/banzai: flags 1, 2 and 8 in bpm.py and cosmic.py; zero point in photometry_utils.py.
     Instrument(
         "LCO",
         ({"ORIGIN": "LCO"},),
@@ -233,21 +246,25 @@ INSTRUMENTS = (
         rate_zero_point_keys=("L1ZP",),
         zero_point_error_keys=("L1ZPERR",),
     ),
+    # Flags: lightkurve 2.6, utils.py, TessQualityFlags and its default mask.
     Instrument(
         "TESS",
         ({"TELESCOP": "TESS"},),
         # These flag whole epochs, in a target pixel file's QUALITY column.
         _bits(
             "ATTITUDE_TWEAK SAFE_MODE COARSE_POINT EARTH_POINT ARGABRIGHTENING DESATURATION "
-            "APERTURE_COSMIC MANUAL_EXCLUDE"
+            "APERTURE_COSMIC MANUAL_EXCLUDE DISCONTINUITY IMPULSIVE_OUTLIER COLLATERAL_COSMIC "
+            "STRAY_LIGHT STRAY_LIGHT2 PLANET_SEARCH_EXCLUDE BAD_CALIBRATION INSUFFICIENT_TARGETS"
         ),
+        # Lightkurve drops IMPULSIVE_OUTLIER too, but that may be the flare that is looked for.
         only_bad=(
             *("ATTITUDE_TWEAK", "SAFE_MODE", "COARSE_POINT", "EARTH_POINT", "DESATURATION"),
-            "MANUAL_EXCLUDE",
+            *("ARGABRIGHTENING", "MANUAL_EXCLUDE", "BAD_CALIBRATION"),
         ),
         keys_in_days=("EXPOSURE",),
         dates_in_utc=True,
     ),
+    # Flags: lightkurve 2.6, utils.py, KeplerQualityFlags and its default mask.
     Instrument(
         "Kepler",
         ({"TELESCOP": "Kepler"},),
