@@ -141,7 +141,9 @@ def test_photutils_is_honest_on_the_decorrelated_image():
     fit = PSFPhotometry(psf, (11, 11), aperture_radius=5)
     x, y = np.mgrid[20:380:24, 20:280:24].reshape(2, -1).astype(float)
     blank = fit(result.decorrelated, init_params=QTable({"x": x, "y": y}))
-    assert 0.82 < mad_std((blank["flux_fit"] / blank["flux_err"]).value, ignore_nan=True) < 1.18
+    blank = blank[blank["flux_err"] > 0]
+    assert len(blank) > 150
+    assert 0.82 < mad_std((blank["flux_fit"] / blank["flux_err"]).value) < 1.18
     flux = fit(result.decorrelated, init_params=pair.variables["x", "y"])["flux_fit"].value
     truth = pair.variables["flux"].value * result.quality["scale"]
     assert np.median(flux / truth) == pytest.approx(1, abs=0.04)

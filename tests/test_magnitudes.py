@@ -120,10 +120,11 @@ def test_headers(meta, unit, expected):
 
 
 def test_magnitudes_and_limits():
-    columns = ZeroPoint(25.0, 0.03).columns([1e4, 20, -500, np.nan], [368.4, 20, 20, np.nan])
+    errors = np.array([[368.4, 20, 20, np.nan], [20, 20, 20, np.nan]])
+    columns = ZeroPoint(25.0, 0.03).columns([1e4, 20, -500, np.nan], *errors)
     np.testing.assert_allclose(columns["mag"].value, [15, np.nan, np.nan, np.nan])
     assert columns["mag_err"][0].value == pytest.approx(0.05, abs=1e-4)
-    np.testing.assert_allclose(columns["mag_limit"].value[1:], [20, 20, np.nan])
+    np.testing.assert_allclose(columns["mag_limit"].value, [20, 20, 20, np.nan])
     assert find((25 * u.mag, 0.1)) == ZeroPoint(25.0, 0.1)
 
 

@@ -122,7 +122,7 @@ def from_headers(
 
 
 def with_wings(stated: ZeroPoint | None, meta: Mapping[str, Any]) -> ZeroPoint | None:
-    """A header's zero point counts all of a star's light, and a measured PSF lacks its far wings."""
+    """A header counts all of a star's light, and a measured PSF lacks its far wings."""
     lost, doubt = keywords.instrument_of(meta).far_wings
     error = stated and float(np.hypot(stated.error, MAG_PER_FRACTION * doubt))
     return stated and replace(stated.scaled(1 / (1 - lost)), error=error or 0.0)

@@ -94,6 +94,9 @@ def _describe(curves: Any, sources: Any, listed: bool) -> None:
             f"Reused {'the reference and ' * bool(reused['references'])}the results of "
             f"{reused['frames']} frames; subtracted {curves.meta['frames'] - reused['frames']}."
         )
+    for name, own in curves.meta.get("filters", {"": curves.meta}).items():
+        for plan in own["reduction_plan"]:
+            print(f"Reduction{f' in {name}' * bool(name)}: {plan}.")
     for row in rows[:MOST_PRINTED]:
         where = f"({row['x']:.1f}, {row['y']:.1f})"
         print(f"{row['id']!s:>8} at {where}: {row['kind']}, {row['significance']:.1f} sigma")
@@ -114,6 +117,7 @@ def _save_aavso(curves: Any, sources: Any, path: Path, arguments: Namespace) -> 
         names={key: str(key) for key in wanted["id"].tolist()},
         filter=series_flags.by_filter(arguments.aavso_filter),
         check=ids.get(arguments.aavso_check, arguments.aavso_check),
+        planet=arguments.aavso_planet,
         overwrite=True,
     )
     print(f"Wrote {path}.")

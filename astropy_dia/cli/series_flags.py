@@ -104,6 +104,9 @@ def _add_magnitudes(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--color", action="append", help="fit a colour term, as in g-r")
     group.add_argument("--aavso", metavar="CODE", help="also write aavso.txt, for this observer")
     group.add_argument("--aavso-filter", action="append", metavar="CODE", help="as in V, SR or CV")
+    group.add_argument(
+        "--aavso-planet", metavar="NAME", help="report its transit of the first source"
+    )
     group.add_argument("--aavso-check", metavar="ID", help="the check star among the positions")
 
 

@@ -161,7 +161,7 @@ def prepare(
     if find_defects and (dark := unlit(data, missing, image.meta)) is not None:
         missing |= dark
 
-    stated = keywords.positive(image.meta, keywords.SATURATION_KEYS)
+    stated = keywords.saturation(image.meta)
     faults, level, summary = _mark(data, missing, stated and (stated - sky) / step, find_defects)
     bad = faults != 0
     if bad.all():

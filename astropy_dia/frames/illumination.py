@@ -4,7 +4,6 @@ Light only adds to the sky, so a scene has a floor. An area far below that floor
 the frame's edge and lacks the sky's photon noise, is part of the camera.
 """
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,15 +34,10 @@ def unlit(data: Array, missing: Array, meta: Mapping[str, Any]) -> Array | None:
 
 def _outside_data_section(data: Array, missing: Array, meta: Mapping[str, Any]) -> Array | None:
     """What DATASEC leaves out, if it is dark: the card outlives trimming and mosaicking."""
-    text = str(keywords.first(meta, "DATASEC")).replace(" ", "")
-    card = re.fullmatch(r"\[(\d+):(\d+),(\d+):(\d+)\]", text)
-    if not card:
-        return None
-    (left, right), (bottom, top) = np.sort(np.array(card.groups(), int).reshape(2, 2))
-    if top > len(data) or right > data.shape[1] or min(left, bottom) < 1:
+    if not (lit := keywords.section(meta, "DATASEC", data.shape)):
         return None
     outside = np.ones(data.shape, bool)
-    outside[bottom - 1 : top, left - 1 : right] = False
+    outside[lit[0] : lit[1], lit[2] : lit[3]] = False
     strip, sky = data[outside & ~missing], thinned(data)[~thinned(outside | missing)]
     if not (strip.size and sky.size):
         return None

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from ..core.arrays import Array, Shape, cell_centres
 from ..errors import InputError
+from ..io.headers import keywords
 from ..io.images.reading import read_image
 from ..io.kinds import PSFLike
 from .profiles import NODES, PSF, half_width, oversampling_for
@@ -31,7 +32,7 @@ def as_psf(given: PSFLike | PSF, shape: Shape, fwhm: float) -> PSF:
     """The PSF of an image of this ``shape``, whose seeing is about ``fwhm`` pixels.
 
     An image is centred on its star, and has the image's own pixels unless its header has the
-    OVERSAMP card that STPSF writes. A model may vary with ``x_0`` and ``y_0``.
+    DET_SAMP or OVERSAMP card that STPSF writes. A model may vary with ``x_0`` and ``y_0``.
     """
     if isinstance(given, PSF):
         return given
@@ -63,8 +64,7 @@ def _pixels(given: PSFLike) -> tuple[Array, int]:
         except InputError as error:
             raise InputError(f"{error} {_KINDS}") from error
     if isinstance(given, NDData):
-        fineness = given.meta.get("OVERSAMP")
-        return np.asarray(given.data), max(fineness, 1) if isinstance(fineness, int) else 1
+        return np.asarray(given.data), max(round(keywords.oversampling(given.meta)), 1)
     try:
         return np.asarray(getattr(given, "array", given)), 1  # a convolution kernel has .array
     except ValueError as error:

@@ -98,6 +98,30 @@ def positive(meta: Mapping[str, Any], keys: Iterable[str]) -> float | None:
     return next((number for number in numbers if number and number > 0), None)
 
 
+def saturation(meta: Mapping[str, Any]) -> float | None:
+    """The lowest of the levels that its amplifiers have. A far lower card means something else."""
+    first = positive(meta, SATURATION_KEYS)
+    levels = (as_number(value) or 0 for _, value in lookup(meta, SATURATION_KEYS))
+    return first and min(level for level in levels if level > first / 2)
+
+
+def oversampling(meta: Mapping[str, Any]) -> float:
+    """A PSF image's pixels to a detector's. Beside DET_SAMP, OVERSAMP is an FFT's padding."""
+    stated = positive(meta, ["OVERSAMP", "OVERSAMPLING"])
+    # STPSF's rebinned image has an OVERSAMP of one, and keeps the old DET_SAMP.
+    return 1 if stated == 1 else positive(meta, ["DET_SAMP"]) or stated or 1
+
+
+def section(meta: Mapping[str, Any], key: str, shape: tuple[int, ...]) -> tuple[int, ...] | None:
+    """A card such as ``[1:512,1:256]`` as (first row, end, first column, end), if it fits."""
+    card = re.fullmatch(r"\[(\d+):(\d+),(\d+):(\d+)\]", str(first(meta, key)).replace(" ", ""))
+    if not card or len(shape) != 2:
+        return None
+    (left, right), (bottom, top) = np.sort(np.array(card.groups(), int).reshape(2, 2)).tolist()
+    fits_in = top <= shape[0] and right <= shape[1] and min(left, bottom) > 0
+    return (bottom - 1, top, left - 1, right) if fits_in else None
+
+
 def was_resampled(meta: Mapping[str, Any]) -> bool:
     return "resampled" in str(meta.get(ALIGNMENT_KEY, ""))
 

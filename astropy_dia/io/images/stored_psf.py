@@ -16,7 +16,7 @@ def read_psf(hdu: Any) -> Array | None:
     """From an image, which may be oversampled, or a PSFEx table. None if it is of no use."""
     if extensions.holds_pixels(hdu) and max(hdu.shape) <= _MAX_SIDE:
         psf = np.array(hdu.data, float).squeeze()
-        oversampling = keywords.positive(hdu.header, ["OVERSAMP", "OVERSAMPLING"]) or 1
+        oversampling = keywords.oversampling(hdu.header)
         if psf.ndim == 2 and oversampling != 1:
             rows, columns = (_binning(side, oversampling) for side in psf.shape)
             psf = rows @ psf @ columns.T

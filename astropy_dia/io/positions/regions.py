@@ -3,6 +3,7 @@
 import operator
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from ...core.arrays import Array
 from ...errors import InputError
 from ..capture import captured_warnings
 from ..headers.wcs import require_sky
+from ..images.reading import read_image
 from .text import read_text
 
 _LABEL = re.compile(r"""\btext\s*=\s*(\{[^}\n]*\}|"[^"\n]*"|'[^'\n]*')""", re.IGNORECASE)
@@ -95,6 +97,14 @@ def pixels_to_fit(
 def _as_list(regions: Any, name: str) -> list[Any]:
     from regions import Region, Regions
 
+    if isinstance(regions, str | os.PathLike) and ".fit" in str(regions).lower()[-10:]:
+        with suppress(InputError), captured_warnings():  # else it is a table of regions
+            regions = read_image(regions)
+    if getattr(regions, "ndim", 0) == 2:
+        values = np.asarray(regions if isinstance(regions, np.ndarray) else regions.data)
+        if not np.isin(values, (0, 1)).all():
+            raise InputError(f"An image as {name} must hold only zeros and ones. Try image > 0.")
+        return [values.astype(bool, copy=False)]
     if isinstance(regions, str | os.PathLike):
         with captured_warnings():  # only the labels could be in doubt, and they are not used
             return read_regions(regions)

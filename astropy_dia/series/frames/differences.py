@@ -184,6 +184,7 @@ def _header_facts(image: CCDData) -> dict[str, Any]:
         "times": {place: list(time) for place, time in when.times.items()},
         "time_notes": list(when.notes),
         "site": None if where is None else [float(axis.to_value("m")) for axis in where.geocentric],
+        "site_is_inertial": keywords.instrument_of(image.meta).site_is_inertial,
         "airmass": keywords.positive(image.meta, ["AIRMASS", "SECZ"]),
     }
 

@@ -13,11 +13,12 @@ from ...errors import InputError, warn
 from ...io.capture import captured_warnings
 from ...io.headers import keywords
 from ...io.headers.times import PLACES
-from .barycentre import directions, in_scale, observer_offsets
+from .barycentre import directions, in_scale, observer_offsets, zeniths
 
 #: Frames without times are counted in days from this MJD.
 FIRST_DAY = 50_000.0
 MJD_ZERO = 2_400_000.5
+_YOUNG = (1.002432, 0.148386, 0.0096467), (1, 0.149864, 0.0102963, 0.000303978)
 #: Where the telescope pointed. The first of each pair is in hours if it is sexagesimal.
 POINTING_KEYS = (("OBJCTRA", "OBJCTDEC"), ("RA", "DEC"), ("TELRA", "TELDEC"), ("RA_OBJ", "DEC_OBJ"))
 
@@ -32,6 +33,14 @@ class Clock:
     #: BJD_TDB is ``tdb + offsets @ direction``. Without ``offsets`` it is ``tdb`` as it is.
     tdb: Array | None
     offsets: Array | None
+    #: The direction of each frame's zenith, which is NaN in space.
+    zenith: Array | None = None
+
+    def airmass(self, towards: Array) -> Array:
+        """After Young 1994, Applied Optics 33, 1108. It is NaN below the horizon."""
+        cosine = self.zenith @ towards / np.linalg.norm(towards)
+        cosine = np.where(cosine > 0, cosine, np.nan)
+        return np.polyval(_YOUNG[0], cosine) / np.polyval(_YOUNG[1], cosine)
 
     def bjd(self, frame: int, towards: Array | None) -> Array | float:
         """For sources in these directions."""
@@ -64,13 +73,15 @@ def read_clock(
     times = {place: _in_one_scale([stamp[place] for stamp in stamps]) for place in shared}
     here = times.get("observatory")
     sites = [fact["site"] if site is None else geocentric(site) for fact in facts]
-    tdb = offsets = None
+    tdb = offsets = zenith = None
     if here is not None and pointed and all(sites):
-        tdb, offsets = in_scale(here, "tdb").jd, observer_offsets(here, np.array(sites))
+        inertial = np.array([site is None and fact["site_is_inertial"] for fact in facts])
+        tdb, offsets = in_scale(here, "tdb").jd, observer_offsets(here, np.array(sites), inertial)
+        zenith = zeniths(here, np.array(sites))
     elif "barycentre" in times:
         tdb = in_scale(times["barycentre"], "tdb").jd
     utc = None if here is None else in_scale(here, "utc").mjd
-    return Clock(times[shared[0]], shared[0], utc, tdb, offsets)
+    return Clock(times[shared[0]], shared[0], utc, tdb, offsets, zenith)
 
 
 def geocentric(site: EarthLocation) -> list[float]:

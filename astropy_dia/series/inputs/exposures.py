@@ -58,7 +58,7 @@ class Exposure:
 
     def read(self) -> CCDData:
         """With its bias, dark, flat and hot pixels taken out."""
-        if self.reduction is None or not self.reduction.describe():
+        if self.reduction is None or not self.reduction.steps:
             image = self._read(self.channel)
         else:
             reduced = self.reduction.apply(self.read_raw(), self.labels)

@@ -7,6 +7,7 @@ from typing import Any
 
 from ...calibration.bands import filter_name
 from ...io.headers import keywords
+from .overscan import Overscan
 
 TYPE_KEYS = ("IMAGETYP", "OBSTYPE", "FRAMETYP", "FRAME", "EXPTYPE", "IMGTYPE", "ESO DPR TYPE")
 #: The comment of NCOMBINE by which a reference that we stacked is known, in every release.
@@ -18,12 +19,15 @@ _DIFFERENCE_KEY = "DIACONV"
 #: In this order, since a "flat dark" is a dark.
 _KINDS = {"dark": r"dark", "bias": r"bias|zero|offset", "flat": r"flat"}
 _CALIBRATION_NAME = r"(master|sky|dome|twi|twilight)?[ _-]*(bias|zero|dark|flat([ _-]?field)?)s?"
-#: How ccdproc and IRAF record each step, and its letter in MaxIm DL's CALSTAT.
+#: How ccdproc, IRAF, BANZAI and HST record each step, and its letter in MaxIm DL's CALSTAT.
 _STEPS = {
-    "bias": (("SUBBIAS", "SUBTRACT_BIAS", "ZEROCOR", "BIASCOR"), "B"),
-    "dark": (("SUBDARK", "SUBTRACT_DARK", "DARKCOR"), "D"),
-    "flat": (("FLATCOR", "FLAT_CORRECT"), "F"),
+    "overscan": (("SUBOSCAN", "SUBTRACT_OVERSCAN", "L1STATOV", "BLEVCORR"), "O"),
+    "bias": (("SUBBIAS", "SUBTRACT_BIAS", "ZEROCOR", "BIASCOR", "L1STATBI", "BIASCORR"), "B"),
+    "dark": (("SUBDARK", "SUBTRACT_DARK", "DARKCOR", "L1STATDA", "DARKCORR"), "D"),
+    "flat": (("FLATCOR", "FLAT_CORRECT", "L1STATFL", "FLATCORR"), "F"),
 }
+
+_NOT_DONE = "", "0", "f", "false", "no", "none", "omit", "perform", "skipped"
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,8 @@ class Labels:
     combined: bool = False
     #: Whether it is a cube of red, green and blue.
     colour_planes: bool = False
+    overscan: Overscan | None = None
+    binning: str = "1x1"
 
 
 def read_labels(meta: Mapping[str, Any], shape: tuple[int, ...]) -> Labels:
@@ -53,11 +59,16 @@ def read_labels(meta: Mapping[str, Any], shape: tuple[int, ...]) -> Labels:
     seconds = keywords.positive(meta, keywords.EXPOSURE_KEYS)
     combined |= keywords.first(meta, "COMBINED") is True
     plane = tuple(side for side in shape if side != COLOURS) if len(shape) > 2 else shape
-    return Labels(_kind(meta), filter_name(meta), seconds, plane, done, combined, plane != shape)
+    combined |= keywords.first(meta, "ISMASTER") is True
+    binned = int(keywords.positive(meta, ["XBINNING", "CCDXBIN", "CCDSUM", "BINNING"]) or 1)
+    return Labels(
+        *(_kind(meta), filter_name(meta), seconds, plane, done, combined, plane != shape),
+        *(Overscan.declared(meta, shape), f"{binned}x{binned}"),
+    )
 
 
 def _is_set(value: Any) -> bool:
-    return str(value).strip().lower() not in ("", "0", "f", "false", "no", "none", "omit")
+    return str(value).strip().lower() not in _NOT_DONE
 
 
 def _kind(meta: Any) -> str:

@@ -64,7 +64,10 @@ def list_calibration_frames(name: str, images: FramesLike, channel: str | None) 
     exposures = [replace(exposure, channel=channel) for exposure in _exposures(images)]
     if not exposures:
         raise InputError(f"{name} holds no images. Check the list or the folder.")
-    return [exposure for exposure in exposures if exposure.labels.kind == name] or exposures
+    own = [exposure for exposure in exposures if exposure.labels.kind == name]
+    if not own and (other := next((s for s in exposures if s.labels.kind != "light"), None)):
+        warn(f"{other.name} was given as a {name}, and its header calls it a {other.labels.kind}.")
+    return own or exposures
 
 
 def by_filter(lights: list[Exposure]) -> dict[str, list[Exposure]]:

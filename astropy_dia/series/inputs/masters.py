@@ -17,7 +17,7 @@ from ...io.headers import keywords
 from .exposures import Exposure
 from .hot_pixels import find_hot_pixels
 from .listing import FramesLike, by_filter, list_calibration_frames
-from .reduction import SAME_EXPOSURE, Dark, Reduction
+from .reduction import SAME_EXPOSURE, STEPS, Dark, Plan, Reduction
 
 #: Frames, None for those among the images, or False for none at all.
 CalibrationLike: TypeAlias = FramesLike | Literal[False] | None
@@ -31,6 +31,8 @@ PIXELS_AT_ONCE = 4_000_000
 STILL_HAS_BIAS = 0.9
 #: A pixel that gets less than this fraction of the light is masked: it is dead or shadowed.
 LEAST_RESPONSE = 0.1
+#: A flat is lit at this quantile, and stars do not reach it.
+BRIGHT_QUANTILE = 0.98
 
 
 def reduced_lights(
@@ -46,11 +48,25 @@ def reduced_lights(
     masters = Masters(exposures, **given)
     for name, lights in groups.items():
         reduction = masters.for_filter(name, len(groups) == 1)
+        plans = plans_of(lights, reduction)
+        for doubt in dict.fromkeys(doubt for plan in plans for doubt in plan.doubts):
+            names = [name for plan in plans if doubt in plan.doubts for name in plans[plan]]
+            warn(f"For {len(names)} frames, such as {names[0]}: {doubt}")
+        steps = tuple(step for step in STEPS if any(step in plan.steps for plan in plans))
+        reduction = replace(reduction, steps=steps)
         lights = [replace(exposure, reduction=reduction) for exposure in lights]
         if hot := find_hot_pixels(lights):
-            reduction = replace(reduction or Reduction(), hot=hot)
+            reduction = replace(reduction, hot=hot)
         groups[name] = [replace(exposure, reduction=reduction) for exposure in lights]
     return groups
+
+
+def plans_of(lights: list[Exposure], reduction: Reduction) -> dict[Plan, list[str]]:
+    """The names of the frames that each plan is for."""
+    plans: dict[Plan, list[str]] = {}
+    for exposure in lights:
+        plans.setdefault(reduction.plan(exposure.labels), []).append(exposure.name)
+    return plans
 
 
 class Masters:
@@ -59,24 +75,25 @@ class Masters:
     def __init__(self, exposures: list[Exposure], **given: CalibrationLike) -> None:
         shapes = Counter(s.labels.shape for s in exposures if s.labels.kind == "light")
         channel = exposures[0].channel
+        self._told: set[str] = set()
         self.frames: dict[str, list[Exposure]] = {}
         for step, frames in given.items():
             if frames is None:
-                self.frames[step] = [
-                    s for s in exposures if s.labels.kind == step and s.labels.shape in shapes
-                ]
+                self.frames[step] = [s for s in exposures if s.labels.kind == step]
             else:
                 self.frames[step] = (
                     [] if frames is False else list_calibration_frames(step, frames, channel)
                 )
         self.optional = frozenset(step for step, frames in given.items() if frames is None)
         self.shape = next((shape for shape, _ in shapes.most_common() if shape), None)
+        lights = (s.labels for s in exposures if s.labels.kind == "light")
+        self.overscan = next((own.overscan for own in lights if own.shape == self.shape), None)
         bias = self._combined("bias", self.frames["bias"])
         groups = _by_exposure(self.frames["dark"])
         darks = tuple(filter(None, (self._dark(group, bias) for group in groups)))
         self.base = Reduction(bias, darks, None, self.optional)
 
-    def for_filter(self, name: str, only_filter: bool) -> Reduction | None:
+    def for_filter(self, name: str, only_filter: bool) -> Reduction:
         flats = self.frames["flat"]
         own = [s for s in flats if filter_key(s.labels.filter) == filter_key(name)]
         own = own or [s for s in flats if not s.labels.filter]
@@ -89,8 +106,7 @@ class Masters:
                     f"The flats are in {', '.join(theirs)} and these frames in {name!r}. "
                     + ("They were used as given." if own else "No flat was applied to them.")
                 )
-        reduction = replace(self.base, flat=self._flat(own))
-        return reduction if reduction.describe() else None
+        return replace(self.base, flat=self._flat(own))
 
     def _dark(self, frames: list[Exposure], bias: CCDData | None) -> Dark | None:
         import ccdproc
@@ -98,9 +114,12 @@ class Masters:
         image, labels = self._combined("dark", frames), frames[0].labels
         if image is None:
             return None
-        has_bias = "bias" not in labels.done
+        has_bias = "bias" not in labels.done and (bias is not None or not self.overscan)
         if has_bias and bias is not None:
-            if np.median(thinned(image.data)) > STILL_HAS_BIAS * np.median(thinned(bias.data)):
+            # Without their overscan's level, both lie near zero and cannot be compared.
+            if self.overscan or np.median(thinned(image.data)) > STILL_HAS_BIAS * np.median(
+                thinned(bias.data)
+            ):
                 level = CCDData(bias.data, unit=image.unit, mask=bias.mask)
                 image = ccdproc.subtract_bias(image, level, add_keyword=None)
             has_bias = False
@@ -118,6 +137,10 @@ class Masters:
         for exposure in frames:
             try:
                 image = exposure.read_raw()
+                if self.overscan and image.shape != self.shape:
+                    image = self.overscan.untrimmed(image)
+                elif self.overscan and step != "flat":  # one that has lost its level loses no more
+                    image = self.overscan.subtracted(image)
                 if self.shape and image.shape != self.shape:
                     raise InputError(
                         f"Its shape is {image.shape} and the frames' is {self.shape}. Give a "
@@ -130,17 +153,26 @@ class Masters:
                 faults.append(f"The {step} {exposure.name} cannot be used. {error}")
         if faults and not images and step not in self.optional:
             raise InputError(faults[0])
-        for fault in faults:
-            warn(fault)
+        if faults:
+            warn(faults[0] + f" {len(faults) - 1} more cannot be used either." * (len(faults) > 1))
         return _combine(images) if images else None
 
     def _level(self, image: CCDData, exposure: Exposure, count: int) -> CCDData:
         """A flat with a median of one. A lone one is a master, unless it holds raw integers."""
         labels = exposure.labels
         if not labels.combined and (count > 1 or image.data.dtype.kind in "iu"):
-            image = self.base.without_flat().apply(image, replace(labels, kind="flat"))
+            own = self.overscan if labels.shape == self.shape else None
+            labels, base = replace(labels, kind="flat", overscan=own), self.base.without_flat()
+            for doubt in set(base.plan(labels, image.shape).doubts) - self._told:
+                self._told.add(doubt)
+                warn(doubt)
+            image = base.apply(image, labels)
         good = thinned(image.data)[~thinned(image.mask)]
-        if not (good.size and (level := np.median(good)) > 0):
+        # Behind a field stop, most of it may be dark.
+        lit = (
+            good[good > LEAST_RESPONSE * np.quantile(good, BRIGHT_QUANTILE)] if good.size else good
+        )
+        if not (lit.size and (level := np.median(lit)) > 0):
             raise InputError("It holds no light. Check that it is a flat.")
         return CCDData((image.data / level).astype(np.float32), unit=u.one, mask=image.mask)
 

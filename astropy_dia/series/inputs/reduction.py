@@ -7,13 +7,17 @@ import numpy as np
 from astropy import units as u
 from astropy.nddata import CCDData
 
-from ...core.arrays import Array
-from ...errors import InputError, warn
+from ...core.arrays import Array, thinned
+from ...errors import InputError
 from ...io.headers import keywords
 from .exposures import fingerprint
 from .hot_pixels import HotPixels
 from .labels import Labels
 
+#: In the order in which they are applied.
+STEPS = "overscan", "bias", "dark", "flat"
+#: Dark current only adds, so this quantile of a dark is near its bias level.
+BIAS_QUANTILE = 0.05
 #: A dark whose exposure is within this fraction of the frame's serves without being scaled.
 SAME_EXPOSURE = 0.05
 #: Noise alone seldom gives this many pixels the very same highest value; clipping does.
@@ -31,15 +35,31 @@ class Dark:
 
 
 @dataclass(frozen=True)
+class Plan:
+    """What will be done to one frame, what has been, and what the user should know."""
+
+    steps: tuple[str, ...]
+    dark_factor: float
+    done: tuple[str, ...]
+    doubts: tuple[str, ...]
+
+    def __str__(self) -> str:
+        scaled = f" times {self.dark_factor:.3g}" * (self.dark_factor != 1)
+        applied = ", ".join(step + scaled * (step == "dark") for step in self.steps) or "nothing"
+        return f"{applied} applied" + f"; {', '.join(self.done)} done before" * bool(self.done)
+
+
+@dataclass(frozen=True)
 class Reduction:
     """The master frames for one filter. The flat's median is one."""
 
     bias: CCDData | None = None
     darks: tuple[Dark, ...] = ()
     flat: CCDData | None = None
-    #: The steps whose frames were found among the images, not asked for. They give way to a
-    #: header which says that the step was done, and to a frame of another shape.
+    #: The steps whose frames were found among the images. Those that were asked for must fit.
     optional: frozenset[str] = frozenset()
+    #: What `plan` comes to for the frames of this filter, taken together.
+    steps: tuple[str, ...] = ()
     #: What the master frames leave, or all of them if there is no dark.
     hot: HotPixels | None = None
 
@@ -51,52 +71,67 @@ class Reduction:
         hot = vars(self.hot).values() if self.hot else ()
         return fingerprint(*arrays, *hot, exposures, sorted(self.optional))
 
-    def describe(self) -> list[str]:
-        used = {"bias": self.bias, "dark": self.darks or None, "flat": self.flat}
-        return [step for step, master in used.items() if master is not None]
+    def plan(self, labels: Labels, shape: tuple[int, ...] | None = None) -> Plan:
+        """From the header alone. A step is left out if it or a later one has been done."""
+        shape, dark = shape or labels.shape, self._nearest_dark(labels.seconds)
+        masters = {"bias": self.bias, "dark": dark and dark.image, "flat": self.flat}
+        last = max(map(STEPS.index, labels.done), default=-1)
+        steps = ["overscan"] if labels.overscan and last < 0 else []
+        doubts = []
+        for step, master in masters.items():
+            if master is None:
+                continue
+            if STEPS.index(step) <= last:
+                if step not in self.optional:
+                    doubts.append(
+                        f"The {step} was not applied, as the header says that it has been."
+                    )
+            elif shape and master.shape != shape:
+                doubts.append(f"The {step} was not applied, as its shape is {master.shape}.")
+            elif step == "dark" and dark and dark.has_bias and "bias" in labels.done:
+                doubts.append("The dark was not applied, as it would take the bias out again.")
+            else:
+                steps.append(step)
+        dark = dark if "dark" in steps else None
+        ratio = labels.seconds / dark.seconds if dark and dark.seconds and labels.seconds else 1.0
+        ratio = ratio if abs(ratio - 1) > SAME_EXPOSURE else 1.0
+        if dark and dark.has_bias and ratio != 1:
+            how = (
+                "scaled about its lowest level" if labels.kind == "flat" else "subtracted as it is"
+            )
+            doubts.append(
+                f"The dark of {dark.seconds:g} s was {how} for a {labels.kind} frame of "
+                f"{labels.seconds:g} s. Give a bias too, so that it can be scaled."
+            )
+            ratio = ratio if labels.kind == "flat" else 1.0
+        return Plan(tuple(steps), ratio, tuple(s for s in STEPS if s in labels.done), tuple(doubts))
 
     def apply(self, raw: CCDData, labels: Labels) -> CCDData:
         """The reduced frame. Its saturated pixels stay on one level, which its header gives."""
         import ccdproc
 
-        def wanted(step: str, master: CCDData | None) -> bool:
-            if master is None or (step in self.optional and step in labels.done):
-                return False
-            if master.shape != raw.shape and step not in self.optional:
+        plan, dark = self.plan(labels, raw.shape), self._nearest_dark(labels.seconds)
+        for step, master in ("bias", self.bias), ("dark", dark and dark.image), ("flat", self.flat):
+            if master is not None and master.shape != raw.shape and step not in self.optional:
                 raise InputError(
                     f"Its shape is {raw.shape} and that of the {step} is {master.shape}. Give a "
                     f"{step} with the frames' binning and window."
                 )
-            return master.shape == raw.shape
-
-        image = CCDData(
-            raw.data.astype(np.result_type(raw.data, np.float32)),
-            unit=raw.unit,
-            mask=raw.mask,
-            uncertainty=raw.uncertainty,
-        )
-        dark = self._nearest_dark(labels.seconds)
-        use_dark = dark is not None and wanted("dark", dark.image)
-        # A dark that was subtracted earlier took the bias with it.
-        if wanted("bias", self.bias) and not ("bias" in self.optional and "dark" in labels.done):
+        data = raw.data.astype(np.result_type(raw.data, np.float32))
+        image = CCDData(data, unit=raw.unit, mask=raw.mask, uncertainty=raw.uncertainty)
+        if labels.overscan and "overscan" in plan.steps:
+            image = labels.overscan.subtracted(image)
+        if "bias" in plan.steps:
             image = ccdproc.subtract_bias(image, _like(self.bias, raw), add_keyword=None)
-        if dark is not None and use_dark:
-            own, other = labels.seconds or 1.0, dark.seconds or labels.seconds or 1.0
-            differs = labels.seconds is not None and abs(other / own - 1) > SAME_EXPOSURE
-            if differs and dark.has_bias and labels.kind == "light":
-                warn(
-                    f"The dark of {other:g} s was subtracted from a frame of {own:g} s as it is. "
-                    "Give a bias too, so that it can be scaled."
-                )
-            image = ccdproc.subtract_dark(
-                image,
-                _like(dark.image, raw),
-                data_exposure=own * u.s,
-                dark_exposure=other * u.s,
-                scale=differs and not dark.has_bias,
-                add_keyword=None,
-            )
-        if wanted("flat", self.flat):
+        if dark and "dark" in plan.steps:
+            current = _like(dark.image, raw)
+            if dark.has_bias and plan.dark_factor != 1:
+                level = np.quantile(thinned(current.data)[~thinned(current.mask)], BIAS_QUANTILE)
+                current.data = current.data + level * (1 / plan.dark_factor - 1)
+            times = {"data_exposure": plan.dark_factor * u.s, "dark_exposure": 1 * u.s}
+            scale = plan.dark_factor != 1
+            image = ccdproc.subtract_dark(image, current, **times, scale=scale, add_keyword=None)
+        if "flat" in plan.steps:
             image = ccdproc.flat_correct(image, self.flat, norm_value=1, add_keyword=None)
         return _with_saturation(image, raw)
 
@@ -147,7 +182,7 @@ def _with_saturation(image: CCDData, raw: CCDData) -> CCDData:
 
 
 def _saturated(raw: CCDData) -> Array:
-    if level := keywords.positive(raw.meta, keywords.SATURATION_KEYS):
+    if level := keywords.saturation(raw.meta):
         stated = raw.data >= level
     else:
         stated = np.zeros(raw.shape, bool)

@@ -15,6 +15,7 @@ from ...io.kinds import PathLike
 from ...io.saving import atomic
 from ..inputs.barycentre import in_scale
 from ..inputs.clock import MJD_ZERO
+from . import aavso_exoplanet
 from .source_list import check_curves
 
 FIELDS = "NAME,DATE,MAG,MERR,FILT,TRANS,MTYPE,CNAME,CMAG,KNAME,KMAG,AMASS,GROUP,CHART,NOTES"
@@ -37,6 +38,7 @@ def write_aavso(
     filter: str | Mapping[str, str] | None = None,
     check: int | str | None = None,
     chart: str = "na",
+    planet: str | None = None,
     overwrite: bool = False,
 ) -> None:
     """Save magnitudes and limits in AAVSO's extended format, as ensemble photometry.
@@ -62,6 +64,9 @@ def write_aavso(
         The ``id`` of a constant star, whose magnitude is reported beside each point.
     chart : str
         The chart or the catalogue from which the comparison stars come.
+    planet : str, optional
+        An exoplanet's name. The file is then in AAVSO's exoplanet format, and holds the relative
+        flux of the first source, which needs no zero point.
     overwrite : bool
         Whether to replace an existing file.
 
@@ -78,7 +83,7 @@ def write_aavso(
     >>> write_aavso(curves, "aavso.txt", "ABC", names={0: "RR Lyr"}, filter="V")
     """
     check_curves(curves, "write_aavso")
-    if "mag" not in curves.colnames:
+    if "mag" not in curves.colnames and planet is None:
         raise InputError("AAVSO takes magnitudes. Give light_curves a zero_point or a catalog.")
     if not re.fullmatch(r"[A-Za-z0-9]{1,5}", str(observer)):
         raise InputError(f"observer must be an AAVSO code of up to five letters, not {observer!r}.")
@@ -92,6 +97,11 @@ def write_aavso(
         for key, name in ({k: k for k in known} if names is None else names).items()
     }
     own = {key: name for key, name in own.items() if key != check}
+    start = f"#OBSCODE={observer.upper()}", f"#SOFTWARE=astropy_dia {__version__}", "#DELIM=,"
+    if planet is not None:
+        return _write(
+            ["#TYPE=EXOPLANET", *start, *_transit(curves, own, planet, filter)], path, overwrite
+        )
     kind, dates = _dates(curves)
     mag, error, limit = (np.asarray(curves[key], float) for key in ("mag", "mag_err", "mag_limit"))
     good, frames = (np.asarray(curves["flags"]) == 0) & np.isfinite(limit), curves["frame"].tolist()
@@ -100,10 +110,7 @@ def write_aavso(
     checks = {frames[row]: mag[row] for row in np.flatnonzero(good) if ids[row] == check}
     check_name = "na" if check is None else _text((names or {}).get(check, check), LABEL_LENGTH)
     airmass = curves["airmass"] if "airmass" in curves.colnames else np.full(len(curves), np.nan)
-    lines = [
-        *("#TYPE=EXTENDED", f"#OBSCODE={observer.upper()}", f"#SOFTWARE=astropy_dia {__version__}"),
-        *("#DELIM=,", f"#DATE={kind}", "#OBSTYPE=CCD", f"#{FIELDS}"),
-    ]
+    lines = ["#TYPE=EXTENDED", *start, f"#DATE={kind}", "#OBSTYPE=CCD", f"#{FIELDS}"]
     rows = [row for row in range(len(curves)) if ids[row] in own]
     for row in (row for row in rows if good[row]):
         shown = _number(mag[row]) if np.isfinite(mag[row]) else f"<{limit[row]:.3f}"
@@ -126,6 +133,23 @@ def write_aavso(
         lines.append(",".join(cells))
     if rows and not good[rows].any():
         warn(f"Every point is flagged, so {path} reports none. See the flags column.")
+    return _write(lines, path, overwrite)
+
+
+def _transit(curves: TimeSeries, names: dict[Any, str], planet: str, filter: Any) -> list[str]:
+    if not names:
+        raise InputError("There is no source to report. Give the planet's star as a position.")
+    key = next(iter(names))
+    rows = curves[(curves["id"] == key) & (curves["flags"] == 0)]
+    filters = set(rows["filter"].tolist()) if "filter" in rows.colnames else set()
+    if len(filters) > 1:
+        raise InputError("AAVSO takes a transit in one filter. Pick its rows by curves['filter'].")
+    planet = _text(planet, NAME_LENGTH)
+    star = re.sub(r" ?[b-h]$", "", planet) if names[key].isdigit() else names[key]
+    return aavso_exoplanet.report(rows, star, planet, filter_code(next(iter(filters), ""), filter))
+
+
+def _write(lines: list[str], path: PathLike, overwrite: bool) -> None:
     with atomic(Path(path).expanduser(), overwrite) as scratch:
         scratch.write_text("\n".join(lines) + "\n", "ascii")
 

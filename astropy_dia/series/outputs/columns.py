@@ -22,6 +22,22 @@ MANY_ROWS = 1_000_000
 ROWS_AT_ONCE = 200_000
 
 
+class LightCurves(TimeSeries):
+    """A time series whose ``period`` column is called ``source_period`` within lightkurve.
+
+    There a column would hide the period that a curve was folded on.
+    """
+
+    def __astropy_table__(self, cls: type, copy: bool, **options: Any) -> TimeSeries:
+        plain = TimeSeries.__new__(TimeSeries)
+        vars(plain).update(vars(self))
+        if "period" in self.colnames and cls.__module__.startswith("lightkurve"):
+            plain = plain.copy()
+            plain.rename_column("period", "source_period")
+            return plain
+        return plain.copy() if copy else plain
+
+
 class ColumnWriter:
     """Takes some rows at a time."""
 
@@ -54,7 +70,7 @@ class ColumnWriter:
             parts = self.parts.pop(name)
             values = np.concatenate(parts) if isinstance(parts, list) else _mapped(parts, dtype)
             columns[name] = Column(values, name, copy=False) if unit is None else values << unit
-        return TimeSeries(columns, meta=meta, copy=False)
+        return LightCurves(columns, meta=meta, copy=False)
 
 
 def _mapped(file: IO[bytes], dtype: np.dtype[Any]) -> Array:

@@ -59,8 +59,8 @@ def _lead(series: Series, sources: int, variables: int) -> str:
     text += f"Light curves: {sources}, of which variable: {variables}."
     for band in series.bands:
         where = f" in {band.name}" if len(series.bands) > 1 else ""
-        if (reduction := band.exposures[0].reduction) and reduction.describe():
-            text += f" The frames{where} were corrected for {' and '.join(reduction.describe())}."
+        if (reduction := band.exposures[0].reduction) and reduction.steps:
+            text += f" The frames{where} were corrected for {' and '.join(reduction.steps)}."
         if found := series.calibrations[band.name].zero_point:
             text += (
                 f" The zero point{where} is {found.value:.3f} ± {found.error:.3f} ({found.origin})."

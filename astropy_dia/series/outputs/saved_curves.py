@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 from astropy.io import fits
-from astropy.table import Table
+from astropy.table import MaskedColumn, Table
 from astropy.time import Time
 from astropy.timeseries import TimeSeries
 from numpy.typing import ArrayLike
@@ -22,7 +22,15 @@ from ...io.images import files
 from ...io.kinds import PathLike
 from ...io.saving import atomic
 from ...io.tables import write_csv
-from .columns import ROWS_AT_ONCE, ColumnWriter, group_rows, parts_of, release, values_at
+from .columns import (
+    ROWS_AT_ONCE,
+    ColumnWriter,
+    LightCurves,
+    group_rows,
+    parts_of,
+    release,
+    values_at,
+)
 from .source_list import check_curves
 
 #: The version of the binary table's layout.
@@ -32,7 +40,9 @@ _ALWAYS = ("time", "id", "diff_flux", "flux", "flux_err", "flags")
 #: Seven digits are far beyond their precision.
 _SINGLE = ("flux_err", "mag", "mag_err", "mag_limit", "flux_density_err")
 _KEYS = (("id", "SOURCES"), ("time", "FRAMES"))
-_BLOCK = 2880
+_BLOCK, _MASK = 2880, "_is_masked"
+#: The FITS standard's names for where a time applies.
+_PLACES = {"observatory": "TOPOCENTER", "heliocentre": "HELIOCENTER", "barycentre": "BARYCENTER"}
 
 
 def write_light_curves(curves: TimeSeries, path: PathLike, *, overwrite: bool = False) -> None:
@@ -95,8 +105,30 @@ def _column(name: str, values: Array, unit: Any) -> Any:
     return Table.Column(values.astype(np.float32) if name in _SINGLE else values, name, unit=unit)
 
 
+def _epochs(curves: TimeSeries) -> tuple[Array, Array]:
+    """As `group_rows`. A name alone is no epoch: each night's files may be numbered from one."""
+    first, index = group_rows(curves["frame"])
+    for days in curves["time"].jd1, curves["time"].jd2:
+        if not _is_constant(days, days[first], index):
+            distinct, which = group_rows(days)
+            first, index = group_rows(index.astype(np.int64) * len(distinct) + which)
+    return first, index
+
+
+def _without_masks(curves: TimeSeries) -> tuple[TimeSeries, list[str]]:
+    """Joining tables of different columns leaves empty cells. Each mask gets a column."""
+    masked = [name for name in curves.colnames[1:] if np.any(getattr(curves[name], "mask", False))]
+    curves = curves.copy(copy_data=False) if masked else curves
+    for name in masked:
+        column = curves[name]
+        curves[name + _MASK] = np.array(column.mask)
+        curves.replace_column(name, column.filled(np.nan if column.dtype.kind == "f" else None))
+    return curves, masked
+
+
 def _write_binary(curves: TimeSeries, path: Path) -> None:
-    groups = {"SOURCES": group_rows(curves["id"]), "FRAMES": group_rows(curves["frame"])}
+    curves, masked = _without_masks(curves)
+    groups = {"SOURCES": group_rows(curves["id"]), "FRAMES": _epochs(curves)}
     units = {name: getattr(curves[name], "unit", None) for name in curves.colnames} | {
         "time": u.day
     }
@@ -113,7 +145,7 @@ def _write_binary(curves: TimeSeries, path: Path) -> None:
             points.append(name)
     times = curves["time"][groups["FRAMES"][0]]
     small["FRAMES"] += [Table.Column(times.jd1, "jd1"), Table.Column(times.jd2, "jd2")]
-    about = {"meta": dict(curves.meta), "columns": curves.colnames}
+    about = {"meta": dict(curves.meta), "columns": curves.colnames, "masked": masked}
     about["units"] = {name: unit.to_string() for name, unit in units.items() if unit is not None}
     text = np.frombuffer(json.dumps(about, default=str).encode(), np.uint8)
 
@@ -129,7 +161,9 @@ def _write_binary(curves: TimeSeries, path: Path) -> None:
         return _table_hdu(columns, "CURVES")
 
     header = rows(slice(0)).header
-    header["NAXIS2"], header["TIMESYS"] = len(curves), curves["time"].scale.upper()
+    place = _PLACES.get(curves.meta.get("time_reference", "observatory"), "UNKNOWN")
+    clock = {"TIMESYS": curves["time"].scale.upper(), "TREFPOS": place, "MJDREF": 0.0}
+    header.update(clock | {"NAXIS2": len(curves)})
     primary = fits.PrimaryHDU(header=fits.Header({"DIACURVE": FORMAT}))
     with path.open("wb") as stream:
         stream.write((primary.header.tostring() + header.tostring()).encode())
@@ -139,6 +173,7 @@ def _write_binary(curves: TimeSeries, path: Path) -> None:
         stream.write(bytes(-stream.tell() % _BLOCK))
     with fits.open(path, "append", lazy_load_hdus=False) as hdus:
         hdus.extend([*(_table_hdu(columns, name) for name, columns in small.items())])
+        hdus["FRAMES"].header.update(clock)
         hdus.append(fits.ImageHDU(text, name="ABOUT"))
 
 
@@ -189,7 +224,7 @@ def read_light_curves(path: PathLike, *, ids: ArrayLike | None = None) -> TimeSe
         with files.open_fits(path, mapped=True) as hdus:
             return _read_binary(hdus, path, ids)
     try:
-        curves = TimeSeries.read(path.read_text("utf-8-sig").split("\n"), format="ascii.ecsv")
+        curves = LightCurves.read(path.read_text("utf-8-sig").split("\n"), format="ascii.ecsv")
     except (ValueError, TypeError, KeyError, IndexError) as error:
         raise InputError(f"{path} is not an ECSV file of light curves ({error}).") from error
     check_curves(curves, "read_light_curves")
@@ -235,4 +270,8 @@ def _read_binary(hdus: fits.HDUList, path: Path, ids: ArrayLike | None) -> TimeS
     scale = hdus["CURVES"].header["TIMESYS"].lower()
     times = Time(frames["jd1"], frames["jd2"], format="jd", scale=scale)
     times.format = "mjd"
-    return writer.finish(times[_plain(points["frame_row"])], about["meta"])
+    curves = writer.finish(times[_plain(points["frame_row"])], about["meta"])
+    for name in about.get("masked", ()):
+        curves.replace_column(name, MaskedColumn(curves[name], mask=curves[name + _MASK]))
+        curves.remove_column(name + _MASK)
+    return curves

@@ -12,6 +12,7 @@ from ...flags import SourceFlag
 from ...io.headers.units import flux_unit, is_surface_brightness
 from ..analysis.targets import Sighting
 from ..analysis.verdicts import VARIABLES
+from ..inputs.masters import plans_of
 from ..pipeline import Series
 from .columns import ColumnWriter
 from .combining import Span
@@ -79,8 +80,12 @@ def frame_columns(series: Series) -> dict[str, Array]:
         columns["filter"] = np.array([bands[band].name for band, _ in series.epochs])
     if clock.utc is not None and clock.place != "observatory":
         columns["mjd_utc"] = clock.utc
-    if any(fact["airmass"] for fact in facts):
-        columns["airmass"] = np.array([fact["airmass"] for fact in facts], float)
+    airmass = np.array([fact["airmass"] for fact in facts], float)
+    if series.towards is not None and clock.zenith is not None:
+        centre = np.nanmean(series.towards, axis=0) if len(series.towards) else np.full(3, np.nan)
+        airmass = np.where(np.isnan(airmass), clock.airmass(centre), airmass)
+    if np.isfinite(airmass).any():
+        columns["airmass"] = airmass
     return columns
 
 
@@ -135,12 +140,19 @@ def _meta(series: Series) -> dict[str, Any]:
         "skipped": series.skipped,
         "warnings": series.warnings,
     }
+    labels = [exposure.labels for band in series.bands for exposure in band.exposures]
+    if seconds := [own.seconds for own in labels if own.seconds]:
+        meta |= {"exposure": float(np.median(seconds)), "binning": labels[0].binning}
     filters = {}
     for band in series.bands:
         zero_point = series.calibrations[band.name].zero_point
         reduction = band.exposures[0].reduction
         filters[band.name] = zero_point.as_meta() if zero_point else {}
-        filters[band.name]["reduction"] = reduction.describe() if reduction else []
+        filters[band.name]["reduction"] = list(reduction.steps) if reduction else []
+        plans = plans_of(band.exposures, reduction) if reduction else {}
+        filters[band.name]["reduction_plan"] = [
+            f"{len(names)} frames, from {names[0]}: {plan}" for plan, names in plans.items()
+        ]
     meta |= {"filters": filters} if len(filters) > 1 else next(iter(filters.values()))
     if series.places.listed is None:
         rows = [asdict(sighting) for sighting in others(series)]

@@ -142,7 +142,7 @@ def _kept_path(folder: Path | None, name: str, several: bool) -> Path | None:
 
 def _recipe(exposures: list[Exposure], how: Building) -> str:
     reduction = exposures[0].reduction
-    steps = reduction.describe() if reduction else []
+    steps = [step for step in reduction.steps if step != "overscan"] if reduction else []
     return fingerprint(how.frames, how.aligned, steps, exposures[0].channel)
 
 
