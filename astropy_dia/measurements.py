@@ -297,7 +297,7 @@ class Measurements:
         self._record.require_whole("inject")
         record, places, fluxes = (
             self._record,
-            read_positions(positions, self._record.wcs),
+            read_positions(positions, self._record.wcs, self._record.shape),
             self._fluxes(flux),
         )
         if len(fluxes) not in (1, len(places.x)):
@@ -393,5 +393,5 @@ class Measurements:
         self._record.require_whole("check_stamps")
         if positions is None:
             return stamp_check.check_stamps(self._record, *stamp_check.spread_stars(self._record))
-        places = read_positions(positions, self._record.wcs)
+        places = read_positions(positions, self._record.wcs, self._record.shape)
         return stamp_check.check_stamps(self._record, places.x, places.y)

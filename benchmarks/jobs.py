@@ -95,6 +95,16 @@ def report_bulge() -> None:
     print(f"HOTPANTS, two at a time: {theirs:.1f} s; ratio {theirs / ours:.2f}")
 
 
+def report_large_series(frames: int = 12) -> None:
+    series = datasets.simulate_series(frames=frames, shape=(2048, 2048), stars=6000)
+    with tempfile.TemporaryDirectory() as name:
+        for number, image in enumerate(series.images):
+            image.write(Path(name, f"frame{number:02}.fits"))
+        command = [sys.executable, "-m", "astropy_dia", "series", name, "-o", Path(name, "out")]
+        ours = seconds(lambda: subprocess.run(command, capture_output=True, check=True))
+    print(f"astropy-dia series, {frames} frames of 2048 by 2048: {ours:.1f} s")
+
+
 def report_sources() -> None:
     series = datasets.simulate_series(frames=6, shape=(512, 512), stars=6000)
     points = np.random.default_rng(0).uniform(10, 500, (5000, 2))

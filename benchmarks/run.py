@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from jobs import report_bulge, report_jobs, report_sources, seconds
+from jobs import report_bulge, report_jobs, report_large_series, report_sources, seconds
 from peers import TOOLS
 from rates import report_rates
 from real import report_real
@@ -145,6 +145,7 @@ PARTS = {
     "jobs": lambda arguments, _: report_jobs(arguments.size, arguments.repeats),
     "bulge": lambda *_: report_bulge(),
     "sources": lambda *_: report_sources(),
+    "large-series": lambda *_: report_large_series(),
     "scaling": report_scaling,
     "workers": report_series,
     "photometry": report_photometry,

@@ -98,7 +98,7 @@ def test_flats_of_another_filter_are_not_applied():
 def test_filters_that_differ_in_case_alone():
     names = ["R", "r", "Red", "RED ", "SDSS-r", "sdss r"]
     found = reduced([raw("light", 30, filter=name) for name in names])
-    assert [len(images) for images in found.values()] == [1, 1, 2, 2]
+    assert [len(images) for images in found.values()] == [1, 3, 2]
 
 
 def test_any_name_a_subfolder_and_a_cube(tmp_path):

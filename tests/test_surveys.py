@@ -170,7 +170,7 @@ def test_a_failure_names_its_cause_and_is_not_kept(server, frame, get, trouble, 
     server.trouble, limit = trouble, 0.1 if trouble == "slow" else 60
     with surveys.conf.set_temp("timeout", limit), pytest.raises(DIAError, match=words):
         get(frame)
-    if trouble == "page":
+    if trouble in ("page", "uncovered"):
         server.trouble = None
         assert len(get(frame).data if get is surveys.get_reference else get(frame))
 

@@ -11,6 +11,7 @@ from astropy.nddata import CCDData
 
 import astropy_dia as dia
 
+from ..calibration.bands import band_of
 from ..errors import warn
 from ..io.headers.keywords import CHANNEL_KEY
 from ..io.images import detectors
@@ -64,7 +65,8 @@ def list_pairs(arguments: Namespace, layers: tuple[str, ...]) -> list[Pair]:
     def read(detector: detectors.Detector, channel: str | None) -> tuple[CCDData, CCDData]:
         target = read_one("target", detector.index, channel)
         if survey:
-            band = arguments.band and arguments.band.removesuffix("mag")
+            # --band may name any column of the catalogue.
+            band = band_of((arguments.band or "").removesuffix("mag"))
             return target, dia.surveys.get_reference(target, survey, band)
         reference = read_reference(detectors.counterpart(detector, references).index, channel)
         if colour := target.meta.get(CHANNEL_KEY) or reference.meta.get(CHANNEL_KEY):

@@ -173,7 +173,7 @@ def _subtract(
     """Subtract one pair and write its files. Returns whether the result is poor."""
     target, reference = pair.read()
     measuring = "sources" in options or files.keys() & {"candidates", "report"}
-    survey = calibration.get("catalog", _CATALOG_OF.get(arguments.survey) if measuring else None)
+    survey = calibration.get("catalog", _CATALOG_OF.get(arguments.survey, "") if measuring else "")
     named = survey in ("ps1", "gaia", "apass", "skymapper") and not os.path.exists(survey)
     if named and "zero_point" not in calibration:
         calibration = calibration | {"catalog": dia.surveys.get_catalog(target, survey)}

@@ -66,8 +66,8 @@ def _filtered(scene: Scene, matched: bool) -> tuple[Array, Array]:
 def _whitening(scene: Scene, x: float, y: float, power: Array, size: tuple[int, int]) -> Array:
     """It also takes the PSF at this place to that at the centre, so that one serves everywhere."""
     height, width = scene.subtraction.shape
-    places = np.array([[x, width / 2], [y, height / 2]])
-    stars = scene.psf.draw(*places, np.zeros(2), np.zeros(2), (size[0] - 1) // 2)
+    across, down = np.array([[x, width / 2], [y, height / 2]])
+    stars = scene.psf.draw(across, down, np.zeros(2), np.zeros(2), (size[0] - 1) // 2)
     own, central = centred_spectrum(stars / stars.sum((1, 2), keepdims=True), size)
     return power**-0.5 * (1 + (central - own) * own.conj() / (np.abs(own) ** 2 + FAINTEST_POWER))
 

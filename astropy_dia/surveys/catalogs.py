@@ -97,21 +97,22 @@ def get_catalog(image: ImageLike, survey: str = "ps1") -> Table:
     ).query_region_async(
         field.centre, radius=field.radius * u.deg, catalog=source.vizier, get_query_payload=True
     )
-    rows, cut_short = download("VizieR", f"{conf.vizier_url}/votable", _parsed, data=query)
-    if not len(rows):
+    if not (answer := download("VizieR", f"{conf.vizier_url}/votable", _parsed, data=query)):
         raise InputError(f"{source.name} has no coverage at {field}. Try another survey.")
+    rows, cut_short = answer
     if cut_short:
         warn(f"VizieR cut its list of {source.name} short. Part of the field may lack stars.")
     return _standardised(rows, source, survey, image)
 
 
-def _parsed(content: bytes) -> tuple[Table, bool]:
+def _parsed(content: bytes) -> tuple[Table, bool] | None:
     file = votable.parse(io.BytesIO(content), verify="ignore", invalid="mask")
     tables, notes = list(file.iter_tables()), [(i.name, i.value) for i in file.iter_info()]
     if errors := [text for name, text in notes if name == "Error" and text and not tables]:
         raise DIAError(errors[0])
     cut_short = any(re.search("overflow|truncat", str(text), re.I) for _, text in notes)
-    return tables[0].to_table(use_names_over_ids=True) if tables else Table(), cut_short
+    rows = tables[0].to_table(use_names_over_ids=True) if tables else Table()
+    return (rows, cut_short) if len(rows) else None
 
 
 def _standardised(rows: Table, source: Catalog, survey: str, image: CCDData) -> Table:

@@ -63,6 +63,8 @@ def download(service: str, url: str, parse: Callable[[bytes], T], **request: Any
         raise DIAError(
             f"{service} sent an error page in place of data: {cause}. Try again later."
         ) from error
+    if not found:  # a service that is in trouble may say that it has nothing
+        return found
     with suppress(OSError, DIAError):  # a full disk only costs the next call its time
         folder.mkdir(parents=True, exist_ok=True)
         with atomic(path, overwrite=True) as scratch:

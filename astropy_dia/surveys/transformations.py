@@ -1,6 +1,6 @@
 """Published relations from a survey's bands to those of Johnson-Cousins and of Sloan."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -22,7 +22,7 @@ class Relation(NamedTuple):
         (blue, red), curve = self.colour, Polynomial(self.terms)
         colour = mags[blue] - mags[red]
         colour = np.where((colour >= self.limits[0]) & (colour <= self.limits[1]), colour, np.nan)
-        slopes = {blue: curve.deriv()(colour), red: -curve.deriv()(colour)}
+        slopes: dict[str, Any] = {blue: curve.deriv()(colour), red: -curve.deriv()(colour)}
         slopes[self.base] = slopes.get(self.base, 0) + 1
         variance = sum((slope * errors[band]) ** 2 for band, slope in slopes.items())
         return mags[self.base] + curve(colour), np.sqrt(variance + self.scatter**2)

@@ -112,7 +112,7 @@ def _saturated(image: CCDData) -> Array:
     values = np.where(image.mask, 0, image.data)
     top = values == values.max()
     flat_top = _SATURATED_COUNT <= top.sum() < _SATURATED_SHARE * top.size
-    level = keywords.positive(image.meta, keywords.SATURATION_KEYS) or np.inf
+    level = keywords.saturation(image.meta) or np.inf
     return (top & flat_top) | (values >= level)
 
 

@@ -83,7 +83,7 @@ class Subtracter:
         self.elsewhere = hints.regions is None
         self.changing = np.empty((0, 2))
         if hints.sources is not None:
-            self.changing = read_positions(hints.sources, wcs).points
+            self.changing = read_positions(hints.sources, wcs, self.shape).points
         elif listed is not None:
             few = len(listed) <= np.clip(CHANGING_SHARE * len(field.stars), 1, MOST_CHANGING)
             self.changing = listed[field.covers(listed) & few]

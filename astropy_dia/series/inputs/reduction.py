@@ -74,11 +74,10 @@ class Reduction:
     def plan(self, labels: Labels, shape: tuple[int, ...] | None = None) -> Plan:
         """From the header alone. A step is left out if it or a later one has been done."""
         shape, dark = shape or labels.shape, self._nearest_dark(labels.seconds)
-        masters = {"bias": self.bias, "dark": dark and dark.image, "flat": self.flat}
         last = max(map(STEPS.index, labels.done), default=-1)
         steps = ["overscan"] if labels.overscan and last < 0 else []
         doubts = []
-        for step, master in masters.items():
+        for step, master in self._masters(dark).items():
             if master is None:
                 continue
             if STEPS.index(step) <= last:
@@ -111,7 +110,7 @@ class Reduction:
         import ccdproc
 
         plan, dark = self.plan(labels, raw.shape), self._nearest_dark(labels.seconds)
-        for step, master in ("bias", self.bias), ("dark", dark and dark.image), ("flat", self.flat):
+        for step, master in self._masters(dark).items():
             if master is not None and master.shape != raw.shape and step not in self.optional:
                 raise InputError(
                     f"Its shape is {raw.shape} and that of the {step} is {master.shape}. Give a "
@@ -134,6 +133,9 @@ class Reduction:
         if "flat" in plan.steps:
             image = ccdproc.flat_correct(image, self.flat, norm_value=1, add_keyword=None)
         return _with_saturation(image, raw)
+
+    def _masters(self, dark: Dark | None) -> dict[str, CCDData | None]:
+        return {"bias": self.bias, "dark": dark.image if dark else None, "flat": self.flat}
 
     def _nearest_dark(self, seconds: float | None) -> Dark | None:
         def unsuitable(dark: Dark) -> float:
