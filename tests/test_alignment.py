@@ -1,8 +1,10 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from astropy.wcs import WCS
 
-from astropy_dia import AlignmentError, DIAFitter, NoiseModel, align, subtract
+from astropy_dia import AlignmentError, DIAFitter, DIAWarning, NoiseModel, align, subtract
 from astropy_dia.frames.matching import Matcher
 
 from .fields import catalogue, gaussians, observe, robust_std, scatter, star_pair, worst_star
@@ -56,7 +58,9 @@ def views(angle=0, zoom=1, mirror=False, shift=(0, 0), shape=SHAPE, wcs_error=No
     ids=str,
 )
 def test_geometries(geometry, how):
-    result = subtract(*views(**geometry))
+    wrong = any(geometry.get("wcs_error", ()))
+    with pytest.warns(DIAWarning, match="WCSs disagree") if wrong else nullcontext():
+        result = subtract(*views(**geometry))
     assert how in result.choices["alignment"]
     assert result.quality["scale"] == pytest.approx(0.8, rel=0.006)
     assert scatter(result) == pytest.approx(1, abs=0.06)

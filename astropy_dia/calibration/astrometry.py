@@ -40,7 +40,7 @@ def laid_on(
         return stars, wcs
     x, y = match.transform(points).T
     if stars.on_sky and match.pairs >= FEWEST_FOR_WCS and offset > astrometry.AGREEING:
-        if offset > astrometry.NOTABLE:
+        if astrometry.is_notable(offset, fwhm):
             warn(
                 f"The catalogue's stars lie {in_words(offset, wcs)} from where the WCS puts them. "
                 "Sky positions now follow the catalogue."

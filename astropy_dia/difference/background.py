@@ -238,6 +238,10 @@ def _spline(grid: _Grid, known: Array, noise_of_sums: float) -> Array:
     fitted = np.zeros_like(left)
     for _ in range(_ROUNDS):
         quiet = _at_least(sky & ~grid.compact_sources(known + fitted), sky)
+        # A broad source's wings stand out once the pattern around them has been taken away.
+        if fitted.any():
+            pulls = np.abs(ndimage.uniform_filter((left - fitted) / grid.errors * grid.valid, 3))
+            quiet = _at_least(quiet & (pulls < _EXTENDED * robust_rms(pulls[quiet])), quiet)
         weights = quiet * np.minimum(typical / grid.errors, 1) ** 2
         # The gaps hold the spline so far, and the other blocks make up for their lack of noise.
         filled = fitted + np.sqrt(weights / quiet.mean()) * (left - fitted)

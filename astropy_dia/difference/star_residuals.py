@@ -94,5 +94,8 @@ def _trend(changes: Array) -> float:
     if count < _TREND_STARS:
         return 0.0
     faint, bright = changes[:count], changes[-count:]
-    error = 1.25 * np.hypot(robust_std(faint), robust_std(bright)) / np.sqrt(count)  # of medians
-    return float(max(abs(median(faint) - median(bright)) - _TREND_SIGMA * error, 0))
+    gap = median(faint) - median(bright)
+    # Steps from star to star show their scatter, and hardly any of the trend itself.
+    spreads = [robust_std(np.diff(third)) / np.sqrt(2) for third in (faint, bright)]
+    error = 1.25 * np.hypot(*spreads) / np.sqrt(count)  # of medians
+    return float(max(abs(gap) - _TREND_SIGMA * error, 0))

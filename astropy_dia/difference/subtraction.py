@@ -83,7 +83,7 @@ def subtract_frames(
         alignment = str(reference.meta.get(keywords.ALIGNMENT_KEY, alignment))
     messages = [
         *_fallback_warnings(registration, rung, images),
-        *_wcs_warnings(offset, wcs),
+        *_wcs_warnings(offset, wcs, images.seeing.broader),
         *_degree_warnings(solution, settings),
         *_noise_warnings(fit.pair, difference, reference.meta),
         *filter(None, [poor]),
@@ -125,11 +125,11 @@ def _fallback_warnings(registration: Registration, rung: Rung, pair: AlignedPair
     return found
 
 
-def _wcs_warnings(offset: float, wcs: Any) -> list[str]:
+def _wcs_warnings(offset: float, wcs: Any, fwhm: float) -> list[str]:
     return [
         f"The two headers' WCSs disagree by {in_words(offset, wcs)}. Sky positions follow the "
         "reference's; give a catalog if that may be the wrong one."
-    ] * (offset > astrometry.NOTABLE)
+    ] * (astrometry.is_notable(offset, fwhm))
 
 
 def _degree_warnings(solution: Solution, settings: Settings) -> list[str]:

@@ -13,8 +13,8 @@ from .registration import Registration
 
 #: A WCS that is within this many pixels of the better one is kept. That costs no flux.
 AGREEING = 0.2
-#: An error of this many pixels costs several percent of a flux, and is reported.
-NOTABLE = 1.0
+#: An error of this many FWHM costs a tenth of a flux. It is reported if it is also over a pixel.
+NOTABLE = 0.3
 #: Solutions are compared at this many points along each axis.
 NODES = 7
 #: A distortion that no change of the linear terms follows is fitted with this degree.
@@ -23,6 +23,10 @@ SIP_DEGREE = 4
 
 def nodes(shape: Shape) -> Array:
     return np.column_stack(cell_centres(shape, NODES))
+
+
+def is_notable(offset: float, fwhm: float) -> bool:
+    return offset > max(NOTABLE * fwhm, 1)
 
 
 def carried(target: Frame, reference: Frame, registration: Registration) -> tuple[Any, float]:

@@ -51,5 +51,5 @@ def shared_remainder(stamps: Array, dx: Array, dy: Array, peak: float) -> Array 
     kept = ndimage.binary_propagation(seeds, mask=np.abs(middle) > low * error)
     remainder, rings = np.median(stamps, axis=0) * kept, np.rint(distances(radius)).astype(int)
     # The round part of the wings is left to the harmonics, which can tell it from the sky.
-    means = np.bincount(rings.ravel(), remainder.ravel()) / np.bincount(rings.ravel())
-    return remainder - means[rings] * ((rings > radius / 2) & (rings <= radius))
+    levels = np.array(ndimage.median(remainder, rings, np.arange(rings.max() + 1)))
+    return remainder - levels[rings] * ((rings > radius / 2) & (rings <= radius))
