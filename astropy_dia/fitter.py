@@ -1,5 +1,8 @@
 """The entry points: `DIAFitter` for registered images, `subtract` for any."""
 
+# Aliases then stay names in the signatures that help() shows.
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Literal, TypeAlias, Unpack
 
@@ -37,23 +40,32 @@ class DIAFitter:
         The degree of the kernel's shape, or of each function of a given basis.
     convolve : {"auto", "reference", "target"}
         The image to convolve. It should be the sharper one.
-    pixels : {"auto", "all"}
-        Fit a sample of the informative pixels, or every usable one.
-    regularization : "auto" or float
-        "auto" smooths the kernel as far as the evidence allows, and removes the bias that noise
-        in the convolved image causes. 0 is the paper's plain least squares. Any other number
-        weighs a smoothness penalty against the data; try 1e-5 to 1e-2.
-    preblur : "auto", float or (float, float)
-        The FWHM in pixels of a Gaussian blur of both images, or of the target and of the
-        reference; 0 for none. "auto" blurs only as much as undersampling or crossed PSFs
-        call for.
+
+    Other Parameters
+    ----------------
     spatial : {"auto", "polynomial", "spline"}
         How the scale factor, the kernel's shape and the background vary across the image.
         "auto" goes from cubic polynomials on to splines where the evidence asks for them. A part
         whose degree is given is always a polynomial.
+    preblur : "auto", float or (float, float)
+        The FWHM in pixels of a Gaussian blur of both images, or of the target and of the
+        reference; 0 for none. "auto" blurs only as much as undersampling or crossed PSFs
+        call for.
+    pixels : {"auto", "all"}
+        Fit a sample of the informative pixels, or every usable one.
+    regularization : "auto" or float
+        "auto" smooths the kernel as far as the evidence allows, and 0 not at all. Any other number
+        weighs a smoothness penalty against the data; try 1e-5 to 1e-2. See also ``weighting``.
+    weighting : {"auto", "robust"}
+        "robust" allows for objects that changed, and removes the bias that noise in the convolved
+        image causes. So does "auto", unless ``regularization`` is a number or ``max_iterations``
+        is 1. It then means the paper's plain least squares, weighted by the stated noise alone,
+        with no splines and no finer background.
     sigma_clip : float or None
-        The threshold for rejecting pixels and objects from the fit. None rejects nothing,
-        and looks for no defects either.
+        The threshold for rejecting pixels and objects from the fit. None rejects nothing.
+    find_defects : "auto" or bool
+        Whether to search each image for hot pixels, cosmic rays and bad lines. "auto" does,
+        unless ``sigma_clip`` is None.
     max_iterations : int
         The most fits to make. 1 is a single fit, weighted by the data.
     threads : int, optional
@@ -92,24 +104,14 @@ class DIAFitter:
         regularization: float | Auto = "auto",
         preblur: Length | tuple[Length, Length] | Auto = "auto",
         spatial: Literal["auto", "polynomial", "spline"] = "auto",
+        weighting: Literal["auto", "robust"] = "auto",
         sigma_clip: float | None = DEFAULTS["sigma_clip"],
+        find_defects: bool | Auto = "auto",
         max_iterations: int = DEFAULTS["max_iterations"],
         threads: int | None = None,
     ) -> None:
-        self._settings = Settings.parse(
-            basis=basis,
-            scale_degree=scale_degree,
-            shape_degree=shape_degree,
-            background_degree=background_degree,
-            convolve=convolve,
-            pixels=pixels,
-            regularization=regularization,
-            preblur=preblur,
-            spatial=spatial,
-            sigma_clip=sigma_clip,
-            max_iterations=max_iterations,
-            threads=threads,
-        )
+        given = locals()
+        self._settings = Settings.parse(**{name: given[name] for name in DEFAULTS})
 
     def fit(
         self,
@@ -202,19 +204,24 @@ def subtract(
     ----------
     target, reference : path-like, HDU, array or `~astropy.nddata.NDData`
         Anything that `read_image` reads. Only the reference is moved, as by `align`.
-    regions, exclude, target_noise, reference_noise : optional
-        As in `DIAFitter.fit`.
     aligned : bool
         True if the two are on one grid already, so that no stars need be matched.
-    scale, sources, target_psf, reference_psf : optional
-        What you know of the scene, as in `DIAFitter.fit`. With ``aligned``, these let a
-        survey's stamp with one star or none be measured.
-    **options
-        Any argument of `DIAFitter`, to override an automatic choice.
+    sources : positions, optional
+        Where the target may have changed. These have no say in the scale factor.
 
     Returns
     -------
     DIAResult
+
+    Other Parameters
+    ----------------
+    scale, target_psf, reference_psf : optional
+        What you know of the scene, as in `DIAFitter.fit`. With ``aligned`` and ``sources``, these
+        let a survey's stamp with one star or none be measured.
+    regions, exclude, target_noise, reference_noise : optional
+        Where to fit, and the images' noise, as in `DIAFitter.fit`.
+    **options
+        Any argument of `DIAFitter`, to override an automatic choice.
 
     See Also
     --------

@@ -22,6 +22,8 @@ def model_options(parser: argparse.ArgumentParser) -> Any:
     model.add_argument(
         "--preblur", type=float, metavar="FWHM", help="blur both images first; 0 for never"
     )
+    model.add_argument("--regions", metavar="DS9", help="fit only within these regions")
+    model.add_argument("--exclude", metavar="DS9", help="leave these regions out of the fit")
     return model
 
 

@@ -22,6 +22,7 @@ _AS_THEY_ARE = ("workers", "catalog", "regions", "exclude", "channel", "ignore_f
 
 
 def add(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s images [images ...] -o FOLDER [options]"
     parser.add_argument("images", nargs="+", help="FITS files, folders of them, or a cube")
     parser.add_argument(
         "-o",
@@ -35,22 +36,13 @@ def add(parser: argparse.ArgumentParser) -> None:
         metavar="WHERE",
         help="a file, X,Y, RA and Dec, or all (default: find the variables)",
     )
-    parser.add_argument(
-        "--format", choices=["ecsv", "fits", "csv"], help="of the curves (default: by their size)"
-    )
-    parser.add_argument(
-        "--combine", metavar="SPAN", help="one point for each night, or for a span such as 30min"
-    )
-    parser.add_argument("--differences", action="store_true", help="save each frame's as FITS")
-    where = parser.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="default: one for each core")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    _add_magnitudes(parser)
+    _add_reference(parser)
 
     raw = parser.add_argument_group("raw frames (default: those among the images)")
     for name in _MASTERS:
         raw.add_argument(f"--{name}", nargs="+", metavar="FITS", help="a master, frames, or none")
-    _add_reference(parser)
-    _add_magnitudes(parser)
+    _add_outputs(parser)
 
     inputs = reading_options(parser)
     noise_options(inputs)
@@ -64,10 +56,12 @@ def add(parser: argparse.ArgumentParser) -> None:
         help="degrees east and north, and metres",
     )
     model = model_options(parser)
-    model.add_argument("--regions", metavar="DS9", help="fit only within these regions")
-    model.add_argument("--exclude", metavar="DS9", help="leave these regions out of the fit")
     model.add_argument("--no-detrend", action="store_true", help="keep the trends that stars share")
     model.add_argument("--no-refine", action="store_true", help="never move a given position")
+
+    where = parser.add_argument_group("running").add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="default: one for each core")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
 
 def _add_reference(parser: argparse.ArgumentParser) -> None:
@@ -102,8 +96,24 @@ def _add_magnitudes(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--catalog", metavar="FILE", help="a table of stars of known magnitude")
     group.add_argument("--band", action="append", help="its band (default: by the frames' filter)")
     group.add_argument("--color", action="append", help="fit a colour term, as in g-r")
+
+
+def _add_outputs(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("more about the outputs")
+    group.add_argument(
+        "--format", choices=["ecsv", "fits", "csv"], help="of the curves (default: by their size)"
+    )
+    group.add_argument(
+        "--combine", metavar="SPAN", help="one point for each night, or for a span such as 30min"
+    )
+    group.add_argument("--differences", action="store_true", help="save each frame's as FITS")
     group.add_argument("--aavso", metavar="CODE", help="also write aavso.txt, for this observer")
-    group.add_argument("--aavso-filter", action="append", metavar="CODE", help="as in V, SR or CV")
+    group.add_argument(
+        "--aavso-filter",
+        action="append",
+        metavar="CODE",
+        help="as in V, SR or CV; or FILTER=CODE for each",
+    )
     group.add_argument(
         "--aavso-planet", metavar="NAME", help="report its transit of the first source"
     )

@@ -54,6 +54,7 @@ _MOST_PRINTED = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s target [reference] -o FITS [options]"
     parser.add_argument("target", help="a FITS file, or one extension as in 'file.fits[SCI,2]'")
     parser.add_argument(
         "reference", nargs="?", help="the same, of that field; it is aligned for you"
@@ -62,20 +63,42 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--survey", choices=list(_CATALOG_OF), help="download the reference, and a catalogue"
     )
     parser.add_argument("-o", "--output", required=True, metavar="FITS", help="the difference")
+    parser.add_argument(
+        "--sources",
+        metavar="WHERE",
+        help="what may have changed: a file, X,Y or '12:22:54.9 +15:49:25'",
+    )
     parser.add_argument("--plot", metavar="PNG", help="also save an overview picture")
     parser.add_argument(
         "--candidates", metavar="FILE", help="also detect sources; .ecsv, .csv or .reg"
     )
-    parser.add_argument(
-        "--photometry", metavar="FILE", help="also save the fluxes of --sources; as --candidates"
-    )
-    parser.add_argument(
-        "--compact", action="store_true", default=None, help="write a much smaller file"
-    )
     parser.add_argument("--report", metavar="HTML", help="also save a page with the candidates")
     parser.add_argument("--overwrite", action="store_true", help="replace existing files")
-    parser.add_argument("--strict", action="store_true", help="exit with 3 if the result is poor")
-    parser.add_argument("--threads", type=int, metavar="N", help="default: all cores")
+
+    magnitudes = parser.add_argument_group("magnitudes, on the reference's scale")
+    source = magnitudes.add_mutually_exclusive_group()
+    source.add_argument("--zero-point", **_WITH_ERROR, help="with or without an error, or 'header'")
+    source.add_argument(
+        "--catalog", metavar="FILE", help="stars of known magnitude, or ps1, gaia, apass, skymapper"
+    )
+    magnitudes.add_argument("--band", help="the catalogue's column (default: by the filter)")
+    magnitudes.add_argument("--color", help="also fit a colour term, as in g-r")
+
+    outputs = parser.add_argument_group("more about the outputs")
+    outputs.add_argument(
+        "--photometry", metavar="FILE", help="also save the fluxes of --sources; as --candidates"
+    )
+    outputs.add_argument(
+        "--compact", action="store_true", default=None, help="write a much smaller file"
+    )
+
+    known = parser.add_argument_group("what you know already")
+    known.add_argument("--aligned", action="store_true", help="the images are on one pixel grid")
+    known.add_argument(
+        "--scale", **_WITH_ERROR, help="target over reference, and optionally its error"
+    )
+    for image in _IMAGES:
+        known.add_argument(f"--{image}-psf", metavar="FITS", help="an image of a star")
 
     inputs = reading_options(parser, "all")
     inputs.add_argument(
@@ -92,27 +115,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             f"--{image}-epoch", type=int, metavar="N", help="the plane of a cube, from 0"
         )
     noise_options(inputs)
-    known = parser.add_argument_group("what you know already")
-    known.add_argument("--aligned", action="store_true", help="the images are on one pixel grid")
-    known.add_argument(
-        "--scale", **_WITH_ERROR, help="target over reference, and optionally its error"
-    )
-    known.add_argument(
-        "--sources",
-        metavar="WHERE",
-        help="what may have changed: a file, X,Y or '12:22:54.9 +15:49:25'",
-    )
-    for image in _IMAGES:
-        known.add_argument(f"--{image}-psf", metavar="FITS", help="an image of a star")
-
-    magnitudes = parser.add_argument_group("magnitudes, on the reference's scale")
-    source = magnitudes.add_mutually_exclusive_group()
-    source.add_argument("--zero-point", **_WITH_ERROR, help="with or without an error, or 'header'")
-    source.add_argument(
-        "--catalog", metavar="FILE", help="stars of known magnitude, or ps1, gaia, apass, skymapper"
-    )
-    magnitudes.add_argument("--band", help="the catalogue's column (default: by the filter)")
-    magnitudes.add_argument("--color", help="also fit a colour term, as in g-r")
 
     model = model_options(parser)
     model.add_argument(
@@ -120,8 +122,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="{auto,polynomial,spline}",
         help="how the model varies across the image",
     )
-    model.add_argument("--regions", metavar="DS9", help="fit only within these regions")
-    model.add_argument("--exclude", metavar="DS9", help="leave these regions out of the fit")
+
+    running = parser.add_argument_group("running")
+    running.add_argument("--strict", action="store_true", help="exit with 3 if the result is poor")
+    running.add_argument("--threads", type=int, metavar="N", help="default: all cores")
 
 
 def run(arguments: Namespace) -> int:

@@ -42,7 +42,7 @@ def prepare_pair(
 ) -> tuple[Frame, Frame]:
     """The frames of two images from `read_image`, with the caller's noise of each."""
     reference = in_one_unit(target, reference)
-    dtype, search = working_dtype(target, reference), settings.sigma_clip is not None
+    dtype, search = working_dtype(target, reference), settings.finds_defects
     inputs = zip((target, reference), ("target", "reference"), noises, strict=True)
     ours, theirs = parallel_map(lambda given: prepare(*given, dtype, search), inputs)
     return ours, theirs

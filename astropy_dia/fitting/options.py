@@ -25,7 +25,9 @@ class FitterOptions(TypedDict, total=False):
     regularization: float | Literal["auto"]
     preblur: Length | tuple[Length, Length] | Literal["auto"]
     spatial: Literal["auto", "polynomial", "spline"]
+    weighting: Literal["auto", "robust"]
     sigma_clip: float | None
+    find_defects: bool | Literal["auto"]
     max_iterations: int
     threads: int | None
 

@@ -23,7 +23,9 @@ _WIDEST_BLUR = 20
 DEFAULTS: dict[str, Any] = {
     **dict.fromkeys(["basis", "scale_degree", "shape_degree", "background_degree"], "auto"),
     **dict.fromkeys(["convolve", "pixels", "regularization", "preblur", "spatial"], "auto"),
+    "weighting": "auto",
     "sigma_clip": 4.0,
+    "find_defects": "auto",
     "max_iterations": 6,
     "threads": None,
 }
@@ -42,7 +44,9 @@ class Settings:
     preblur: tuple[float, float] | None
     spatial: str | None
     pixels: str
+    weighting: str | None
     sigma_clip: float | None
+    find_defects: bool | None
     max_iterations: int
     threads: int | None
     #: No option, but how far a fallback has lowered the degrees that are automatic.
@@ -67,6 +71,8 @@ class Settings:
             "regularization": lambda name, value: positive_number(name, value, zero=True),
             "preblur": _preblur,
             "spatial": lambda name, value: one_of(name, value, ("auto", *FAMILIES)),
+            "weighting": lambda name, value: one_of(name, value, ("auto", "robust")),
+            "find_defects": _switch,
         }
         parsed: dict[str, Any] = {
             name: None if is_auto(options[name]) else parse(name, options[name])
@@ -91,12 +97,19 @@ class Settings:
 
     @property
     def rejects(self) -> bool:
-        """Whether outliers and defects are looked for."""
+        """Whether outliers are rejected from the fit."""
         return self.sigma_clip is not None and self.max_iterations > 1
+
+    @property
+    def finds_defects(self) -> bool:
+        """Whether each image is searched for hot pixels, cosmic rays and bad lines."""
+        return self.sigma_clip is not None if self.find_defects is None else self.find_defects
 
     @property
     def plain(self) -> bool:
         """Whether the pixels are weighted as in the paper, by their stated noise alone."""
+        if self.weighting == "robust":
+            return False
         return self.regularization is not None or self.max_iterations == 1
 
     @property
@@ -120,6 +133,10 @@ class Settings:
         """The options as the caller gave them, in plain types. Threads change no result."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         del values["threads"], values["highest_degree"]
+        # These name a series' saved frames too, which an option left alone must not make stale.
+        for name in "weighting", "find_defects":
+            if values[name] is None:
+                del values[name]
         values["basis"] = self.basis and repr(self.basis)
         return {
             name: "auto" if value is None and name != "sigma_clip" else _plain(value)
@@ -137,6 +154,12 @@ def check_parameter_count(count: int) -> None:
 
 def _plain(value: Any) -> Any:
     return list(value) if isinstance(value, tuple) else value
+
+
+def _switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be 'auto', True or False, not {value!r}.")
+    return bool(value)
 
 
 def _degree(name: str, value: Any) -> int:

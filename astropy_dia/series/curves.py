@@ -1,5 +1,8 @@
 """Light curves from a series of images."""
 
+# Aliases then stay names in the signature that help() shows.
+from __future__ import annotations
+
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack
@@ -64,17 +67,17 @@ def light_curves(
     dark: CalibrationLike = None,
     flat: CalibrationLike = None,
     zero_point: ZeroPointLike | Mapping[str, ZeroPointLike] | None = None,
-    catalog: "Table | PathLike | None" = None,
+    catalog: Table | PathLike | None = None,
     band: str | Mapping[str, str] | None = None,
     color: str | Mapping[str, str] | None = None,
     site: EarthLocation | None = None,
     detrend: bool = True,
     refine: bool = True,
     exclude: RegionsLike | None = None,
-    target_noise: "NoiseModel | None" = None,
+    target_noise: NoiseModel | None = None,
     channel: str | None = None,
     ignore_flags: int | str | None = None,
-    executor: "Executor | Client | None" = None,
+    executor: Executor | Client | None = None,
     workers: int | None = None,
     folder: PathLike | None = None,
     rebuild: bool = False,
@@ -101,55 +104,16 @@ def light_curves(
     reference : image or dict, optional
         Anything that `read_image` reads, or a dict with one for each filter. By default each
         filter's best frames are stacked, on the grid of the first frame.
-    reference_frames : list or (start, end), optional
-        The frames to stack, by name, pattern or number; or two dates between which to choose
-        the best. A date is a `~astropy.time.Time`, ISO text, an MJD, or None for no limit.
-    baseline : list or (start, end), optional
-        Likewise, the frames that lack the sources. They define zero flux.
-    bias, dark, flat : image, frames or False, optional
-        A master frame, or frames to combine. By default, those among ``images``; False for none.
     zero_point : float, (value, error), "header" or dict, optional
         The magnitude of a flux of one on the reference's scale. By default it comes from
         ``catalog``, else from the reference's header or unit if they give one.
     catalog : table or path-like, optional
         Stars of known magnitude, as astroquery returns them. See :doc:`/series_calibration`.
-    band, color : str or dict, optional
-        The catalogue's band, if the frames' filter does not tell it, and a colour such as
-        ``"g-r"`` for a colour term.
-    site : `~astropy.coordinates.EarthLocation`, optional
-        For ``bjd_tdb``, if the headers do not say where the observatory is.
-    detrend : bool
-        Whether to remove the trends that stars share. ``flux_raw`` keeps them either way.
-    refine : bool
-        Whether a changing source that all its epochs show to lie beside its given position is
-        measured there. It moves by less than one FWHM.
-    exclude : regions, path-like or array of bool, optional
-        Where not to fit, on the reference's grid or on the sky.
-    target_noise : NoiseModel, optional
-        The frames' noise.
-    channel, ignore_flags : optional
-        As in `read_image`.
-    executor : `concurrent.futures.Executor` or `distributed.Client`, optional
-        Runs the frames. By default, a pool of processes on this machine.
-    workers : int, optional
-        The size of that pool; each worker uses one thread. By default, one for each core.
     folder : path-like, optional
         Each frame's result is saved here as it is made, and so is a reference that was built, as
         ``reference.fits``. A later call keeps that reference and subtracts only the new frames.
-    rebuild : bool
-        Whether to replace the reference that ``folder`` holds, and with it all the fluxes.
-    differences : bool
-        Whether to save each frame's difference image, in ``folder``'s subfolder ``differences``.
-    combine : "night" or time span, optional
-        Give one point for each night's exposures in each filter, or for each span such as
-        ``30 * u.min`` or ``"30min"``.
     report : path-like, optional
         Write a self-contained HTML page here, replacing any earlier one.
-    progress : bool or callable, optional
-        By default a long stage shows a bar in a terminal or a notebook. A function is called
-        with the name of the stage, the number of frames done, and the number in all.
-    **options
-        Any other argument of `subtract`.
 
     Returns
     -------
@@ -157,6 +121,48 @@ def light_curves(
         A row for each source and frame, in order of time; :doc:`/series` lists the columns.
         ``flux_err`` is each epoch's own error. That of the baseline, which shifts a whole
         curve, is ``reference_flux_err``.
+
+    Other Parameters
+    ----------------
+    reference_frames : list or (start, end), optional
+        The frames to stack, by name, pattern or number; or two dates between which to choose
+        the best. A date is a `~astropy.time.Time`, ISO text, an MJD, or None for no limit.
+    baseline : list or (start, end), optional
+        Likewise, the frames that lack the sources. They define zero flux.
+    rebuild : bool
+        Whether to replace the reference that ``folder`` holds, and with it all the fluxes.
+    bias, dark, flat : image, frames or False, optional
+        A master frame, or frames to combine. By default, those among ``images``; False for none.
+    channel, ignore_flags : optional
+        As in `read_image`.
+    target_noise : NoiseModel, optional
+        The frames' noise.
+    band, color : str or dict, optional
+        The catalogue's band, if the frames' filter does not tell it, and a colour such as
+        ``"g-r"`` for a colour term.
+    site : `~astropy.coordinates.EarthLocation`, optional
+        For ``bjd_tdb``, if the headers do not say where the observatory is.
+    combine : "night" or time span, optional
+        Give one point for each night's exposures in each filter, or for each span such as
+        ``30 * u.min`` or ``"30min"``.
+    detrend : bool
+        Whether to remove the trends that stars share. ``flux_raw`` keeps them either way.
+    refine : bool
+        Whether a changing source that all its epochs show to lie beside its given position is
+        measured there. It moves by less than one FWHM.
+    differences : bool
+        Whether to save each frame's difference image, in ``folder``'s subfolder ``differences``.
+    exclude : regions, path-like or array of bool, optional
+        Where not to fit, on the reference's grid or on the sky.
+    workers : int, optional
+        The size of that pool; each worker uses one thread. By default, one for each core.
+    executor : `concurrent.futures.Executor` or `distributed.Client`, optional
+        Runs the frames. By default, a pool of processes on this machine.
+    progress : bool or callable, optional
+        By default a long stage shows a bar in a terminal or a notebook. A function is called
+        with the name of the stage, the number of frames done, and the number in all.
+    **options
+        Any other argument of `subtract`.
 
     See Also
     --------

@@ -53,7 +53,7 @@ def choose(pair: Pair, settings: Settings, ghosts: Array | None = None) -> Choic
     pilot = found.pilot
     plan = _plan(pair, settings, pilot.stored, pilot.sample, pilot.layout, pilot.penalty)
     plan = replace(plan, start=pilot.coefficients / pair.ratio)
-    if settings.plain or settings.pixels == "all":
+    if settings.plain or settings.regularization is not None or settings.pixels == "all":
         return Choice(plan)
     general = pair.seeing.informative and ghosts is None
     shared = SharedPlan.of(plan, pilot, tents, found.mix) if general else None

@@ -115,7 +115,7 @@ class Subtracter:
         reference, options = self.reference, self.options
         like = CCDData([[0]], unit=reference.unit, meta=reference.meta)
         image = in_one_unit(like, exposure.read())
-        search = options.settings.sigma_clip is not None
+        search = options.settings.finds_defects
         target = prepare(image, "frame", options.target_noise, reference.data.dtype, search)
         registration = (on_one_grid if options.aligned else register)(reference, target)
         target = replace(target, wcs=None)  # a series goes by its reference's alone

@@ -33,7 +33,7 @@ class Field:
     """A reference, and what it shows."""
 
     def __init__(self, image: CCDData, options: FitOptions) -> None:
-        search = options.settings.sigma_clip is not None
+        search = options.settings.finds_defects
         self.image, self.frame = (
             image,
             prepare(image, "reference", options.reference_noise, None, search),
