@@ -147,3 +147,16 @@ def test_photutils_is_honest_on_the_decorrelated_image():
     flux = fit(result.decorrelated, init_params=pair.variables["x", "y"])["flux_fit"].value
     truth = pair.variables["flux"].value * result.quality["scale"]
     assert np.median(flux / truth) == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.long
+def test_sn_zwicky_has_its_published_magnitudes(data):
+    frames = (data / "pair-hst-sn-zwicky" / f"{n}_flc.fits" for n in ("iebc16ubq", "iebc17enq"))
+    with pytest.warns(DIAWarning, match="WCSs disagree"):
+        result = subtract(*frames)
+    table = result.photometry(
+        [(256.18, 255.2), (259.03, 247.98), (254.23, 249.43), (262.15, 252.26)]
+    )
+    offsets = table["mag"].value - [20.56, 20.70, 21.39, 21.45]
+    assert np.all(abs(offsets) < 3 * table["mag_err"].value)
+    assert table["mag_err"].value.max() < 0.1

@@ -136,6 +136,7 @@ class Estimate:
         (spike, misfit, misfit_error), host_error = self._shape(), self._host_error()
         # What a steady star leaves has any shape, and the error allows for it.
         leftover = np.abs(self.flux) < JUDGED_SIGMA * np.hypot(self.noise, host_error)
+        leftover &= np.abs(self.flux) < POOR_LEFTOVER * self.on_host
         spike, misfit = (np.where(leftover, np.minimum(own, 1), own) for own in (spike, misfit))
         poor = scale_error / POOR_SCALE, self.stars.leftover / POOR_LEFTOVER
         severities = self._masking() | {

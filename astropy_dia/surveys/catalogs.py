@@ -23,7 +23,7 @@ from .services import conf, download, require_astroquery
 #: Objects are listed to this magnitude within this radius in degrees. A wider field gets brighter
 #: ones, which keeps their number about the same.
 FAINTEST, USUAL_RADIUS = 21.5, 0.2
-#: A galaxy's PSF magnitude is this much fainter than its Kron magnitude (Farrow et al. 2014).
+#: A galaxy's PSF magnitude is this much fainter than its Kron magnitude.
 EXTENDED = 0.05
 #: The MJD of Gaia DR3's positions, the start of 2016.
 GAIA_EPOCH = 57388.5

@@ -39,7 +39,7 @@ class Instrument:
     rate_zero_point_keys: tuple[str, ...] = ()
     zero_point_error_keys: tuple[str, ...] = ()
     #: The share of a star's light that lies beyond what its images show, and that share's error.
-    #: From the ground it is an aureole of a few percent (King 1971), which most pipelines omit too.
+    #: From the ground it is an aureole of a few percent, which most pipelines omit too.
     far_wings: tuple[float, float] = (0.0, 0.02)
     #: The keywords that together name its filter, if these are not the usual ones.
     filter_wheels: tuple[str, ...] = ()
@@ -96,7 +96,7 @@ _HST: dict[str, Any] = {
     "gain_keys": ("ATODGAIN",),
     "read_noise_keys": ("READNSEA", "READNSEB", "READNSEC", "READNSED", "READNSE"),
     "exposure_keys": ("TEXPTIME",),
-    # WFC3's handbook has 91% within 0.4 arcseconds, which is five FWHM. It varies with the band.
+    # About 91% lies within 0.4 arcseconds, which is five FWHM. It varies with the band.
     "far_wings": (0.09, 0.05),
 }
 _DECAM: dict[str, Any] = {
