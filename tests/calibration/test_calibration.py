@@ -10,6 +10,7 @@ from astropy.table import MaskedColumn, QTable, Table
 from astropy_dia import DIAResult, DIAWarning, InputError, datasets, light_curves, subtract
 from astropy_dia.calibration.bands import band_of
 from astropy_dia.calibration.standards import read_standards
+from astropy_dia.frames.astrometry import nodes, regridded
 
 from ..fields import gaussians, observe
 
@@ -160,3 +161,14 @@ def test_sn_zwicky_has_its_published_magnitudes(data):
     offsets = table["mag"].value - [20.56, 20.70, 21.39, 21.45]
     assert np.all(abs(offsets) < 3 * table["mag_err"].value)
     assert table["mag_err"].value.max() < 0.1
+
+
+@pytest.mark.parametrize("bend", [0, 2e-5])
+def test_a_wcs_is_carried_through_any_alignment(pair, bend):
+    def there(points):
+        return points @ [[0.9, 0.3], [-0.3, 0.9]] + [7, -12] + bend * points**2
+
+    points, others = nodes((600, 800)), np.random.default_rng(0).uniform(50, 550, (20, 2))
+    wcs = regridded(pair.reference.wcs, points, there(points))
+    sky = pair.reference.wcs.pixel_to_world(*there(others).T)
+    assert np.allclose(np.transpose(wcs.world_to_pixel(sky)), others, atol=0.03, rtol=0)

@@ -76,6 +76,8 @@ class Subtracter:
 
     def __init__(self, field: Field, options: FitOptions, listed: Array | None) -> None:
         self.reference, self.psf = field.frame, field.psf
+        #: Positions stay on the reference's grid, so no frame needs a mended WCS.
+        self._without_wcs = replace(field.frame, wcs=None)
         self.fwhm, self.shape = field.psf.fwhm, field.frame.shape
         hints, wcs = options.hints, field.image.wcs
         radius = point_radius(self.fwhm)
@@ -118,7 +120,6 @@ class Subtracter:
         search = options.settings.finds_defects
         target = prepare(image, "frame", options.target_noise, reference.data.dtype, search)
         registration = (on_one_grid if options.aligned else register)(reference, target)
-        target = replace(target, wcs=None)  # a series goes by its reference's alone
         hints = replace(
             options.hints,
             regions=self._allowed_in(registration, target.shape),
@@ -138,7 +139,7 @@ class Subtracter:
     def subtract(self, exposure: Exposure) -> Difference:
         (image, target, hints, registration), reference = self._prepared(exposure), self.reference
         record = subtract_frames(
-            target, reference, self.options.settings, hints, registration, self.plans
+            target, self._without_wcs, self.options.settings, hints, registration, self.plans
         )
         # The covariance is never asked for here, and would hold on to the basis images.
         solution = replace(record.solution, compute_covariance=partial(np.empty, 0))
