@@ -162,3 +162,11 @@ def test_bulge_series(data):
     assert len(curves.meta["warnings"]) <= 3
     assert event["id"][0] < 5
     assert event["time"][np.argmax(event["flux"])].jd == pytest.approx(2456508.25, abs=0.06)
+
+
+def test_a_galaxy_does_not_tilt_the_scale_against_the_stars(data):
+    """The exposures are of 240 and 90 s, and apertures on stars give 2.65 all over the frame."""
+    pair = PLANTED["PAIRS"]["M82"]
+    target = PLANTED["planted"](data / pair.target, pair, 0)[0]
+    with warnings.catch_warnings(action="ignore"):
+        assert np.allclose(subtract(target, data / pair.reference).scale, 2.65, rtol=0.03)

@@ -239,12 +239,13 @@ def from_standards(stars: Standards, flux: Array, error: Array, on_image: Array)
             f"The catalogue's stars disagree on the zero point by {scatter:.2f} magnitudes. Check "
             f"their positions, and that column {stars.column!r} suits the images' filter."
         )
-    # Those that are fainter than any that was used are not missed.
-    missed = int(np.sum(expected & (stars.mag <= stars.mag[usable][kept].max())) - kept.sum())
-    if missed > kept.sum():
+    # Near the limit, stars are lost to the noise. The brighter half should all be there.
+    bright = stars.mag <= np.median(stars.mag[usable][kept])
+    used, listed = int(np.sum(bright[usable][kept])), int(np.sum(expected & bright))
+    if 2 * used < listed:
         warn(
-            f"Only {kept.sum()} of {missed + kept.sum()} catalogue stars of their brightness set "
-            "the zero point. The rest are saturated, masked or not where the catalogue has them."
+            f"Only {used} of the catalogue's {listed} bright stars set the zero point. The rest "
+            "are saturated, masked or not where the catalogue has them."
         )
     return ZeroPoint(
         float(fit[0]),

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from astropy.stats import mad_std
-from astropy.table import MaskedColumn, QTable, Table
+from astropy.table import MaskedColumn, QTable, Table, vstack
 
 from astropy_dia import DIAResult, DIAWarning, InputError, datasets, light_curves, subtract
 from astropy_dia.calibration.bands import band_of
@@ -172,3 +172,13 @@ def test_a_wcs_is_carried_through_any_alignment(pair, bend):
     wcs = regridded(pair.reference.wcs, points, there(points))
     sky = pair.reference.wcs.pixel_to_world(*there(others).T)
     assert np.allclose(np.transpose(wcs.world_to_pixel(sky)), others, atol=0.03, rtol=0)
+
+
+def test_losing_most_standards_is_reported(pair, result):
+    table = catalogue(pair)
+    absent = [table.copy() for _ in range(2)]
+    for shift, rows in zip((0.0021, -0.0017), absent, strict=True):
+        rows["dec"] += shift * np.cos(np.arange(len(rows)))
+    with pytest.warns(DIAWarning) as said:
+        result.photometry([(9, 9)], catalog=vstack([table, *absent]))
+    assert any("bright stars set the zero point" in str(one.message) for one in said)

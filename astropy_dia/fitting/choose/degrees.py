@@ -23,6 +23,10 @@ _WELL_MEASURED = 1 / 15
 #: Objects needed for each term of the scale factor, of its spline and of the shape, and blocks
 #: for each term of the background. A star tells one flux, but many things about the shape.
 _PER_SCALE_TERM, _PER_SPLINE_TERM, _PER_SHAPE_TERM, _PER_BACKGROUND_TERM = 4, 1.5, 1.3, 15
+#: An object that is off by more than this fraction has changed, and counts for no more.
+_CHANGED = 0.2
+#: Stars bear a varying scale factor out from this F ratio, which chance reaches once in twenty.
+_BORNE_OUT = 3
 #: Terms must keep this share of their power apart, or single precision loses them.
 _DISTINCT = 1e-4
 #: The log Bayes factor that an order of the shape needs: "very strong" to Kass and Raftery.
@@ -147,9 +151,29 @@ class Degrees:
             shape, above = shape - 1, total
         if given.scale_degree is None and 0 < scale <= CUBIC:
             scale = needed(0, scale, 0)
+            scale = scale if scale and _stars_bear_out_scale(fit, scale) else 0
         if given.background_degree is None:
             background = needed(len(layout.degrees), background, min(scale, background))
         return Layout((scale, *np.minimum(layout.degrees[1:], shape).tolist()), background)
+
+
+def _stars_bear_out_scale(fit: Fit, degree: int) -> bool:
+    """Where diffuse light outvotes the stars, whether they too ask for a varying scale factor.
+
+    A galaxy's many patches can tilt it, and the stars that then disagree are taken to have changed.
+    """
+    stars = _well_measured(fit) & ~fit.sample.diffuse
+    terms = term_count(degree)
+    if not terms < stars.sum() < np.sum(_well_measured(fit) & fit.sample.diffuse):
+        return True
+    x, y = (axis[stars] for axis in fit.sample.blocks.places())
+    fitted = fit.design.space.evaluate(fit.layout.split(fit.coefficients)[0][0], x, y)
+    left = 1 + fit.weighting.objects.change[stars]
+    spreads = [
+        np.abs(own / median(own) - 1).clip(max=_CHANGED).mean() for own in (left, left * fitted)
+    ]
+    gain = (spreads[1] / spreads[0]) ** 2 - 1
+    return bool(gain * (stars.sum() - terms) > _BORNE_OUT * (terms - 1))
 
 
 def _degree_for(terms: float, highest: int) -> int:
