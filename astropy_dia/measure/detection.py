@@ -25,8 +25,6 @@ LEAST_LEFT = 0.9
 ROUNDS = 2
 #: A source of this significance is as likely to be noise as not, in a typical search.
 EVEN_SIGMA = 4.5
-#: One test at its limit leaves a half. Several that together leave clearly less count as a failure.
-LEAST_PASSING = 0.45
 #: Clutter is counted between these significances. On real frames its number falls by a factor of
 #: e in this much more.
 CLUTTER_BAND, CLUTTER_LENGTH = (4.0, 5.0), 0.65
@@ -58,12 +56,13 @@ def find_candidates(
             break
 
     clutter = clutter_level(photometer) if clutter is None else clutter
-    commonplace = {Finding.COMMONPLACE: clutter * fluxes.noise / np.abs(fluxes.flux)}
+    # What a host leaves can lift a warm pixel over that level.
+    doubt = np.hypot(fluxes.noise, fluxes.host_error)
+    commonplace = {Finding.COMMONPLACE: clutter * doubt / np.abs(fluxes.flux)}
     found = marks(severities(photometer, x, y, fluxes) | commonplace)
-    flags, tested = fluxes.flags | found.flags, fluxes.reliability * found.reliability
-    flags |= marks({Finding.COMMONPLACE: 2 * ((flags == 0) & (tested < LEAST_PASSING))}).flags
-    reliability = tested * passing(EVEN_SIGMA * fluxes.noise / np.abs(fluxes.flux))
-    return x, y, replace(fluxes, flags=flags, reliability=reliability)
+    reliability = fluxes.reliability * passing(EVEN_SIGMA * fluxes.noise / np.abs(fluxes.flux))
+    reliability *= found.reliability
+    return x, y, replace(fluxes, flags=fluxes.flags | found.flags, reliability=reliability)
 
 
 def position_error(fwhm: float, snr: Array | float) -> Array:

@@ -109,7 +109,8 @@ def test_a_creeping_asteroid_is_reported(data):
         curves = light_curves(data / "series-asteroid-2713", **QUIET)
     others = curves.meta["others"]
     assert others["kind"][0] == "moving"
-    assert np.hypot(others["x"][0] - 433, others["y"][0] - 423) < 5
+    # That is its place in the first frame, whose grid the series has.
+    assert np.hypot(others["x"][0] - 437, others["y"][0] - 432) < 5
     # Two places on dust rings lie at about five sigma, and nothing else may pass.
     assert len(set(curves["id"])) <= 2
     assert np.all(curves["significance"] < 6.5)
