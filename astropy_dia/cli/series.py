@@ -24,12 +24,23 @@ _TABLES = *(f"light_curves.{end}" for end in ("ecsv", "csv", "fits")), "others.e
 
 def run(arguments: Namespace) -> int:
     from ..errors import warn
+    from ..io.ownership import check_replaceable
     from ..io.saving import check_outputs
 
     folder, options = Path(arguments.output).expanduser(), series_flags.as_options(arguments)
-    names = [f"light_curves.{ending}" for ending in (arguments.format or "ecsv", "png")]
-    names += ["sources.ecsv", "others.ecsv", "report.html", *["aavso.txt"] * bool(arguments.aavso)]
-    check_outputs([folder / name for name in names], series_flags.input_files(arguments))
+    outputs = {
+        f"light_curves.{arguments.format or 'ecsv'}": "curves",
+        "light_curves.png": "plot",
+        "sources.ecsv": "sources",
+        "report.html": "report",
+    }
+    if arguments.positions in (None, "all"):
+        outputs["others.ecsv"] = "others"
+    if arguments.aavso:
+        outputs["aavso.txt"] = "aavso"
+    check_outputs([folder / name for name in outputs], series_flags.input_files(arguments))
+    for name, kind in outputs.items():
+        check_replaceable(folder / name, kind)
     with ExitStack() as stack:
         curves = dia.light_curves(
             arguments.images,
@@ -59,12 +70,14 @@ def run(arguments: Namespace) -> int:
 def _save(curves: Any, sources: Any, folder: Path, arguments: Namespace) -> list[str]:
     from astropy.table import Table
 
+    from ..io.ownership import check_replaceable
     from ..io.saving import check_outputs
     from ..io.tables import write_ecsv
 
     ending = arguments.format or ("fits" if len(curves) > MOST_TEXT_ROWS else "ecsv")
     path = folder / f"light_curves.{ending}"
     check_outputs([path], series_flags.input_files(arguments))
+    check_replaceable(path, "curves")
     dia.write_light_curves(curves, path, overwrite=True)
     tables = {"sources.ecsv": sources}
     if "others" in curves.meta:

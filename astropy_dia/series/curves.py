@@ -21,6 +21,7 @@ from ..errors import InputError, warn
 from ..fitting.options import SubtractOptions
 from ..io.capture import captured_warnings
 from ..io.kinds import ImageLike, PathLike, PositionsLike, RegionsLike
+from ..io.ownership import check_replaceable
 from ..io.positions.reading import read_positions
 from ..io.saving import check_destination, check_outputs
 from .analysis.band import Band
@@ -111,7 +112,7 @@ def light_curves(
         Each frame's result is saved here as it is made, and so is a reference that was built, as
         ``reference.fits``. A later call keeps that reference and subtracts only the new frames.
     report : path-like, optional
-        Write a self-contained HTML page here, replacing any earlier one.
+        Write a self-contained HTML page here. It replaces an earlier report, but no other file.
 
     Returns
     -------
@@ -217,6 +218,7 @@ def light_curves(
         cache.create()
         if report:
             check_destination(outputs[0], overwrite=True)
+            check_replaceable(outputs[0], "report")
 
         saved = SavedDifferences(cache.folder, lights) if differences and cache.folder else None
         survey, listed = Survey(runner), None

@@ -97,13 +97,13 @@ class Cache:
     def scratch(self, size: float) -> Iterator[Path | None]:
         """A private folder for this many bytes, or None if they would strain the disk."""
         parent = self.folder / CACHE if self.folder else Path(tempfile.gettempdir())
-        for stale in parent.glob("scratch-*") if self.folder else ():  # left by a killed run
+        for stale in parent.glob("astropy-dia-scratch-*") if self.folder else ():  # of a killed run
             shutil.rmtree(stale, ignore_errors=True)
         if not 0 < size < min(SCRATCH_BYTES, SCRATCH_SHARE * shutil.disk_usage(parent).free):
             yield None
             return
         with tempfile.TemporaryDirectory(
-            prefix="scratch-", dir=parent, ignore_cleanup_errors=True
+            prefix="astropy-dia-scratch-", dir=parent, ignore_cleanup_errors=True
         ) as name:
             yield Path(name).absolute()
 

@@ -18,6 +18,7 @@ from ...io.headers.units import in_one_unit
 from ...io.headers.wcs import wcs_fingerprint
 from ...io.images.reading import read_image
 from ...io.images.unpacking import peek
+from ...io.ownership import check_replaceable
 from ...io.saving import write_image
 from ..inputs.exposures import Exposure, fingerprint
 from ..inputs.labels import read_labels
@@ -82,6 +83,9 @@ def references(
     kept: set[str] = set()
     skipped: dict[str, str] = {}
     paths = {name: _kept_path(folder, name, len(groups) > 1) for name in groups}
+    for name in groups.keys() - given.keys():
+        if folder and (options.rebuild or not paths[name]):
+            check_replaceable(reference_path(folder, name, len(groups) > 1), "reference")
     # The caller's and the folder's come first, since they set the grid.
     for name in sorted(groups, key=lambda name: (name not in given, not paths[name])):
         first, own, image = next(iter(images.values()), None), groups[name], given.get(name)
@@ -90,10 +94,11 @@ def references(
                 image = _kept(path, own, options)
                 kept |= set() if image is None else {name}
             if image is None:
+                path = folder and reference_path(folder, name, len(groups) > 1)
                 image = _built(own, allowed, options, first, survey)
-                if folder:
-                    write_image(image, path := reference_path(folder, name, len(groups) > 1), True)
-                image = read_image(path if folder else image)
+                if path:
+                    write_image(image, path, overwrite=True)
+                image = read_image(path or image)
             elif first is not None:
                 image = _on_grid(image, first)
             images[name] = image if first is None else in_one_unit(first, image)
@@ -136,6 +141,7 @@ def _kept(path: Path, exposures: list[Exposure], options: Options) -> CCDData | 
             cause = "shows another field"
     except DIAError:
         cause = "is damaged"
+    check_replaceable(path, "reference")
     warn(
         f"{path} {cause}, so it was built again. All fluxes are on its new scale, so check any "
         "zero point that you give."
