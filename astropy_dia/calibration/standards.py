@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -91,6 +92,15 @@ def read_standards(
         *(None if colors is None else colors[rows], column, color),
         *(names.astype(str), kinds, on_sky),
     )
+
+
+def listed_colors(positions: Any, color: str) -> Array | None:
+    """Return the colours in a table of positions or in its file, or None if it has none."""
+    with suppress(InputError):
+        table = _as_columns(positions)
+        plain = next((name for name in table if name.lower() in ("color", "colour")), color)
+        return _colors(table, color if color in table else plain)
+    return None
 
 
 def _blank(column: Any) -> Array:

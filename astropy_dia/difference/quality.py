@@ -100,7 +100,6 @@ class Check:
     #: Its keyword in the difference's header, and how the summary shows it.
     card: str = ""
     summary: str = ""
-    in_light_curves: bool = False
     fails: Callable[[Any, Outcome], bool] | None = None
     symptom: str = ""
     remedy: Callable[[Outcome], str] = lambda _: ""
@@ -149,7 +148,6 @@ CHECKS = (
         lambda outcome: float(outcome.scales[0]),
         "target over reference, at the centre",
         card="DIASCALE",
-        in_light_curves=True,
     ),
     Check(
         "scale_min",
@@ -168,7 +166,6 @@ CHECKS = (
         "fraction of stars' profiles left over",
         card="DIARESID",
         summary="{:.1%} on stars",
-        in_light_curves=True,
         fails=_above(0.05),  # good subtractions of real frames leave 1 to 2%
         symptom="stars leave residuals of {:.0%} of their profile",
         remedy=_shape_remedy,
@@ -225,7 +222,6 @@ CHECKS = (
         "robust std of residuals over stated noise",
         card="DIASTD",
         summary="robust std {:.2f}",
-        in_light_curves=True,
     ),
     Check(
         "reduced_chi2",
@@ -269,7 +265,6 @@ CHECKS = (
         ),
         "fraction of pixels masked",
         card="DIAMASK",
-        in_light_curves=True,
         fails=_above(0.98),
         symptom="nearly every pixel is masked",
         remedy=lambda _: "Check the masks and the overlap of the images.",

@@ -1,6 +1,5 @@
 """One subtraction from start to finish. Warnings are recorded, not issued."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +9,6 @@ from astropy.nddata import CCDData
 from ..core.spatial import CUBIC
 from ..core.threads import parallel_map
 from ..fitting.choose.ladder import Rung, best_attempt
-from ..fitting.choose.sharing import SharedPlan
 from ..fitting.hints import Hints, resolve
 from ..fitting.pair import AlignedPair, Pair, on_target_grid
 from ..fitting.settings import Settings
@@ -65,14 +63,13 @@ def subtract_frames(
     settings: Settings,
     hints: Hints | None = None,
     registration: Registration | None = None,
-    plans: Sequence[SharedPlan] = (),
 ) -> Subtraction:
     """Align, fit and subtract. The reference is on its own grid, and may serve many targets."""
     hints, registration = hints or Hints(), registration or register(reference, target)
     wcs, offset = astrometry.carried(target, reference, registration)
     target = target if wcs is target.wcs else replace(target, wcs=wcs)
     images = aligned_pair(target, reference, settings, hints, registration)
-    attempt, rung = best_attempt(images, settings, plans)
+    attempt, rung = best_attempt(images, settings)
     fit = attempt.fit
     difference = finished(fit, attempt.residual, settings)
     stars = star_residuals(fit, difference)

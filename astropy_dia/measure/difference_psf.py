@@ -13,6 +13,7 @@ from ..errors import FitError, warn
 from ..flags import PixelFlag
 from ..psf import profiles
 from ..psf.estimation import measure_psf
+from ..psf.given import AGREEMENT, AGREEMENT_SIGMA, checked, flux_bias
 from ..psf.harmonics import seeing_psf
 from ..psf.profiles import PSF
 from ..psf.selection import bright_peaks
@@ -31,10 +32,6 @@ USABLE_ERROR = 0.1
 MOST_HOST = 5.0
 #: What a host leaves within this many FWHM cannot be told from its wings.
 WINGS_FWHM = 2.0
-#: Two PSFs are of one shape if either gives the other's flux to this many of their errors,
-#: or to this fraction.
-AGREEMENT_SIGMA = 2.5
-AGREEMENT = 0.05
 #: A doubtful PSF that is narrower than this part of the seeing was measured on an artefact.
 SHARPEST = 0.6
 #: The kernel and the PSF are followed at as many points a side as their degree needs, within these.
@@ -117,7 +114,7 @@ def from_stars(
                 break
     if len(found) == 2 and all(one.psf.confirmed for one in found.values()):
         other, own = found["reference"].psf, found["target"].psf
-        if abs(bias := _bias(other, own)) > AGREEMENT_SIGMA * np.hypot(own.error, other.error):
+        if abs(bias := flux_bias(other, own)) > AGREEMENT_SIGMA * np.hypot(own.error, other.error):
             # The kernel is the likelier to be wrong, but the target's stars may be.
             error = float(np.hypot(own.error, bias / 2))
             return replace(found["target"], psf=replace(own, error=error))
@@ -151,29 +148,6 @@ def _host_error(subtraction: Subtraction, image: Array, light: Array, fwhm: floa
     return float(min(error[0] * abs(beneath / (own or np.inf)), USABLE_ERROR))
 
 
-def _bias(psf: PSF, truth: PSF) -> float:
-    """The fractional error of a flux that is fitted with ``psf``, if stars look like ``truth``."""
-    x, y = cell_centres(psf.shape, 3)
-    radius = min(psf.radius, truth.radius)
-    fitted, true = (one.draw(x, y, 0 * x, 0 * y, radius) for one in (psf, truth))
-    return float(np.sum(fitted * true) / np.sum(fitted**2) - 1)
-
-
-def checked(psf: PSF, stars: DifferencePSF | None) -> PSF:
-    """A given PSF, with the error that the stars show it to have."""
-    if stars is None or not stars.psf.confirmed:
-        return psf
-    bias, allowed = _bias(psf, stars.psf), AGREEMENT_SIGMA * stars.psf.error
-    if abs(bias) > max(allowed, AGREEMENT):
-        warn(
-            f"The given PSF makes the stars' fluxes {abs(bias):.0%} too "
-            f"{'high' if bias > 0 else 'low'}, which was added to the errors. Check that it is "
-            "this image's, with the same pixels, or leave it out to use the stars' own."
-        )
-    error = float(np.sqrt(max(bias**2 - allowed**2, 0)))
-    return replace(psf, error=error, misfit=stars.psf.misfit)
-
-
 def best(subtraction: Subtraction, stars: DifferencePSF | None) -> tuple[PSF, str]:
     """The PSF to measure with, and where it comes from. ``stars`` is what `from_stars` gave."""
     if "difference" in subtraction.psfs:
@@ -181,7 +155,7 @@ def best(subtraction: Subtraction, stars: DifferencePSF | None) -> tuple[PSF, st
     for name in "target", "reference":
         if name in subtraction.psfs:
             given = carried(subtraction, name, subtraction.psfs[name])
-            return checked(given.psf, stars), given.origin
+            return checked(given.psf, stars and stars.psf), given.origin
     many = stars and stars.psf.confirmed and stars.psf.star_count >= ENOUGH_STARS
     if stars and (many or _is_good(stars.psf)):
         return stars.psf, stars.origin
@@ -189,7 +163,7 @@ def best(subtraction: Subtraction, stars: DifferencePSF | None) -> tuple[PSF, st
     # A few sources may all be galaxies, and fix the kernel that carries their PSF only roughly.
     changed, from_changes = _from_changes(subtraction), "sources that changed"
     if changed and stars:
-        bias = _bias(stars.psf, changed)  # too broad a PSF reads high
+        bias = flux_bias(stars.psf, changed)  # too broad a PSF reads high
         if abs(bias) < max(AGREEMENT_SIGMA * np.hypot(changed.error, stars.psf.error), AGREEMENT):
             if stars.psf.error > changed.error:
                 return changed, from_changes

@@ -17,7 +17,7 @@ from ..io.headers.units import flux_unit, is_surface_brightness
 from ..io.headers.wcs import pixel_scale, sky_columns
 from ..io.kinds import PositionsLike, PSFLike
 from ..io.positions.reading import read_positions
-from ..psf.given import as_psf
+from ..psf.given import as_psf, checked
 from . import difference_psf
 from .calibrating import calibrate
 from .detection import find_candidates, position_error
@@ -56,7 +56,7 @@ class Tables:
         if given is None:
             return self._own
         psf = as_psf(given, self._subtraction.shape, self._subtraction.fwhm)
-        psf = difference_psf.checked(psf, self._stars)
+        psf = checked(psf, self._stars and self._stars.psf)
         return Photometer(self._subtraction, psf), "given"
 
     def photometry(

@@ -1,6 +1,7 @@
 """A PSF that the caller or a file gives."""
 
 import os
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,7 @@ from astropy.nddata import NDData
 from scipy import ndimage
 
 from ..core.arrays import Array, Shape, cell_centres
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..io.headers import keywords
 from ..io.images.reading import read_image
 from ..io.kinds import PSFLike
@@ -24,6 +25,10 @@ MODEL_REACH = 8.0
 MODEL_RADII = (15, 60)
 #: A smaller image cannot show a star's profile.
 SMALLEST_IMAGE = 3
+#: Two PSFs are of one shape if either gives the other's flux to this many of their errors,
+#: or to this fraction.
+AGREEMENT_SIGMA = 2.5
+AGREEMENT = 0.05
 
 _KINDS = "A PSF must be a 2-D image of a star, a file of one, or a model with x_0 and y_0."
 
@@ -54,6 +59,29 @@ def as_psf(given: PSFLike | PSF, shape: Shape, fwhm: float) -> PSF:
     places = np.meshgrid(*(steps + (side - 1) / 2 for side in image.shape), indexing="ij")
     table = ndimage.map_coordinates(image, places, mode="grid-constant")
     return PSF.from_nodes(table[None], oversampling, shape)
+
+
+def flux_bias(psf: PSF, truth: PSF) -> float:
+    """The fractional error of a flux that is fitted with ``psf``, if stars look like ``truth``."""
+    x, y = cell_centres(psf.shape, 3)
+    radius = min(psf.radius, truth.radius)
+    fitted, true = (one.draw(x, y, 0 * x, 0 * y, radius) for one in (psf, truth))
+    return float(np.sum(fitted * true) / np.sum(fitted**2) - 1)
+
+
+def checked(psf: PSF, measured: PSF | None) -> PSF:
+    """A given PSF, with the error that the one measured on the stars shows it to have."""
+    if measured is None or not measured.confirmed:
+        return psf
+    bias, allowed = flux_bias(psf, measured), AGREEMENT_SIGMA * measured.error
+    if abs(bias) > max(allowed, AGREEMENT):
+        warn(
+            f"The given PSF makes the stars' fluxes {abs(bias):.0%} too "
+            f"{'high' if bias > 0 else 'low'}, which was added to the errors. Check that it is "
+            "this image's, with the same pixels, or leave it out to use the stars' own."
+        )
+    error = float(np.sqrt(max(bias**2 - allowed**2, 0)))
+    return replace(psf, error=error, misfit=measured.misfit)
 
 
 def _pixels(given: PSFLike) -> tuple[Array, int]:

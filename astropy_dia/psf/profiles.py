@@ -127,7 +127,7 @@ class PSF:
         down, across = np.stack(spline_taps(start - first), axis=-1)
         pairs = [(down, across)]
         if slopes:
-            by_y, by_x = -step * _spline_slopes(start - first)
+            by_y, by_x = -step * spline_slopes(start - first)
             pairs += [(down, by_x), (by_y, across)]
         taps = np.array([(a[:, :, None] * b[:, None]).reshape(-1, 1, 16) for a, b in pairs], "f4")
         amounts = self.tables.weights_at(*self._on_image(x, y)).astype(np.float32)[..., None]
@@ -181,7 +181,7 @@ def oversampling_for(fwhm: float) -> int:
     return int(np.clip(np.ceil(STEPS_PER_FWHM / fwhm), 1, MOST_OVERSAMPLING))
 
 
-def _spline_slopes(t: Array) -> Array:
+def spline_slopes(t: Array) -> Array:
     return np.stack([-((1 - t) ** 2), 3 * t**2 - 4 * t, 1 + 2 * t - 3 * t**2, t**2], axis=-1) / 2
 
 

@@ -16,6 +16,16 @@ def peaks(score: Array, threshold: float, radius: float) -> tuple[Array, Array]:
     return columns.astype(float), rows.astype(float)
 
 
+def peak_positions(image: Array, columns: Array, rows: Array) -> Array:
+    """Return the x and y of peaks, from a parabola through three pixels along each axis."""
+    around = cutouts(image, columns, rows, 1).astype(float)
+    offsets = [
+        (after - before) / np.maximum(2 * (2 * around[:, 1, 1] - before - after), 1e-30)
+        for before, after in (around[:, 1, ::2].T, around[:, ::2, 1].T)
+    ]
+    return np.column_stack([columns, rows]) + np.transpose(offsets).clip(-0.5, 0.5)
+
+
 def added_up(stamps: Array, columns: Array, rows: Array, shape: Shape) -> Array:
     """An image that holds the sum of stamps centred on these pixels."""
     side = stamps.shape[-1]

@@ -5,6 +5,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
@@ -25,11 +26,11 @@ from ..io.ownership import check_replaceable
 from ..io.positions.reading import read_positions
 from ..io.saving import check_destination, check_outputs
 from .analysis.band import Band
-from .frames.saving import SavedDifferences
+from .frames.difference_files import SavedDifferences
 from .inputs.clock import geocentric
 from .inputs.listing import FramesLike, list_frames
 from .inputs.masters import CalibrationLike, reduced_lights
-from .inputs.options import BY_FILTER, FitOptions, Options
+from .inputs.options import BY_FILTER, FitOptions, Options, parse_periods
 from .inputs.selection import Selection, select
 from .outputs import table
 from .outputs.combining import SpanLike, parse_span
@@ -40,13 +41,14 @@ from .parallel.running import Runner
 from .pipeline import process
 from .reference import choosing
 from .reference.building import FEW, MOST_FRAMES, SHARP
-from .reference.field import Field
+from .reference.reference import Reference
 from .reference.survey import Survey
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
     from astropy.table import Table
+    from astropy.units import Quantity
     from distributed import Client
 
     from ..frames.detector import NoiseModel
@@ -62,6 +64,8 @@ def light_curves(
     reference: ImageLike | Mapping[str, ImageLike] | None = None,
     reference_frames: Selection | None = None,
     baseline: Selection | None = None,
+    comparison: PositionsLike | None = None,
+    periods: tuple[float | Quantity, float | Quantity] | None = None,
     bias: CalibrationLike = None,
     dark: CalibrationLike = None,
     flat: CalibrationLike = None,
@@ -128,6 +132,11 @@ def light_curves(
         the best. A date is a `~astropy.time.Time`, ISO text, an MJD, or None for no limit.
     baseline : list or (start, end), optional
         Likewise, the frames that lack the sources. They define zero flux.
+    comparison : optional
+        The comparison stars, given as ``positions`` are. By default about a hundred steady stars
+        are chosen. Either way ``meta["comparison"]`` lists those that were used.
+    periods : (shortest, longest), optional
+        The periods to search, in days or with a unit. By default, all that the sampling allows.
     rebuild : bool
         Whether to replace the reference that ``folder`` holds, and with it all the fluxes.
     bias, dark, flat : image, frames or False, optional
@@ -138,14 +147,15 @@ def light_curves(
         The frames' noise.
     band, color : str or dict, optional
         The catalogue's band, if the frames' filter does not tell it, and a colour such as
-        ``"g-r"`` for a colour term.
+        ``"g-r"`` for a colour term. The term is applied to each source whose colour is in the
+        catalogue or in the table of positions.
     site : `~astropy.coordinates.EarthLocation`, optional
         For ``bjd_tdb``, if the headers do not say where the observatory is.
     combine : "night" or time span, optional
         Give one point for each night's exposures in each filter, or for each span such as
         ``30 * u.min`` or ``"30min"``.
     detrend : bool
-        Whether to remove the trends that stars share. ``flux_raw`` keeps them either way.
+        Whether to remove the trends that the comparison stars share. ``flux_raw`` keeps them either way.
     refine : bool
         Whether a changing source that all its epochs show to lie beside its given position is
         measured there. It moves by less than one FWHM.
@@ -171,12 +181,12 @@ def light_curves(
 
     Notes
     -----
-    Comparison stars are measured along with any list of positions. They show what each frame's
-    fit has left and how large the errors really are; see :ref:`series-method`.
+    The comparison stars fix each frame's zero point and show how large the errors are; see
+    :ref:`series-method` for the formulas.
 
     References
     ----------
-    Tamuz, Mazeh and Zucker 2005, MNRAS 356, 1466, on removing the trends that stars share.
+    Honeycutt 1992, PASP 104, 435, on ensemble photometry.
 
     Examples
     --------
@@ -197,8 +207,11 @@ def light_curves(
     if reference is not None and reference_frames is not None:
         raise InputError("Give reference or reference_frames, not both.")
     where = None if site is None else geocentric(site)
+    limits, listed = parse_periods(periods), None if everything else positions
 
-    with Runner(executor, workers, progress, len(exposures)) as runner, use_threads(runner.threads):
+    with ExitStack() as stack:
+        runner = stack.enter_context(Runner(executor, workers, progress, len(exposures)))
+        stack.enter_context(use_threads(runner.threads))
         groups = reduced_lights(exposures, bias=bias, dark=dark, flat=flat)
         given, skipped = choosing.given_references(reference, groups, **reading)
         groups = {name: own for name, own in groups.items() if own[0].name not in skipped}
@@ -206,41 +219,42 @@ def light_curves(
         absent = None if baseline is None else select("baseline", baseline, lights)
         request = {"zero_point": zero_point, "catalog": catalog, "band": band, "color": color}
         asked = Options(
-            fit, reference_frames, rebuild, everything, detrend, refine, absent, where, request
+            *(fit, reference_frames, rebuild, listed, everything, comparison, limits),
+            *(detrend, refine, absent, where, request),
         )
-        _check_early(None if everything else positions, asked, list(groups), given)
+        _check_early(asked, list(groups), given)
         outputs = [Path(report).expanduser()] if report else []
         if cache.folder:
             built = groups.keys() - given.keys()
             outputs += [choosing.reference_path(cache.folder, n, len(groups) > 1) for n in built]
         files = [*{exposure.item for exposure in exposures if exposure.path}]
-        _protect(outputs, files, reference, positions, catalog, bias, dark, flat, exclude)
+        _protect(
+            outputs, files, reference, positions, comparison, catalog, bias, dark, flat, exclude
+        )
         cache.create()
         if report:
             check_destination(outputs[0], overwrite=True)
             check_replaceable(outputs[0], "report")
 
         saved = SavedDifferences(cache.folder, lights) if differences and cache.folder else None
-        survey, listed = Survey(runner), None
-        references, kept, lost = choosing.references(groups, given, asked, cache.folder, survey)
-        fields = {Field(own, n, n in given, asked): groups[n] for n, own in references.items()}
-        if positions is not None and not everything:
-            first = next(iter(fields))
-            listed = read_positions(positions, first.calibration.wcs, first.image.shape)
-        points, names = (listed.points, listed.names) if listed else (None, None)
-        series = process(fields, points, asked, cache, survey, saved, skipped | lost)
+        references, kept, lost = choosing.references(
+            groups, given, asked, cache.folder, Survey(runner)
+        )
+        stacked = {name for name in groups if name not in given and reference_frames is None}
+        frames = {Reference(own, n, n in stacked, fit): groups[n] for n, own in references.items()}
+        series = stack.enter_context(process(frames, asked, cache, runner, saved, skipped | lost))
+        chosen = table.choose_sources(series)
+        curves = table.assemble(series, chosen, span)
+        if report:
+            write_report(series, chosen, curves, outputs[0])
 
-    for found in series.findings:
-        if found.band.name in kept and found.band.field.of_any_date:
-            _suggest_rebuilding(found.band)
+    for band in (found.band for found in series.photometry):
+        if band.name in kept and band.reference.from_series:
+            _suggest_rebuilding(band)
     if saved and (left := saved.left_over()):
         warn(
             f"{len(left)} differences in {saved.folder} are an earlier run's, as {left[0].name} is."
         )
-    chosen = table.choose_sources(series, everything)
-    if report:
-        write_report(series, chosen, names, outputs[0])
-    curves = table.assemble(series, chosen, names, span)
     if cache.folder:
         reused = series.frames.keys() - cache.worked_on
         curves.meta["reused"] = {"references": len(kept), "frames": len(reused)}
@@ -259,26 +273,28 @@ def _protect(outputs: list[Path], *options: Any) -> None:
 
 
 def _suggest_rebuilding(band: Band) -> None:
-    stacked, fwhm = band.field.image.meta.get("NCOMBINE", 1), band.field.frame.stars.fwhm
-    seeing = band.seeing[~np.array(band.measured.each("poor"))]
+    stacked, fwhm = band.reference.image.meta.get("NCOMBINE", 1), band.reference.frame.stars.fwhm
+    seeing = band.each("fwhm")[~band.each("poor")]
     sharper = np.sum(seeing < MUCH_SHARPER * fwhm) >= min(stacked, FEW)
     deeper = min(np.sum(seeing < SHARP * fwhm), MOST_FRAMES) >= MUCH_DEEPER * stacked
     if sharper or deeper:
         warn(
             f"A much {'sharper' if sharper else 'deeper'} reference could now be built"
-            f"{f' in {band.name}' * bool(band.name)}. Ask for it with rebuild=True, or --rebuild. "
+            f"{f' in {band.name}' if band.name else ''}. Ask for it with rebuild=True, or --rebuild. "
             "All fluxes are then on its scale, so check any zero point that you give."
         )
 
 
-def _check_early(
-    positions: Any, asked: Options, filters: list[str], given: dict[str, CCDData]
-) -> None:
+def _check_early(asked: Options, filters: list[str], given: dict[str, CCDData]) -> None:
     """Refuse a faulty list before the slow work. Whether there is a WCS may not be known yet."""
     stand_in = WCS({"CTYPE1": "RA---CAR", "CTYPE2": "DEC--CAR"})
     wcs = next(iter(given.values())).wcs if given else stand_in
-    if positions is not None and not len(read_positions(positions, wcs).x):
+    if asked.listed and not len(read_positions(asked.positions, wcs).x):
         raise InputError("positions is empty. List some, or leave it out to search for variables.")
+    if asked.comparison is not None and not len(read_positions(asked.comparison, wcs).x):
+        raise InputError(
+            "comparison is empty. List some stars, or leave it out to have them chosen."
+        )
     for key in BY_FILTER:
         check_keys(key, asked.request[key], filters)
     columns: dict[str, list[str]] = {}

@@ -1,6 +1,5 @@
 """From two aligned images to their best fit, stepping down to simpler models where one fails."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -10,10 +9,8 @@ from ...errors import FitError
 from ..pair import AlignedPair, Pair
 from ..settings import Settings
 from ..solve.loop import Fit
-from ..solve.plan import solve
 from .blurs import orientation_for
 from .proposals import PROPOSERS, Attempt, is_better
-from .sharing import SharedPlan
 
 #: No cloud changes the scale factor by this factor from that of the typical star.
 _ABSURD = 4
@@ -38,13 +35,9 @@ LADDER = (
 )
 
 
-def best_attempt(
-    images: AlignedPair, settings: Settings, plans: Sequence[SharedPlan] = ()
-) -> tuple[Attempt, Rung]:
+def best_attempt(images: AlignedPair, settings: Settings) -> tuple[Attempt, Rung]:
     """What the caller fixed is never changed, so it may leave the lower rungs nothing to do."""
     pair = images.oriented(orientation_for(images, settings), settings)
-    if shared := _by_shared_plan(pair, settings, plans):
-        return _reconsidered(shared, settings), LADDER[0]
     rungs = [rung for rung in LADDER if rung.fitted or settings.basis is None]
     if not pair.seeing.informative and settings.basis is None:
         rungs = rungs[-1:]
@@ -66,18 +59,6 @@ def best_attempt(
     return _reconsidered(attempt, limited), rung
 
 
-def _by_shared_plan(pair: Pair, settings: Settings, plans: Sequence[SharedPlan]) -> Attempt | None:
-    """None if no plan suits the pair, or if it subtracts much worse than that plan's pilot."""
-    shared = min(plans, key=lambda plan: plan.distance(pair), default=None)
-    if shared is None or shared.distance(pair) > 1:
-        return None
-    with suppress(FitError, np.linalg.LinAlgError):
-        fit = solve(shared.for_pair(pair), pair, settings)
-        if shared.served(fit) and not _is_absurd(fit):
-            return Attempt.of(fit)
-    return None
-
-
 def _attempt(pair: Pair, settings: Settings, ghosts: np.ndarray | None = None) -> Attempt:
     try:
         return Attempt.at(pair, settings, ghosts)
@@ -96,6 +77,5 @@ def _reconsidered(attempt: Attempt, settings: Settings) -> Attempt:
             with suppress(FitError):
                 other = _attempt(proposal.pair, settings, proposal.ghosts)
                 if not _is_absurd(other.fit) and is_better(other, attempt, proposal.allowance):
-                    # What one frame needed besides is no plan for the others.
-                    attempt = replace(other, shared=attempt.shared)
+                    attempt = other
     return attempt

@@ -24,7 +24,6 @@ from ..solve.usable import usable_pixels
 from ..solve.weighting import stated_variance
 from .kernel_basis import Smoothness, about_kernel, automatic_basis
 from .search import Search, search
-from .sharing import SharedPlan
 
 #: The smallest automatic model has about this many parameters.
 _FEWEST_PARAMETERS = 40
@@ -38,8 +37,6 @@ class Choice(NamedTuple):
     plan: Plan
     #: The fit that it was chosen on, if `solve` can go on from that.
     pilot: Fit | None = None
-    #: The same plan in a form that serves other exposures, if it can.
-    shared: SharedPlan | None = None
 
 
 def choose(pair: Pair, settings: Settings, ghosts: Array | None = None) -> Choice:
@@ -55,9 +52,7 @@ def choose(pair: Pair, settings: Settings, ghosts: Array | None = None) -> Choic
     plan = replace(plan, start=pilot.coefficients / pair.ratio)
     if settings.plain or settings.regularization is not None or settings.pixels == "all":
         return Choice(plan)
-    general = pair.seeing.informative and ghosts is None
-    shared = SharedPlan.of(plan, pilot, tents, found.mix) if general else None
-    return Choice(plan, replace(pilot, settings=settings), shared)
+    return Choice(plan, replace(pilot, settings=settings))
 
 
 def _search_automatic_basis(

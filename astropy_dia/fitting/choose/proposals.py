@@ -19,7 +19,6 @@ from ..solve.plan import solve
 from .blurs import blur_for_misfit
 from .ghosts import missed_offsets
 from .planning import choose
-from .sharing import SharedPlan
 
 #: With this many stars, or in an image of more pixels than this, others outvote any one source.
 _MANY_STARS, _MANY_PIXELS = 25, 1024**2
@@ -38,21 +37,20 @@ _MORE_DISCORD, _SLIGHT_DISCORD = 2, 0.005
 
 @dataclass(frozen=True)
 class Attempt:
-    """A fit, the whole fixed image less its model (equation 26), and its plan for other frames."""
+    """A fit, and the whole fixed image minus its model (equation 26)."""
 
     fit: Fit
     residual: Array
-    shared: SharedPlan | None
 
     @classmethod
     def at(cls, pair: Pair, settings: Settings, ghosts: Array | None = None) -> "Attempt":
-        plan, pilot, shared = choose(pair, settings, ghosts)
+        plan, pilot = choose(pair, settings, ghosts)
         fit = solve(plan, pair, settings, pilot)
         del pilot
-        return cls.of(fit, shared)
+        return cls.of(fit)
 
     @classmethod
-    def of(cls, fit: Fit, shared: SharedPlan | None = None) -> "Attempt":
+    def of(cls, fit: Fit) -> "Attempt":
         pair = fit.pair
         residual = convolve(pair.padded_source(fit.kernel.radius), fit.kernel)
         background = fit.layout.split(fit.coefficients)[1]
@@ -63,7 +61,7 @@ class Attempt:
             np.subtract(pair.data[rows], residual[rows], out=residual[rows])
 
         by_strips(subtract, pair.shape)
-        return cls(fit, residual, shared)
+        return cls(fit, residual)
 
     @property
     def discord(self) -> float:

@@ -1,40 +1,151 @@
-"""The frames of one filter with their reference, and what a pass over them has found."""
+"""One filter's frames, and what the workers measured in them."""
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from ...calibration.calibrating import Calibration
 from ...core.arrays import Array
-from ..frames.blemishes import Blemishes, Placements
-from ..frames.collecting import Pass
-from ..frames.epochs import Targets
-from ..reference.field import Field
-from .candidates import Detections
+from ...flags import SourceFlag
+from ..frames.epoch import unpacked
+from ..frames.maps import map_step
+from ..frames.photometry import Fluxes
+from ..frames.stamps import Stamps
+from ..frames.subtraction import Subtracter
+from ..inputs.exposures import Exposure
+from ..parallel.cache import Record
+from ..statistics import even_sample
+from . import blemishes
+from .comparison import SAME_SOURCE, Calibrated, Ensemble, Field
+from .cube import StampCube
+from .search import Search
+from .tracks import Detections
+
+#: In FWHM: a moving object spoils the flux of a source within this distance.
+PASSING = 1.5
 
 
 class Band:
-    """``measured`` is the first pass, and holds the frames that could be subtracted, by time."""
+    """Takes the frames' records with `add`, and is ready for analysis after `finish`.
 
-    def __init__(self, field: Field, found: Pass, epochs: Array, mjd: Array) -> None:
-        self.field, self.measured = field, found
-        self.name, self.exposures = field.name, found.exposures
-        #: Each frame's place in the series' clock, and its MJD.
-        self.epochs, self.time = epochs, mjd[epochs]
-        self.seeing = np.array(found.each("fwhm"))
-        self.placements = Placements(np.array(found.each("placement")), field.image.shape)
-        slopes = self.placements.coefficients[:, 1:3]
-        zoom = np.sqrt(np.abs(np.linalg.det(slopes)) / field.image.size)
-        #: Of a typical difference image, in the reference's pixels.
-        self.fwhm = max(float(np.median(self.seeing / zoom)), field.psf.fwhm)
-        maps = {k: own for k, own in enumerate(found.each("residuals")) if own is not None}
-        side = int(np.median(found.each("cell")))
-        self.blemishes = Blemishes(maps, self.placements, side, float(np.median(self.seeing)))
+    Attributes
+    ----------
+    exposures, facts : list
+        Of the frames that could be subtracted, in order of time.
+    epochs, time : (frame,) arrays
+        Each frame's place in the series' clock, and its MJD.
+    forced : Fluxes
+        As (frame, place), at the field's places and then at those of a long list.
+    colours : (n, 3) array
+        x, y and the colour minus the pivot, of every source whose colour is known.
+    paths : list of (frame, 2) arrays
+        Where each moving object was.
+    """
 
-    def second_pass(self, points: Array, probed: bool) -> Pass:
-        none, light = np.empty(0, int), self.field.light(points)
-        probes = np.arange(len(points)) if probed else none
-        targets = Targets(points, light, none, probes, len(points), "revisit")
-        return Pass(self.measured.subtracter, self.exposures, targets)
+    def __init__(
+        self,
+        subtracter: Subtracter,
+        calibration: Calibration,
+        field: Field,
+        colours: Array,
+        frames: int,
+    ) -> None:
+        self.subtracter, self.calibration, self.field = subtracter, calibration, field
+        self.reference, self.name = subtracter.reference, subtracter.reference.name
+        self.colours, self.cube = colours, StampCube()
+        self.exposures: list[Exposure] = []
+        self.facts: list[dict[str, Any]] = []
+        self.paths: list[Array] = []
+        self.search: Search | None = None
+        self._frames, self._sampled = frames, even_sample(frames, blemishes.MAX_FRAMES)
+        self._columns: dict[str, Array] = {}
+        self._arrays: list[dict[str, Array]] = []
+
+    def add(self, exposure: Exposure, record: Record) -> None:
+        """Take the next frame's results, and keep only what is small."""
+        index, arrays = len(self.exposures), record.arrays
+        self.exposures.append(exposure)
+        self.facts.append(record.facts)
+        for name, row in unpacked(record, "fluxes").items():
+            if not index:
+                self._columns[name] = np.empty((self._frames, *row.shape), row.dtype)
+            self._columns[name][index] = row
+        if stamps := unpacked(record, "stamps"):
+            self.cube.append(Stamps(**stamps))
+        if "map_flux" in arrays:
+            if self.search is None:
+                step = map_step(self.subtracter.seeing)
+                error = self.reference.flux_error()[::step, ::step]
+                self.search = Search(error, template=not self.reference.from_series)
+            self.search.add(arrays["map_flux"], arrays["map_error"], exposure.labels.mjd or 0.0)
+        kept = ["placement", "detections"]
+        if index in self._sampled:
+            kept.append("detector_map")
+        self._arrays.append({name: arrays[name] for name in kept if name in arrays})
+
+    def finish(self, names: list[str], mjd: Array, fixed_noise: bool) -> None:
+        """Put the frames in the order of the clock, whose ``names`` and ``mjd`` these are."""
+        place = {name: index for index, name in enumerate(names)}
+        epochs = np.array([place[exposure.name] for exposure in self.exposures])
+        order = np.lexsort((epochs, mjd[epochs]))
+        self.epochs, self.time = epochs[order], mjd[epochs[order]]
+        self.exposures, self.facts, self._arrays = (  # type: ignore[assignment]
+            [rows[k] for k in order] for rows in (self.exposures, self.facts, self._arrays)
+        )
+        self.cube.reorder(order)
+        self.forced = Fluxes(**{name: self._columns.pop(name)[order] for name in [*self._columns]})
+        #: Of a typical difference, in the reference's pixels.
+        self.fwhm = float(np.median(self.each("seeing")))
+        self.blemishes = blemishes.Blemishes(
+            {k: own["detector_map"] for k, own in enumerate(self._arrays) if "detector_map" in own},
+            np.array([own["placement"] for own in self._arrays]),
+            self.reference.shape,
+            int(np.median(self.each("cell"))),
+            float(np.median(self.each("fwhm"))),
+        )
+        points = self.field.points
+        self.ensemble = Ensemble(
+            self.field,
+            self.flagged(self.forced[:, : len(points)], points),  # type: ignore[index]
+            self.colour_at(points),
+            self.each("scale_error"),
+            self.each("star_residual"),
+            self.fwhm,
+            fixed_noise,
+        )
+
+    def each(self, fact: str) -> Array:
+        """Return one fact of every frame."""
+        return np.array([facts[fact] for facts in self.facts])
 
     def detections(self) -> Detections:
-        rows = self.measured.each("detections")
-        frame, table = np.repeat(np.arange(len(rows)), [len(r) for r in rows]), np.vstack(rows)
-        return Detections(frame, table[:, :2], table[:, 2], table[:, 3], table[:, 4] > 0)
+        rows = [own["detections"] for own in self._arrays]
+        frame, table = np.repeat(np.arange(len(rows)), [len(own) for own in rows]), np.vstack(rows)
+        return Detections(frame, table[:, :2], table[:, 2], table[:, 3])
+
+    def colour_at(self, points: Array) -> Array:
+        """Return each source's colour minus the pivot, or NaN. A later row overrules an earlier."""
+        colour = np.full(len(points), np.nan)
+        near = KDTree(points).query_ball_point(self.colours[:, :2], SAME_SOURCE * self.fwhm)
+        for sources, value in zip(near, self.colours[:, 2], strict=True):
+            colour[sources] = value
+        return colour
+
+    def flagged(self, fluxes: Fluxes, points: Array) -> Fluxes:
+        """Flag the points that lay on a blemish, or that a moving object passed."""
+        flags = fluxes.flags | SourceFlag.BLEMISH * self.blemishes.crossed(points)
+        for path in self.paths:
+            passed = np.linalg.norm(path[:, None] - points, axis=2) < PASSING * self.fwhm
+            # The mover itself may be among the sources.
+            flags |= SourceFlag.POOR_FIT * (passed & ~passed.all(0))
+        return replace(fluxes, flags=flags.astype("i2"))
+
+    def calibrate(self, fluxes: Fluxes, points: Array, detrend: bool = True) -> Calibrated:
+        """Return the sources' curves. Against a template, a steady difference is a change too."""
+        found = self.ensemble.calibrate(fluxes, points, self.colour_at(points), detrend)
+        if self.reference.from_series:
+            return found
+        steady = self.ensemble.offset_significance(found.curves, self.reference.flux_error(points))
+        return replace(found, significance=np.maximum(found.significance, steady))

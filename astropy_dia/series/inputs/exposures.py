@@ -101,6 +101,11 @@ class Exposure:
             return fingerprint(hashlib.file_digest(stream, "sha256").digest(), extension, self.hdu)
 
 
+def in_order_of_time(exposures: list[Exposure]) -> list[Exposure]:
+    """Sort by the headers' times. Frames without one come last, as they were listed."""
+    return sorted(exposures, key=lambda exposure: exposure.labels.mjd or np.inf)
+
+
 def fingerprint(*parts: Any) -> str:
     digest = hashlib.sha256()
     for part in parts:

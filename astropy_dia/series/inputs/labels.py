@@ -7,6 +7,8 @@ from typing import Any
 
 from ...calibration.bands import filter_name
 from ...io.headers import keywords
+from ...io.headers.time_keys import TimeCards
+from ...io.headers.times import read_times
 from .overscan import Overscan
 
 TYPE_KEYS = ("IMAGETYP", "OBSTYPE", "FRAMETYP", "FRAME", "EXPTYPE", "IMGTYPE", "ESO DPR TYPE")
@@ -14,7 +16,7 @@ TYPE_KEYS = ("IMAGETYP", "OBSTYPE", "FRAMETYP", "FRAME", "EXPTYPE", "IMGTYPE", "
 STACK_COMMENT = "frames in this reference"
 COLOURS = 3
 #: A card that every saved difference has.
-_DIFFERENCE_KEY = "DIACONV"
+DIFFERENCE_KEY = "DIACONV"
 
 #: In this order, since a "flat dark" is a dark.
 _KINDS = {"dark": r"dark", "bias": r"bias|zero|offset", "flat": r"flat"}
@@ -46,6 +48,8 @@ class Labels:
     colour_planes: bool = False
     overscan: Overscan | None = None
     binning: str = "1x1"
+    #: Its time, which is only good enough to put the frames in order.
+    mjd: float | None = None
 
 
 def read_labels(meta: Mapping[str, Any], shape: tuple[int, ...]) -> Labels:
@@ -63,8 +67,13 @@ def read_labels(meta: Mapping[str, Any], shape: tuple[int, ...]) -> Labels:
     binned = int(keywords.positive(meta, ["XBINNING", "CCDXBIN", "CCDSUM", "BINNING"]) or 1)
     return Labels(
         *(_kind(meta), filter_name(meta), seconds, plane, done, combined, plane != shape),
-        *(Overscan.declared(meta, shape), f"{binned}x{binned}"),
+        *(Overscan.declared(meta, shape), f"{binned}x{binned}", _mjd(meta)),
     )
+
+
+def _mjd(meta: Mapping[str, Any]) -> float | None:
+    readings = read_times(TimeCards(meta, None), [])
+    return readings[0].mjd if readings else None
 
 
 def _is_set(value: Any) -> bool:
@@ -72,7 +81,7 @@ def _is_set(value: Any) -> bool:
 
 
 def _kind(meta: Any) -> str:
-    if _DIFFERENCE_KEY in meta:
+    if DIFFERENCE_KEY in meta:
         return "difference"
     if (
         "NCOMBINE" in meta

@@ -1,5 +1,6 @@
 """The caller's options for a series."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,8 +51,12 @@ class Options:
     fit: FitOptions
     reference_frames: Selection | None
     rebuild: bool
-    #: Whether every star is wanted.
+    #: As they were given. ``positions`` is None for a search, and when every star is wanted.
+    positions: Any
     everything: bool
+    comparison: Any
+    #: The shortest and the longest period to search, in days.
+    periods: tuple[float, float] | None
     detrend: bool
     refine: bool
     #: The names of the frames that lack the sources.
@@ -61,7 +66,26 @@ class Options:
     #: The arguments of `Calibration`.
     request: dict[str, Any]
 
+    @property
+    def listed(self) -> bool:
+        return self.positions is not None
+
     def calibration(self, wcs: Any, name: str, otherwise: str = "") -> Calibration:
         """For the frames of this filter. If they name none, they are in ``otherwise``."""
         own = {key: for_filter(self.request[key], name) for key in BY_FILTER}
         return Calibration(wcs, name or otherwise, **self.request | own)
+
+
+def parse_periods(periods: Any) -> tuple[float, float] | None:
+    """Return the shortest and the longest period in days."""
+    if periods is None:
+        return None
+    try:
+        shortest, longest = (float(u.Quantity(limit, u.day).value) for limit in periods)
+    except (TypeError, ValueError):
+        shortest = longest = math.nan
+    if not 0 < shortest < longest < math.inf:
+        raise InputError(
+            f"periods must be (shortest, longest), in days or with a unit of time, not {periods!r}."
+        )
+    return shortest, longest

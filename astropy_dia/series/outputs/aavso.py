@@ -73,7 +73,7 @@ def write_aavso(
     Notes
     -----
     Dates are Julian dates in UTC at the observatory, or heliocentric ones if the frames give no
-    other. Magnitudes are reported as not transformed, since a source's own colour is not known.
+    other. A magnitude is reported as transformed if the source's colour was known and applied.
 
     Examples
     --------
@@ -113,12 +113,12 @@ def _extended(
     filters, airmass = _optional(curves, "filter", ""), _optional(curves, "airmass", None)
     codes = {name: filter_code(name, filter) for name in set(filters)}
     checks = {frames[row]: mag[row] for row in good if ids[row] == check}
-    lines = []
+    lines, transformed = [], np.isfinite(_optional(curves, "color", np.nan))
     for row in (row for row in good if ids[row] in names):
         shown = _number(mag[row]) if np.isfinite(mag[row]) else f"<{limit[row]:.3f}"
         lines.append(
             f"{names[ids[row]]},{dates[row]:.6f},{shown},{_number(error[row])},"
-            f"{codes[filters[row]]},NO,STD,ENSEMBLE,na,{check_name},"
+            f"{codes[filters[row]]},{'YES' if transformed[row] else 'NO'},STD,ENSEMBLE,na,{check_name},"
             f"{_number(checks.get(frames[row]))},{_number(airmass[row])},na,{chart},{NOTES}"
         )
     if names and not lines:

@@ -6,17 +6,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.timeseries import TimeSeries
 
 from ...calibration.magnitudes import MAG_PER_FRACTION
 from ...core.arrays import Array, thinned
 from ...report import page, series_plots
 from ...report.page import Markup, tag
-from ..analysis.findings import Findings
+from ..analysis.comparison import SAME_SOURCE, Calibrated, distance_to
+from ..analysis.curves import Curves
 from ..analysis.kinds import VARIABLES
-from ..analysis.targets import Sighting
-from ..analysis.zero_points import mean_of
-from ..ensemble import Curves, good_median, ratio
+from ..analysis.others import Other
+from ..analysis.photometry import Photometry
 from ..pipeline import Series
+from ..statistics import masked_median, ratio
 from . import source_entries
 from .table import frame_columns, others
 
@@ -27,24 +29,26 @@ FIELD_HEIGHT = 760
 _OTHER_KINDS = {
     "event": "seen in one frame",
     "moving": "moving",
-    "detector": "fixed to the detector",
-    "blend": "changing with a neighbour's light",
+    "detector": "fixed to the detector, or not shaped like a star",
 }
 
 
-def write_report(series: Series, chosen: Array, names: Array | None, path: Path) -> None:
+def write_report(series: Series, chosen: Array, curves: TimeSeries, path: Path) -> None:
+    """Write the page. ``curves`` is the table of the ``chosen`` sources."""
     classes, clock = series.classes, series.clock
     varying = np.flatnonzero(np.isin(classes.kind[chosen], VARIABLES))
     rows = varying[np.argsort(-classes.significance[chosen[varying]], kind="stable")]
     # The caller's own sources are all of interest, unless they are a catalogue.
-    if series.places.listed is not None and len(chosen) <= MOST_DRAWN:
-        rows = np.arange(len(chosen))
-    shown = [(chosen[row], str(row if names is None else names[row])) for row in rows]
+    every = series.others is None and len(chosen) <= MOST_DRAWN
+    rows = np.arange(len(chosen)) if every else rows
+    shown = [(chosen[row], str(curves["id"][row])) for row in rows]
     label = f"MJD ({clock.place}, {clock.time.scale.upper()})"
     label = "frame number" if clock.place == "frame number" else label
     articles = [
-        source_entries.article(series, index, name, f"source-{number}", label)
-        for number, (index, name) in enumerate(shown[:MOST_DRAWN])
+        source_entries.article(
+            series, chosen[row], curves[row :: len(chosen)], f"source-{number}", label, every
+        )
+        for number, row in enumerate(rows[:MOST_DRAWN])
     ]
     sections = {
         "Field": _field(series, shown[:MOST_DRAWN]),
@@ -54,8 +58,9 @@ def write_report(series: Series, chosen: Array, names: Array | None, path: Path)
                 "Each star's scatter from frame to frame. The photon limit is what the noise of "
                 "its light, the sky and the detector allows."
             ),
-            [_precision(series, found) for found in series.findings],
+            [_precision(series, found) for found in series.photometry],
         ],
+        "Comparison stars": [_comparison(found) for found in series.photometry],
         "Frames": _frames(series, label),
     }
     if sightings := others(series):
@@ -71,22 +76,24 @@ def _lead(series: Series, sources: int, variables: int) -> str:
     span = np.ptp(series.clock.time.mjd)
     text = f"{len(series.frames)} frames over {span:.3g} days, and {len(series.skipped)} skipped. "
     text += f"Light curves: {sources}, of which variable: {variables}."
-    for band in (found.band for found in series.findings):
-        where = f" in {band.name}" if len(series.findings) > 1 else ""
+    for found in series.photometry:
+        band = found.band
+        where = f" in {band.name}" if len(series.photometry) > 1 else ""
         if (reduction := band.exposures[0].reduction) and reduction.steps:
             text += f" The frames{where} were corrected for {' and '.join(reduction.steps)}."
-        if own := mean_of(series.zero_points[band.name]):
+        if own := found.zero_point:
             text += f" The zero point{where} is {own.value:.3f} ± {own.error:.3f} ({own.origin})."
     return text
 
 
 def _field(series: Series, drawn: list[tuple[int, str]]) -> list[Markup]:
-    field = series.findings[0].band.field
-    pulls = (field.data - np.median(thinned(field.data))) / np.median(thinned(field.sigma))
+    reference = series.photometry[0].band.reference
+    data = reference.frame.data
+    pulls = (data - np.median(thinned(data))) / np.median(thinned(reference.sigma))
     height, width = pulls.shape
     parts = [page.picture(series_plots.sky_image(pulls), "The reference image")]
     for number, (index, name) in enumerate(drawn):
-        x, y = series.places.points[index]
+        x, y = series.points[index]
         if 0 <= x < width and 0 <= y < height:
             style = f"left:{(x + 1 / 2) / width:.3%};top:{1 - (y + 1 / 2) / height:.3%}"
             parts.append(tag("a", tag("span", name), href=f"#source-{number}", style=style))
@@ -103,28 +110,55 @@ def _listing(series: Series, shown: list[tuple[int, str]]) -> list[Markup] | Mar
     for number, (index, name) in enumerate(shown[:MOST_LISTED]):
         link = tag("a", name, href=f"#source-{number}") if number < MOST_DRAWN else name
         rows.append([link, *source_entries.cells(series, index)])
-    more = [_note(f"These are the first {MOST_LISTED}.")] * (len(shown) > MOST_LISTED)
+    more = [_note(f"These are the first {MOST_LISTED}.")] if len(shown) > MOST_LISTED else []
     table = page.table(("source", *source_entries.HEADS), rows)
     return [table, *more, _note("Hollow points below are flagged.")]
 
 
-def _precision(series: Series, found: Findings) -> Markup:
+def _scatter(measured: Calibrated, level: Array) -> Array:
+    """Return rows of each source's flux, scatter, photon noise and stated error."""
+
     def figures(piece: Curves) -> Array:
         count = piece.good.sum(0)
         scatter = np.sqrt(ratio(np.sum(piece.residuals() ** 2, axis=0), count - 1))
         stated = np.sqrt(ratio(np.sum(np.where(piece.good, piece.error, 0) ** 2, axis=0), count))
-        return np.array([scatter, stated, good_median(piece.change, piece.good)])
+        return np.array([masked_median(piece.flux, piece.good), scatter, stated])
 
-    scatter, stated, level = found.curves.each(figures)
-    photons = replace(found.curves, error=found.band.measured.photon_error).each(figures)[1]
-    flux, zero_point = found.offset + level, mean_of(series.zero_points[found.band.name])
-    kept = (flux > stated) & (scatter > 0)
-    mag = (zero_point.value if zero_point else 0) - 2.5 * np.log10(flux[kept])
-    errors = MAG_PER_FRACTION * np.array([scatter, photons, stated])[:, kept] / flux[kept]
+    change, scatter, stated = measured.curves.each(figures)
+    photons = replace(measured.curves, error=measured.noise).each(figures)[2]
+    return np.array([level + change, scatter, photons, stated])
+
+
+def _precision(series: Series, found: Photometry) -> Markup:
+    band, field = found.band, found.band.ensemble.calibrate_field()
+    others = distance_to(series.points, band.field.points) > SAME_SOURCE * band.fwhm
+    stars = _scatter(field, field.curves.light)[:, others & band.field.eligible]
+    rows = np.hstack([_scatter(found.measured, found.level), stars])
+    varies = np.pad(np.isin(series.classes.kind, VARIABLES), (0, stars.shape[1]))
+    kept, zero_point = (rows[0] > rows[3]) & (rows[1] > 0), found.zero_point
+    flux, errors = rows[0, kept], MAG_PER_FRACTION * rows[1:, kept] / rows[0, kept]
+    mag = (zero_point.value if zero_point else 0) - 2.5 * np.log10(flux * band.reference.step)
     label = "magnitude" if zero_point else "instrumental magnitude"
-    varies = np.isin(series.classes.kind[kept], VARIABLES)
-    figure = series_plots.precision(mag, errors, varies, label, found.band.name)
+    figure = series_plots.precision(mag, errors, varies[kept], label, band.name)
     return page.figure(figure, "Scatter against brightness")
+
+
+def _comparison(found: Photometry) -> list[Markup]:
+    band, field = found.band, found.band.ensemble.calibrate_field()
+    used, where = band.ensemble.used, f" in {band.name}" if band.name else ""
+    if not used.any():
+        return [tag("p", f"There was no comparison star{where}, so the kernel set the flux scale.")]
+    flux, scatter, _, stated = _scatter(field, field.curves.light)[:, used]
+    errors = MAG_PER_FRACTION * ratio(np.array([scatter, stated]), flux)
+    rows = [
+        (f"{x:.1f}", f"{y:.1f}", f"{seen:.4f}", f"{expected:.4f}")
+        for (x, y), seen, expected in zip(band.field.points[used], *errors, strict=True)
+    ]
+    how = "that you named" if band.field.named else "that were chosen for being bright and steady"
+    return [
+        _note(f"The stars{where} {how}, {used.sum()} in all. Each is measured against the others."),
+        page.table(("x", "y", "scatter (mag)", "stated error (mag)"), rows),
+    ]
 
 
 def _frames(series: Series, time_label: str) -> list[Any]:
@@ -143,7 +177,7 @@ def _frames(series: Series, time_label: str) -> list[Any]:
     ]
 
 
-def _others(sightings: list[Sighting]) -> list[Markup]:
+def _others(sightings: list[Other]) -> list[Markup]:
     counts = Counter(sighting.kind for sighting in sightings)
     summary = ", ".join(f"{counts[k]} {words}" for k, words in _OTHER_KINDS.items() if counts[k])
     rows = [

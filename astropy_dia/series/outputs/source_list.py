@@ -12,7 +12,8 @@ from .columns import group_rows, parts_of, values_at
 _NEEDED = ("time", "id", "x", "y", "flux", "flux_err", "flags", "frame")
 _PER_SOURCE = (
     *("id", "x", "y", "ra", "dec", "filter", "kind", "significance", "amplitude", "period"),
-    *("baseline", "reference_flux_err"),
+    *("period_err", "period_fap", "period_alias1", "period_alias2"),
+    *("baseline", "reference_flux_err", "color"),
 )
 
 
@@ -34,8 +35,8 @@ def list_sources(curves: TimeSeries) -> QTable:
     Returns
     -------
     `~astropy.table.QTable`
-        The source's position, its ``kind``, ``significance``, ``amplitude``, ``period`` and
-        ``baseline``, and the number of its unflagged ``points``. Their mean ``flux`` and their
+        The source's position, its ``kind``, ``significance``, ``amplitude``, ``period`` with its
+        error, false-alarm probability and aliases, ``baseline``, and the number of its unflagged ``points``. Their mean ``flux`` and their
         standard deviation, ``scatter``, are NaN if there are none. With a zero point, ``mag`` is
         the magnitude of that mean.
 
@@ -69,6 +70,8 @@ def list_sources(curves: TimeSeries) -> QTable:
         by_filter = curves.meta.get("filters", {})
         names = table["filter"] if by_filter else [None] * len(table)
         zero = [by_filter.get(name, curves.meta).get("zero_point") for name in names]
+        if "color" in curves.colnames:  # each source's then holds its colour term
+            zero = list(values_at(curves["zero_point"], first))
         flux = np.where(table["flux"].value > 0, table["flux"].value, np.nan)
         table["mag"] = (np.array(zero, float) - 2.5 * np.log10(flux)) << curves["mag"].unit
     return table

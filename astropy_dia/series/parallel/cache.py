@@ -48,6 +48,7 @@ class Cache:
         self.folder = None if folder is None else Path(folder).expanduser()
         #: The names of the frames that had to be worked on, for want of a saved result.
         self.worked_on: set[str] = set()
+        self._used: set[str] = set()
 
     def check_writable(self) -> None:
         """Before any work, and without making anything."""
@@ -71,8 +72,7 @@ class Cache:
 
     def path(self, name: str, *inputs: Any) -> Path:
         assert self.folder
-        label = re.sub(r"[^\w.-]", "_", name, flags=re.ASCII)[-LABEL_LENGTH:]
-        return self.folder / CACHE / f"{label}.{fingerprint(_CODE, *inputs)}.npz"
+        return self.folder / CACHE / _file_name(name, *inputs)
 
     def load(self, name: str, *inputs: Any) -> Record | None:
         """None if it is absent or fails its checksums, so that its frame is done again."""
@@ -94,18 +94,28 @@ class Cache:
             np.savez(scratch, facts=json.dumps(record.facts).encode(), **record.arrays)
 
     @contextmanager
-    def scratch(self, size: float) -> Iterator[Path | None]:
-        """A private folder for this many bytes, or None if they would strain the disk."""
+    def scratch(self, size: float) -> Iterator["Scratch | None"]:
+        """Give room for this many bytes of differences, or None if they would strain the disk."""
         parent = self.folder / CACHE if self.folder else Path(tempfile.gettempdir())
-        for stale in parent.glob("astropy-dia-scratch-*") if self.folder else ():  # of a killed run
-            shutil.rmtree(stale, ignore_errors=True)
         if not 0 < size < min(SCRATCH_BYTES, SCRATCH_SHARE * shutil.disk_usage(parent).free):
             yield None
-            return
-        with tempfile.TemporaryDirectory(
-            prefix="astropy-dia-scratch-", dir=parent, ignore_cleanup_errors=True
-        ) as name:
-            yield Path(name).absolute()
+        elif self.folder:
+            yield (scratch := Scratch(parent.absolute()))
+            self._remove_stale("*.difference.*.npz", scratch.used)
+        else:
+            with tempfile.TemporaryDirectory(
+                prefix="astropy-dia-", ignore_cleanup_errors=True
+            ) as name:
+                yield Scratch(Path(name))
+        if self.folder and size:
+            self._remove_stale("*.revisit.*.npz", self._used)
+
+    def _remove_stale(self, pattern: str, used: set[str]) -> None:
+        """Remove large results that this run did not need, since every run would add more."""
+        assert self.folder
+        for path in (self.folder / CACHE).glob(pattern):
+            if path.name not in used and re.fullmatch(r".*\.[0-9a-f]{24}\.npz", path.name):
+                path.unlink(missing_ok=True)
 
     def records(
         self,
@@ -115,22 +125,47 @@ class Cache:
         exposures: Sequence[Exposure],
         inputs: str,
         again: Container[str] = (),
-    ) -> Iterator[tuple[int, Record | Failure]]:
-        """Each frame's index and record, in no order: from the folder, or else made and saved.
+    ) -> Iterator[tuple[Exposure, Record | Failure]]:
+        """Yield each frame and its record, in order: from the folder, or else made and saved.
 
         The frames named in ``again`` are done whether or not they were saved.
         """
         # A frame's fingerprint costs a reading of its file.
         keys = [(f"{s.name}.{stage}", inputs, self.folder and s.fingerprint) for s in exposures]
-        missing = []
+        self._used |= {self.path(*key).name for key in keys if self.folder}
+        missing = [k for k, s in enumerate(exposures) if s.name in again or not self.load(*keys[k])]
+        waiting, saved = [exposures[k] for k in missing], set(range(len(keys))) - set(missing)
+        outcomes, early = runner.run(stage, task, waiting, len(saved)), {}
         for index, exposure in enumerate(exposures):
-            if exposure.name not in again and (record := self.load(*keys[index])):
-                yield index, record
-            else:
-                missing.append(index)
-        waiting = [exposures[index] for index in missing]
-        self.worked_on |= {exposure.name for exposure in waiting}
-        for position, outcome in runner.run(stage, task, waiting, len(exposures) - len(missing)):
-            if isinstance(outcome, Record):
-                self.save(outcome, *keys[missing[position]])
-            yield missing[position], outcome
+            while index not in saved and index not in early:
+                position, outcome = next(outcomes)
+                early[missing[position]] = outcome
+                if isinstance(outcome, Record):
+                    self.save(outcome, *keys[missing[position]])
+                    if outcome.facts.get("subtracted", True):
+                        self.worked_on.add(waiting[position].name)
+            record = self.load(*keys[index]) if index in saved else early.pop(index)
+            yield (
+                exposure,
+                record or Failure("Its saved result vanished during the run. Run again."),
+            )
+        next(outcomes, None)  # lets the runner report the end of the stage
+
+
+class Scratch:
+    """A folder for the frames' differences, which a search returns to."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self.used: set[str] = set()
+
+    def paths(self, keys: dict[str, Any]) -> dict[str, Path]:
+        """Return a path for each frame, given a digest of its difference by its name."""
+        names = {name: _file_name(f"{name}.difference", name, key) for name, key in keys.items()}
+        self.used |= set(names.values())
+        return {name: self._folder / file for name, file in names.items()}
+
+
+def _file_name(name: str, *inputs: Any) -> str:
+    label = re.sub(r"[^\w.-]", "_", name, flags=re.ASCII)[-LABEL_LENGTH:]
+    return f"{label}.{fingerprint(_CODE, *inputs)}.npz"

@@ -1,8 +1,11 @@
 """The places where frames can run, and how each is sent the work that the frames share."""
 
 import math
+import multiprocessing
 import os
 import pickle
+import sys
+import threading
 import time
 import uuid
 from concurrent import futures
@@ -79,15 +82,12 @@ class OwnProcesses(Backend):
         from loky import ProcessPoolExecutor
 
         limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        super().__init__(
-            ProcessPoolExecutor(
-                workers,
-                timeout=IDLE_SECONDS,
-                env=limits,
-                initializer=worker.end_with_parent,
-                initargs=(os.getpid(),),
-            )
-        )
+        start: dict[str, Any] = {"timeout": IDLE_SECONDS, "env": limits}
+        # A forked worker is spared a second of imports. That is safe on Linux, with one thread.
+        if sys.platform == "linux" and threading.active_count() == 1:
+            start = {"context": multiprocessing.get_context("fork")}
+        watch = {"initializer": worker.end_with_parent, "initargs": (os.getpid(),)}
+        super().__init__(ProcessPoolExecutor(workers, **watch, **start))
         for _ in range(workers):
             self.executor.submit(worker.load_package)
 

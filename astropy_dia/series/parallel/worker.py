@@ -88,4 +88,4 @@ def end_with_parent(parent: int) -> None:
 
 def load_package() -> None:
     """Do a new worker's imports while the parent is still listing the frames."""
-    import_module("..frames.epochs", __package__)
+    import_module("..frames.epoch", __package__)

@@ -12,7 +12,7 @@ from ...frames.alignment import aligned
 from ...frames.frame import Fault, Frame
 from ...frames.registration import on_one_grid, register
 from ...frames.stars import GOOD_SNR
-from ..ensemble import CLIP_SIGMA, good_median
+from ..statistics import CLIP_SIGMA, masked_median
 
 #: A star's flux is summed out to this many FWHM of the broader frame, less the ring out to the
 #: next. The wings beyond differ by under a percent between frames of like seeing.
@@ -136,7 +136,7 @@ def _smooth_part(image: Array, good: Array, side: int) -> Array:
         )
         return cut[:, ::2, :, ::2].transpose(1, 3, 0, 2).reshape(-1, *counts)
 
-    medians, known = good_median(squares(image), squares(good)), squares(good).mean(0)
+    medians, known = masked_median(squares(image), squares(good)), squares(good).mean(0)
     unknown = known < known.max() / 2
     nearby = ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True)
     medians = np.pad(medians[tuple(nearby)], 2, "reflect", reflect_type="odd")

@@ -8,9 +8,9 @@ from ...core.arrays import Array
 from ...errors import FitError
 from ...frames.frame import Frame, prepare
 from ...io.capture import captured_warnings
-from ..ensemble import even_sample
 from ..inputs.exposures import Exposure
 from ..parallel.running import Runner
+from ..statistics import even_sample
 
 #: A frame's depth is told from this many of its stars.
 BRIGHTEST = 30

@@ -1,0 +1,139 @@
+"""Matching the reference to a frame that lies on its grid."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.arrays import FWHM_PER_SIGMA, Array, crop_kernel, pad_kernel, quantile, thinned
+from ...core.convolution import VaryingKernel, convolve, convolve_fixed, convolve_kernels
+from ...core.shapes import gaussian_blur
+from ...fitting.hints import Hints
+from ...fitting.settings import Settings
+from ...frames.frame import Fault, Frame
+from ...frames.registration import on_one_grid
+from ...psf.profiles import shifted
+from ..background import smooth_background
+from ..reference.reference import SKY_SCALE, Reference
+from .kernel import fit_kernel
+from .patches import Patches
+
+#: A frame is blurred to at least this fraction of the reference's FWHM. At 0.71 the kernel would
+#: amplify the reference's noise in a fitted flux without bound.
+MIN_FWHM_RATIO = 0.8
+#: What a gap in the reference hides is taken to be as bright as this quantile of its pixels.
+HIDDEN_QUANTILE = 0.9
+#: No cloud lowers the scale factor below this fraction of its central value.
+MIN_RELATIVE_SCALE = 0.25
+
+
+@dataclass(frozen=True)
+class Match:
+    """A frame minus the matched reference, in the frame's units and before any background."""
+
+    residual: Array
+    #: The matched reference above its sky, and its error from the reference's bad pixels.
+    light: Array
+    model_error: Array
+    scale: Array
+    #: Returns oversampled tables of the PSF, given x, y and a radius in pixels.
+    psf: Callable[[Array, Array, int], Array]
+    oversampling: int
+    #: As in `KernelFit`.
+    misfit: float
+    flux_scatter: float
+    scale_error: float
+    photon: float
+    warnings: tuple[str, ...] = ()
+
+
+class PatchMatcher:
+    """Fits each frame on patches whose basis images are computed once."""
+
+    def __init__(self, reference: Reference, patches: Patches) -> None:
+        self.reference, self.patches = reference, patches
+        frame, margin = reference.frame, patches.kernels.shape[-1] // 2
+        hidden = np.float32(quantile(np.abs(thinned(reference.light)), HIDDEN_QUANTILE))
+        error = np.where(
+            frame.having(Fault.SATURATED), frame.data, hidden * frame.having(Fault.HOLE)
+        )
+        self._image = np.pad(frame.data, margin, "symmetric")
+        self._error = np.pad(error, margin, constant_values=hidden)
+
+    def match(self, frame: Frame, bad: Array) -> Match:
+        reference, patches, data = self.reference, self.patches, frame.data
+        seeing, sharpest = frame.stars.fwhm, reference.frame.stars.fwhm
+        if (shortfall := (MIN_FWHM_RATIO * sharpest) ** 2 - seeing**2) > 0:
+            data = convolve_fixed(data, gaussian_blur(np.eye(2) * shortfall / FWHM_PER_SIGMA**2))
+        values = patches.take_smoothed(data)
+        floor = np.median(values, axis=1, keepdims=True) + np.zeros_like(values)
+        noise = frame.noise.select(patches.take).scaled(float(frame.noise.kernel.sum()) ** 2)
+        sky = np.maximum(noise.variance(floor), frame.precision**2)
+        blur = np.sqrt(max(seeing**2 - sharpest**2, 0))
+        fit = fit_kernel(patches, values, ~patches.take(bad), sky, noise.typical_slope, blur)
+
+        kernel, central = fit.kernel, fit.kernel.central()
+        model = convolve(self._image, kernel)
+        scale = kernel.space.surface(kernel.kernels.sum((1, 2)) @ kernel.weights, "f4")
+        scale = np.maximum(scale, np.float32(MIN_RELATIVE_SCALE * abs(central.sum())))
+
+        def psf(x: Array, y: Array, radius: int) -> Array:
+            step, kernels = reference.psf.oversampling, kernel.at(x, y)
+            reach = radius + round(patches.fwhm)
+            kernels = crop_kernel(kernels / kernels.sum((1, 2), keepdims=True), reach)
+            spread = np.zeros((len(x), *(step * (kernels.shape[-1] - 1) + 1,) * 2), "f4")
+            spread[:, ::step, ::step] = kernels
+            own = crop_kernel(reference.psf.at(x, y), step * reach).astype("f4")
+            return _resized(convolve_kernels(own, spread), step * radius)
+
+        return Match(
+            residual=data - model,
+            light=np.maximum(model - scale * reference.sky, 0),
+            model_error=convolve(self._error, VaryingKernel.fixed(central, kernel.shape)),
+            scale=scale,
+            psf=psf,
+            oversampling=reference.psf.oversampling,
+            misfit=fit.misfit,
+            flux_scatter=fit.flux_scatter,
+            scale_error=fit.scale_error,
+            photon=fit.photon,
+        )
+
+
+def match_as_pair(frame: Frame, reference: Reference, settings: Settings, hints: Hints) -> Match:
+    """Fit the frame as `subtract` would, with the caller's model or with hardly any stars."""
+    # A series seldom needs these, and importing them takes a tenth of a second.
+    from ...difference.subtraction import subtract_frames
+    from ...measure import difference_psf
+
+    pair = replace(frame, wcs=None, psf=None), replace(reference.frame, wcs=None, psf=None)
+    record = subtract_frames(*pair, settings, hints, on_one_grid(*pair))
+    carried = difference_psf.carried(record, "reference", reference.psf)
+    found = difference_psf.best(record, difference_psf.from_stars(record, carried))[0]
+    model, quality = (record.model / frame.step).astype("f4"), record.quality
+    sky = smooth_background(model, (~record.mask).astype("f4"), SKY_SCALE * record.fwhm)
+    y, x = np.indices(frame.shape)
+    scale = record.solution.scale_at(x, y) * reference.step / frame.step
+
+    def psf(x: Array, y: Array, radius: int) -> Array:
+        points, step = np.column_stack([x, y]), found.oversampling
+        tables = _resized(found.at(x, y), step * radius)
+        return shifted(tables, step * (carried.to_target(points) - points))
+
+    return Match(
+        residual=(record.difference / frame.step).astype("f4"),
+        light=np.maximum(model - sky, 0),
+        model_error=np.where(record.mask, np.float32(np.inf), np.float32(0)),
+        scale=np.maximum(scale, MIN_RELATIVE_SCALE * abs(np.median(scale))).astype("f4"),
+        psf=psf,
+        oversampling=found.oversampling,
+        misfit=quality["star_residual"],
+        flux_scatter=quality["colour_scatter"],
+        scale_error=abs(quality["scale_error"] / quality["scale"]),
+        photon=1 / frame.step / (record.choices["target_gain"] or np.inf),
+        warnings=record.warnings,
+    )
+
+
+def _resized(tables: Array, radius: int) -> Array:
+    return pad_kernel(crop_kernel(tables, radius), radius)

@@ -1,0 +1,155 @@
+"""A source's flux in the reference, among its neighbours and on its host.
+
+The stamp around a source at ``x0`` is fitted by::
+
+    F P(x - x0) + shift terms + sum_i a_i P(x - x_i) + a quadratic surface
+
+where the ``x_i`` form a lattice around ``x0``. Each ``a_i`` has a Gaussian prior whose variance
+is set to ``a_i**2`` at every iteration (FOCUSS; Gorodnitsky & Rao 1997, IEEE Trans. Signal
+Process. 45, 600). That keeps the few lattice points that hold a neighbour or a knot, and removes
+the rest, so no list of neighbours is needed.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ...core.arrays import Array, cutouts, nearest
+from ...core.threads import parallel_map, pieces
+from .reference import Reference
+
+#: In FWHM: the radius that is fitted, and the lattice's spacing. On simulated globular clusters
+#: the errors change by under a fifth for radii of 1.7 to 2.2, and for spacings of 0.4 to 0.55.
+FIT_RADIUS, LATTICE_SPACING = 2.0, 0.5
+#: No pixel is modelled to better than this fraction of its light, even with a perfect PSF.
+MIN_MISFIT = 0.005
+#: The fluxes change by far less than their errors after four iterations.
+ITERATIONS = 5
+#: Wide stars are sampled this many times across their FWHM, well above Nyquist's two.
+MIN_SAMPLES_PER_FWHM = 3
+#: The light on the four nearest lattice points may be the source's in part, or the source may
+#: hold some of theirs. This share of it goes into the error.
+BLEND_ERROR = 0.5
+#: In FWHM: the prior rms of a position that the differences have fixed, and of any other.
+PRECISE_POSITION, ROUGH_POSITION = 0.02, 0.2
+#: In FWHM: a shift beyond the first is no longer linear, and none may exceed the second.
+LINEAR_SHIFT, MAX_SHIFT = 0.03, 0.3
+#: A source's error comes from this many artificial stars, which fix it to a fifth. They lie this
+#: many FWHM apart, or further if the field would otherwise need more than the third number.
+ARTIFICIAL_STARS, ARTIFICIAL_SPACING, MAX_ARTIFICIAL_STARS = 16, 1.5, 600
+#: Confusion has long tails. This quantile of the absolute errors is taken for the 1.28 sigma that
+#: it is for a Gaussian.
+ERROR_QUANTILE, ERROR_QUANTILE_SIGMA = 0.8, 1.28
+#: So many stamps are fitted at once, which keeps their arrays in the processor's cache.
+STAMPS_AT_ONCE = 16
+
+
+def deblended_flux(
+    reference: Reference, points: Array, position_error: Array, added: Array | None = None
+) -> tuple[Array, Array]:
+    """Fit a point source at each position.
+
+    Parameters
+    ----------
+    points, position_error : (n, 2) and (n,) arrays
+        x and y, and the standard deviation of the prior on each, in pixels.
+    added : (n,) array, optional
+        The flux of an artificial star to add at each position first.
+
+    Returns
+    -------
+    flux, error : (n,) arrays
+        The error is the formal one, from the noise alone.
+    """
+    added = np.zeros(len(points)) if added is None else added
+
+    def fit(part: slice) -> Array:
+        found = _fit(reference, points[part], position_error[part], added[part])
+        moved = np.flatnonzero(np.hypot(*found[:, 2:].T) > LINEAR_SHIFT * reference.fwhm)
+        if len(moved):
+            closer = points[part][moved] + found[moved, 2:]
+            found[moved] = _fit(reference, closer, position_error[part][moved], added[part][moved])
+        return found[:, :2]
+
+    rows = np.vstack([np.empty((0, 2)), *parallel_map(fit, pieces(len(points), STAMPS_AT_ONCE))])
+    return rows[:, 0], rows[:, 1]
+
+
+def confusion_error(reference: Reference, points: Array, flux: Array) -> Array:
+    """Return the error of each flux, from artificial stars nearby (Stetson & Harris 1988)."""
+    if not len(points):
+        return np.empty(0)
+    spacing, sources = ARTIFICIAL_SPACING * reference.fwhm, KDTree(points)
+    while True:
+        y, x = np.mgrid[: reference.shape[0] : spacing, : reference.shape[1] : spacing]
+        sites = np.column_stack([x.ravel(), y.ravel()])
+        sites = sites[reference.is_clean(sites)]
+        if len(sites) < 2:
+            return np.zeros(len(points))
+        # The nearest site is left out, since it lies on the source itself.
+        ranks = np.arange(2, min(ARTIFICIAL_STARS + 1, len(sites)) + 1)
+        near = KDTree(sites).query(points, ranks)[1]
+        used, index = np.unique(near, return_inverse=True)
+        if len(used) <= MAX_ARTIFICIAL_STARS:
+            break
+        spacing *= np.sqrt(2)
+    added = np.maximum(flux, 0)[sources.query(sites[used])[1]]
+    recovered = deblended_flux(reference, sites[used], np.zeros(len(used)), added)[0]
+    errors = np.abs(recovered - added)[index.reshape(near.shape)]
+    return np.quantile(errors, ERROR_QUANTILE, axis=1) / ERROR_QUANTILE_SIGMA
+
+
+def _lattice(fwhm: float) -> Array:
+    """Return the (x, y) of a square lattice of whole pixels, turned to give the right spacing."""
+    wanted = LATTICE_SPACING * fwhm
+    steps = [(a, b) for a in range(1, int(wanted) + 2) for b in range(a + 1)]
+    a, b = min(steps, key=lambda step: abs(np.log(np.hypot(*step) / wanted)))
+    counts = np.mgrid[-8:9, -8:9].reshape(2, -1).T
+    nodes = counts @ [[a, b], [-b, a]]
+    radius = np.hypot(*nodes.T)
+    return nodes[(radius > 0) & (radius < (FIT_RADIUS + LATTICE_SPACING) * fwhm)]
+
+
+def _fit(reference: Reference, points: Array, position_error: Array, added: Array) -> Array:
+    """Return rows of the flux, its error, and the shift in x and y."""
+    fwhm, centre = reference.fwhm, nearest(points)
+    radius, step = int(np.ceil(FIT_RADIUS * fwhm)), max(int(fwhm / MIN_SAMPLES_PER_FWHM), 1)
+    y, x = np.mgrid[-radius : radius + 1, -radius : radius + 1]
+    inside = (np.hypot(x, y) <= FIT_RADIUS * fwhm + 0.5) & (x % step == 0) & (y % step == 0)
+    x, y, nodes = x[inside], y[inside], _lattice(fwhm)
+    data, sigma, bad = (
+        cutouts(image, centre[:, 0], centre[:, 1], radius, 1)[:, inside]
+        for image in (reference.light, reference.sigma, reference.frame.bad)
+    )
+    reach = radius + int(np.abs(nodes).max())
+    drawn = reference.psf.draw(*points.T, *(points - centre).T, reach, slopes=True)
+    own = drawn[:, :, y + reach, x + reach].swapaxes(0, 1)
+    others = drawn[0][:, y + reach - nodes[:, 1:], x + reach - nodes[:, :1]]
+    data = data + (added[:, None] * own[:, 0]).astype("f4")
+
+    light = np.maximum(data - np.sort(data, axis=1)[:, len(x) // 10, None], 0)
+    misfit = np.float32(np.hypot(MIN_MISFIT, reference.psf.misfit))
+    root = (~bad / np.hypot(sigma, misfit * light))[:, None]
+    surface = np.array([np.ones(len(x)), x, y, x * x, x * y, y * y], "f4") * root
+    surface = np.linalg.qr(surface.swapaxes(1, 2))[0]
+    rows = np.concatenate([own, others, data[:, None]], 1) * root
+    rows -= rows @ surface @ surface.swapaxes(1, 2)
+    gram = (rows[:, :-1] @ rows.swapaxes(1, 2)).astype(float)
+    normal, vector = gram[..., :-1], gram[..., -1]
+
+    # The first priors are broad: the flux is free, and a neighbour may hold a tenth of it.
+    diagonal = np.einsum("nii->ni", normal).clip(1e-30)
+    noise = 1 / np.median(diagonal[:, 3:], axis=1, keepdims=True)
+    power = (vector[:, :1] / diagonal[:, :1]) ** 2 + noise
+    variance = np.repeat(0.01 * power + noise, vector.shape[1], axis=1)
+    variance[:, :1] = 1e4 * power
+    variance[:, 1:3] = (position_error[:, None] ** 2 + 1e-6) * power
+    sides = np.stack(np.broadcast_arrays(vector, np.eye(vector.shape[1])[0]), -1)
+    for _ in range(ITERATIONS):
+        np.einsum("nii->ni", normal)[:] = diagonal * (1 + 1e-6) + 1 / variance
+        solved = np.linalg.solve(normal, sides)
+        variance[:, 3:] = solved[:, 3:, 0].clip(0) ** 2 + noise
+    flux, error = solved[:, 0, 0], np.sqrt(np.abs(solved[:, 0, 1]))
+    close = np.hypot(*nodes.T) < np.hypot(*nodes.T).min() * 1.01
+    error = np.hypot(error, BLEND_ERROR * solved[:, 3:, 0][:, close].clip(0).sum(1))
+    shift = solved[:, 1:3, 0] / np.maximum(flux, 3 * error)[:, None]
+    return np.column_stack([flux, error, shift.clip(-MAX_SHIFT * fwhm, MAX_SHIFT * fwhm)])
