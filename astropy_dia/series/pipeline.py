@@ -123,7 +123,7 @@ def process(
         scene = Scene(bands, sources, options.refine or not options.listed)
         scene.resolve()
         points, stamped, found = _light_curves(scene, listed, options)
-        classes = kinds.classify(found, scene, stamped, options.periods)
+        classes = kinds.classify(found, stamped, options.periods)
 
         rest = None
         if not options.listed:
@@ -221,6 +221,10 @@ def _changing(bands: list[Band], listed: Array, options: Options) -> list[Source
             points, sigma = candidates(significance, step, band.fwhm, stars)
             peaks.append(points)
             heights.append(sigma)
+            # The regression shows smaller changes of the bright stars than the maps do.
+            sigma = band.ensemble.calibrate_field().significance
+            peaks.append(band.field.points[sigma >= LOCATING_SIGMA])
+            heights.append(sigma[sigma >= LOCATING_SIGMA])
             band.search = None
     points = np.vstack(peaks)[np.argsort(-np.concatenate(heights), kind="stable")]
     points = points[distinct(points, SAME_SOURCE * fwhm)]

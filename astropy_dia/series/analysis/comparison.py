@@ -30,6 +30,9 @@ MIN_STARS = 3
 FEW_STARS, SUSPECTS = 15, 4
 #: An aperture replaces the PSF fit if its error is below this fraction of the fit's.
 APERTURE_GAIN = 0.97
+#: Another estimator wins if its curve scatters less by this many standard errors. Systematic
+#: errors last for many frames, so no more than this many count as independent.
+CLEARLY_SIGMA, MAX_INDEPENDENT = 1.5, 50
 #: A flux is flagged if no star is good in its frame and the scale factor is less certain than this.
 MAX_SCALE_ERROR = 0.1
 
@@ -184,6 +187,10 @@ class Ensemble:
         errors = np.array([masked_median(own.error, own.good) for own in each])
         errors[0] *= APERTURE_GAIN
         best = errors.argmin(0)
+        # A real change is the same in all estimators, so a curve that is much steadier is better.
+        scatter = np.array([own.each(Curves.scatter) for own in each])
+        margin = 1 - CLEARLY_SIGMA / np.sqrt(each[0].good.sum(0).clip(1, MAX_INDEPENDENT))
+        best = np.where(scatter.min(0) < margin * best.choose(scatter), scatter.argmin(0), best)
 
         flux, error, significance = each[0].flux, each[0].error, np.zeros(len(points))
         for k in np.unique(best):

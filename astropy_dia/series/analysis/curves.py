@@ -59,6 +59,11 @@ class Curves:
         """Return the departures from each curve's mean, and zero where a point is not good."""
         return np.where(self.good, self.flux - self.mean(), 0)
 
+    def scatter(self) -> Array:
+        """Return each curve's weighted rms about its mean."""
+        weights = self.weights()
+        return np.sqrt(ratio(np.sum(weights * self.residuals() ** 2, axis=0), weights.sum(0)))
+
     def pulls(self) -> Array:
         """Return the studentised residuals, which allow for the fitted mean."""
         weights = self.weights()

@@ -105,6 +105,9 @@ class Regression:
         #: The variance is ``noise * error**2 + photon * flux + (floor * flux)**2``.
         self.noise, self.photon = np.ones(curves.frames), 0.0
         self.floor = np.full(curves.frames, FIRST_FLOOR) if count > 1 else floor
+        self._colour_spread = float(np.nanstd(stars.colour[used])) if self._colour else 0.0
+        #: The fractional error in each frame of a source whose colour is not known.
+        self._colour_error = np.zeros(curves.frames)
         self._fit(curves, stars, floor, fixed_noise)
 
     def _terms(self, stars: Stars, light: Array) -> tuple[Array, Array]:
@@ -130,7 +133,7 @@ class Regression:
         fitted, excess = start[:, None] * known.light, np.ones(len(known))
 
         for _ in range(ITERATIONS):
-            variance = self._variance(known.error, known.light)
+            variance = self._variance(known.error, known.light, stars[used])
             left = replace(known, flux=flux - fitted, error=np.sqrt(variance))
             chi2 = left.pulls() ** 2
             if len(known) > 2:
@@ -141,6 +144,7 @@ class Regression:
             data = np.where(known.good, flux - offsets, 0)
             self.coefficients, self.covariance = _solved(design, data, weights, groups)
             fitted = self.coefficients @ design.T
+            self._colour_error = self._colour_spread * self.colour_term
             # What the other stars alone predict (leave-one-out), and its variance.
             spread = np.vecdot(design @ self.covariance, design)
             others = np.maximum(1 - weights * spread, 1e-9)
@@ -157,14 +161,19 @@ class Regression:
         weights *= student_weights(offsets**2 * weights)
         self.coefficients += _solved(design, offsets[None], weights[None], groups)[0]
 
-    def _variance(self, error: Array, flux: Array) -> Array:
+    def _variance(self, error: Array, flux: Array, stars: Stars) -> Array:
         stated = self.noise[:, None] * np.square(error, dtype=float)
-        return stated + (self.photon + self.floor[:, None] ** 2 * flux) * flux
+        fraction = self.floor[:, None] ** 2 + self._colour_variance(stars)
+        return stated + (self.photon + fraction * flux) * flux
+
+    def _colour_variance(self, stars: Stars) -> Array:
+        return self._colour_error[:, None] ** 2 * np.isnan(stars.colour)
 
     def _fit_errors(self, curves: Curves, stars: Stars, floor: Array, fixed_noise: bool) -> None:
         """Fit the variance's three terms to all frames, and then two factors to each frame."""
         calibrated = self.apply(curves, stars)
-        own = self._variance(curves.error, curves.light)
+        own = self._variance(curves.error, curves.light, stars)
+        own -= self._colour_variance(stars) * curves.light**2
         squares = calibrated.pulls() ** 2 * own
         count = curves.good.sum(0)
         mean = ratio(np.minimum(ratio(squares, own), 100).sum(0, where=curves.good), count)
@@ -211,7 +220,7 @@ class Regression:
             0,
             np.where(unknown, self._scale_error[:, None] ** 2, variance),
         )
-        error = np.sqrt(self._variance(curves.error, size) + variance * size**2)
+        error = np.sqrt(self._variance(curves.error, size, stars) + variance * size**2)
         sky = self.coefficients[:, -1:] * 0.01 * self._unit
         flux = curves.flux - sky - total * fraction / (1 + fraction)
         if not detrend:  # the trend that stays is then one more error

@@ -11,7 +11,7 @@ from .curves import Curves
 from .others import EVENT_SIGMA, Other
 from .periods import Period, best_period
 from .photometry import Photometry
-from .sources import Scene, Source
+from .sources import Source
 from .variability import VARIABLE_SIGMA
 
 #: The other kinds are "event", "moving", "detector" and "constant".
@@ -39,7 +39,6 @@ class Classes:
 
 def classify(
     found: list[Photometry],
-    scene: Scene,
     stamped: dict[int, Source],
     limits: tuple[float, float] | None,
 ) -> Classes:
@@ -66,15 +65,8 @@ def classify(
             not varies[index] or _is_fast(own, source)
         ):
             kind[index] = "moving"
-        elif kind[index] != "constant" and not source.motion:
-            curves = own.measured.curves[[index]]
-            steady = (
-                not own.band.reference.from_series
-                and abs(curves.mean()[0]) > curves.residuals().std()
-            )
-            signal = curves.flux if steady else curves.residuals()
-            if not scene.is_point_like(source, signal[:, 0], curves.good[:, 0]):
-                kind[index] = "detector"
+        elif kind[index] != "constant" and (not source.point_like or own.negative[index]):
+            kind[index] = "detector"
         if kind[index] in ("constant", "event") and _crossed_a_blemish(own.measured, index):
             kind[index] = "detector"
 

@@ -47,6 +47,8 @@ class Photometry:
     colour: Array
     #: The median flux.
     typical: Array
+    #: Whether it lies below the sky in most frames, as a star's ghost in a subtracted sky does.
+    negative: Array
 
     @property
     def shared_fraction(self) -> float:
@@ -86,6 +88,8 @@ def photometry(
     for index, flux in moving.items():
         level[index], error[index] = flux, max(noise[index], MIN_HOST_SHARE * flux)
 
+    change = curves.each(lambda part: masked_median(part.flux, part.good))
+    negative = level + change < -AGREEMENT_SIGMA * np.hypot(error, noise)
     origin, blank = np.full(count, "star", "U9"), noise.copy()
     transient, amplitudes = np.zeros(count, bool), np.full(count, np.nan)
     scatter = band.ensemble.regressions[0].offset_scatter
@@ -143,7 +147,8 @@ def photometry(
     return Photometry(
         *(band, measured, zero_point(band), level, error, origin, blank),
         *(host_error, transient, amplitudes, band.colour_at(points)),
-        typical=np.abs(level + curves.each(lambda part: masked_median(part.flux, part.good))),
+        typical=np.abs(level + change),
+negative=negative,
     )
 
 

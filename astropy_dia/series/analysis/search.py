@@ -1,6 +1,7 @@
 """The search for variables, on sums over time of the frames' matched-filter maps."""
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ...core.arrays import Array, nearest
@@ -12,6 +13,9 @@ from .variability import MIN_FRAMES_TO_CLIP
 CANDIDATE_SIGMA = 5.0
 #: No more are fitted than this, or than one for each so many of the reference's sources.
 MIN_CANDIDATES, SOURCES_PER_CANDIDATE, MAX_CANDIDATES = 60, 20, 2000
+#: A ridge is sought in this many directions, out to this many FWHM on both sides. A candidate
+#: stands above it by this fraction of its height.
+RIDGE_ANGLES, RIDGE_REACH, MIN_PROMINENCE = 16, 2.5, 0.35
 #: In days: a longer gap between two frames starts a new night.
 NIGHT_GAP = 1 / 3
 #: So many frames in a row are summed too, for an event that is short within a long night.
@@ -98,12 +102,20 @@ class Search:
 
 
 def candidates(significance: Array, step: int, fwhm: float, sources: int) -> tuple[Array, Array]:
-    """Return x and y of the map's peaks, the highest first, and their heights."""
+    """Return x and y of the map's most prominent peaks, and their prominence.
+
+    A peak's prominence is its height above any ridge through it, such as a smear's or a trail's.
+    """
     x, y = nearest(np.array(peaks(significance, CANDIDATE_SIGMA, fwhm / 2 / step)))
+    turns = np.exp(1j * np.pi * np.arange(RIDGE_ANGLES) / RIDGE_ANGLES)
+    offsets = np.multiply.outer(turns, RIDGE_REACH * fwhm / step * np.array([-1, -2 / 3, 2 / 3, 1]))
+    places = y[:, None, None] + offsets.imag, x[:, None, None] + offsets.real
+    around = ndimage.map_coordinates(significance, places, order=1, mode="mirror")
+    prominence = significance[y, x] - around.min(2).max(1)
     most = int(np.clip(sources // SOURCES_PER_CANDIDATE, MIN_CANDIDATES, MAX_CANDIDATES))
-    order = np.argsort(-significance[y, x], kind="stable")[:most]
-    x, y = x[order], y[order]
-    return step * peak_positions(significance, x, y), significance[y, x]
+    order = np.argsort(-prominence, kind="stable")[:most]
+    order = order[prominence[order] > MIN_PROMINENCE * significance[y, x][order]]
+    return step * peak_positions(significance, x[order], y[order]), prominence[order]
 
 
 def distinct(points: Array, radius: float) -> Array:

@@ -47,6 +47,8 @@ class Source:
     row: int = -1
     #: Whether its changes fix its position, which makes it a neighbour to others.
     changes: bool = False
+    #: Whether its changes have the PSF's shape, as far as they were tested.
+    point_like: bool = True
     motion: Motion | None = None
     #: The index of the band in which it changes most surely.
     band: int = 0
@@ -73,6 +75,7 @@ class Scene:
         self.bands, self.sources, self._refine = bands, sources, refine
         self._listed = np.reshape([own.point for own in sources if own.row >= 0], (-1, 2))
         self._changing: list[Source] = []
+        self._last_fit: tuple[tuple[int, int, bytes], StampFit] | None = None
 
     def resolve(self) -> None:
         """Locate the sources. Unlisted ones that do not change on their own are dropped."""
@@ -94,17 +97,18 @@ class Scene:
                 self._examine(source, changes=sigma >= LOCATING_SIGMA, drifts=drift)
         for source in [own for own in self.sources if own.changes or own.row >= 0]:
             self._look_beside(source)
-        for source in [own for own in self._changing if self._neighbours(own) and not own.motion]:
-            if source.row < 0 or self._refine:
+        for rank, source in enumerate(self._changing):
+            later = set(self._neighbours(source)).intersection(self._changing[rank:])
+            if later and not source.motion and (source.row < 0 or self._refine):
                 self._move(source, *self._located(source)[:2])
-        self.sources = [own for own in self.sources if own.changes or own.row >= 0]
+        self.sources = [s for s in self.sources if s.changes or s.row >= 0 or not s.point_like]
 
     def _first_fits(self) -> list[bool]:
         """Fit each source alone, and return whether it may be moving."""
         drifts = [False] * len(self.sources)
         for index, band in enumerate(self.bands):
             for k, source in enumerate(self.sources):
-                fit = self._fit(source, index)
+                fit = self._plain_fit(source, index)
                 source.fitted[index] = self._key(source), (fluxes := fit.fluxes())
                 drifts[k] |= astrometry.may_move(fit, np.isfinite(fluxes.flux[:, 0]), band.time)
         return drifts
@@ -123,7 +127,7 @@ class Scene:
         """Return the source's changes of flux from the reference, fitted with its neighbours."""
         key = self._key(source)
         if band not in source.fitted or source.fitted[band][0] != key:
-            fluxes = self._fit(source, band).fluxes()
+            fluxes = self._plain_fit(source, band).fluxes()
             if source.motion:  # the fit had all of its light, of which the reference holds this
                 level = self.moving_level(source, band)
                 fluxes.flux[:] -= level
@@ -161,6 +165,13 @@ class Scene:
                 return True
         return False
 
+    def _plain_fit(self, source: Source, band: int) -> StampFit:
+        """Return the fit at the source's present position. Several steps in a row need it."""
+        key = source.stamp, band, self._key(source)
+        if not self._last_fit or self._last_fit[0] != key:
+            self._last_fit = key, self._fit(source, band)
+        return self._last_fit[1]
+
     def _fit(
         self, source: Source, band: int, point: Array | None = None, shift: float | None = None
     ) -> StampFit:
@@ -181,7 +192,10 @@ class Scene:
     def _good(self, source: Source) -> Array:
         """Return the frames in which the source's core is measured, whatever its shape."""
         stamps = self.bands[source.band].cube[source.stamp]
-        return np.isfinite(self.fluxes(source, source.band).flux[:, 0]) & ~stamps.saturated
+        core = np.abs(stamps.offsets(source.point)) <= np.maximum(stamps.fwhm / 2, 1)[:, None]
+        core = core[0][:, None] & core[1][:, :, None]
+        seen = np.sum(core & np.isfinite(stamps.variance), axis=(1, 2))
+        return (2 * seen > core.sum((1, 2))) & ~stamps.saturated
 
     def _located(self, source: Source) -> tuple[Array, float]:
         """Return the position of the change near a source, and its error."""
@@ -195,14 +209,18 @@ class Scene:
 
     def _examine(self, source: Source, changes: bool, drifts: bool) -> None:
         """Decide where the source is, whether it moves, and whether the change is its own."""
+        if changes and source.row < 0:
+            source.point_like = self._is_point_like(source)
+        changes &= source.point_like
         point, error = self._located(source) if changes else (source.point, np.inf)
         if drifts and (motion := self._motion(source, point)):
-            source.motion = motion
+            source.motion, source.point_like = motion, True
             if source.row < 0:
                 source.point = motion.at(self.bands[source.band].time[:1])[0]
             self._accept(source)
         elif changes and not (source.row < 0 and self._is_explained(point, source)):
             if self._move(source, point, error):
+                source.point_like = source.row < 0 or self._is_point_like(source)
                 self._accept(source)
             else:
                 self._add_neighbour(source, point)
@@ -251,7 +269,7 @@ class Scene:
     def _add_neighbour(self, source: Source, point: Array) -> None:
         """Add a source on another's stamps, unless it is known or does not change."""
         other = Source(point, source.stamp, band=source.band)
-        if self._is_explained(point, other):
+        if self._is_explained(point, other) or not self._is_point_like(other):
             return
         self._move(other, *self._located(other))
         taken = (
@@ -264,7 +282,7 @@ class Scene:
 
     def _look_beside(self, source: Source) -> None:
         """Search the source's residuals for a variable that its own light hid."""
-        fit = self._fit(source, source.band)
+        fit = self._plain_fit(source, source.band)
         significance = _residual_map(fit)
         dx, dy = fit.stamps.offsets(source.point)[:, 0]
         significance *= np.hypot(dx, dy[:, None]) > MAX_MOVE * self.bands[source.band].fwhm
@@ -272,14 +290,16 @@ class Scene:
         if significance[row, column] > NEIGHBOUR_SIGMA:
             self._add_neighbour(source, source.point + np.array([dx[column], dy[row]]))
 
-    def is_point_like(self, source: Source, curves_flux: Array, good: Array) -> bool:
+    def _is_point_like(self, source: Source) -> bool:
         """Project the stamps on the source's curve, and compare that image with rival profiles."""
-        fit = self._fit(source, source.band, None, NO_SHIFT)
+        fit, good = self._plain_fit(source, source.band), self._good(source)
         stamps, variance = fit.stamps, fit.covariance[:, 0, 0]
-        signal = np.where(good, curves_flux, 0)[:, None]
+        signal, data = fit.amplitudes[:, :1] * good[:, None], fit.own_light
+        if good.any() and self.bands[source.band].reference.from_series:
+            signal = (signal - np.median(signal[good])) * good[:, None]
+            data = data - np.median(fit.amplitudes[good, 0]) * fit.psf
         weights = signal**2 * fit.kept / fit.tolerance
         total = weights.sum(0)
-        data = fit.residual + fit.amplitudes[:, :1] * fit.psf
         image = ratio(np.sum(weights * ratio(data * signal, signal**2), axis=0), total)
         psf, light = (ratio(np.sum(weights * own, axis=0), total) for own in (fit.psf, fit.light))
         # The curve is as noisy as the stamps, which adds the PSF's own shape to the image.

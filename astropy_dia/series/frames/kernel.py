@@ -13,12 +13,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.arrays import Array, robust_rms
+from ...core.arrays import Array
 from ...core.convolution import VaryingKernel
 from ...core.solver import Cholesky
 from ...core.spatial import SpatialBasis, degree_of, term_orders
 from ...errors import FitError
-from ..statistics import CLIP_SIGMA, evidence_ridge, ratio, student_weights, variance_components
+from ..statistics import (
+    CLIP_SIGMA,
+    STUDENT_DOF,
+    evidence_ridge,
+    ratio,
+    student_weights,
+    variance_components,
+)
 from .patches import Patches
 
 #: So many zero-sum basis functions may vary across the field: all moments up to the fourth.
@@ -225,9 +232,10 @@ def _solve(fit: _Marginalised, before: Array, terms: Array, guess: Array, mean: 
 
 
 def _flux_scatter(change: Array, variance: Array) -> float:
-    """Estimate the stars' fractional scatter beyond their noise, from the better measured half."""
+    """Return the stars' fractional scatter beyond their noise, by Student-t likelihood."""
     if not len(change):
         return FIRST_FLUX_SCATTER
-    best = variance <= np.median(variance)
-    excess = robust_rms(change[best]) ** 2 - np.median(variance[best])
-    return float(np.sqrt(max(excess, MIN_FLUX_SCATTER**2)))
+    trials = np.geomspace(MIN_FLUX_SCATTER, 1, 40)
+    total = variance + trials[:, None] ** 2
+    loss = np.log(total) + (STUDENT_DOF + 1) * np.log1p(change**2 / total / STUDENT_DOF)
+    return float(trials[loss.sum(1).argmin()])

@@ -87,19 +87,15 @@ class StampFit:
         self.psf, self.light, self.good = own[:, 0], light, np.isfinite(variance)
         parts = [own, np.ones_like(own[:, :1])] + ([] if neighbours is None else [neighbours])
         design = np.concatenate(parts, 1)
-        sky = np.min(variance, axis=1, keepdims=True).clip(max=1e30)
+        sky = np.nan_to_num(np.min(variance, axis=1, keepdims=True), posinf=1)
         self.variance = variance = np.where(self.good, variance, sky)
 
-        self._power = np.vecdot(self.psf, self.psf).clip(1e-20)
+        self._power = np.vecdot(self.psf, self.psf).clip(1e-9)
         total = np.vecdot(self.psf * self.good, light + np.abs(data)) / self._power
         total = np.hypot(total, np.sqrt(sky[:, 0] / self._power)).astype(float)
-        # A host's colour, like a star's, may differ from that which the scale factor assumes.
-        host = stamps.flux_scatter * np.median(
-            stamps.light[:, :: stamps.radius, :: stamps.radius], axis=(1, 2)
-        )
+        # The background is free, since the smooth one has taken up a little of the source.
         prior = np.repeat(1e3 * total[:, None], design.shape[1], axis=1)
         prior[:, 1:3] = (shift_prior * stamps.fwhm * total)[:, None]
-        prior[:, 3] = np.sqrt(stamps.sky_error**2 + host**2 + 1e-4 * sky[:, 0])
 
         allowed = np.hypot(2 * stamps.misfit, MIN_MISFIT).astype("f4")[:, None]
         weights, self.kept = self.good / variance, self.good.astype("f4")
@@ -120,9 +116,10 @@ class StampFit:
                 self.kept = self.good / (1 + outlying * outlying)
                 weights = self.kept / self.noise
         self.tolerance[~self.good] = np.inf
+        #: The stamps without the background and the neighbours.
+        self.own_light = self.residual + (self.amplitudes[:, None, :3] @ own)[:, 0]
         #: The flux as a linear function of the pixels.
         self.filter = (self.covariance[:, :1].astype("f4") @ weighted)[:, 0]
-        self._sky_variance = prior[:, 3] ** 2
 
     def fluxes(self) -> Fluxes:
         """Return the fitted flux, and that flux plus the residuals in each aperture."""
@@ -131,9 +128,10 @@ class StampFit:
             flux.append(self.amplitudes[:, 0] + np.vecdot(aperture, self.residual))
             filters.append(aperture + self.filter * (1 - np.vecdot(aperture, self.psf))[:, None])
         stacked = np.stack(filters, 1)
-        variance = np.vecdot(stacked**2, self.noise[:, None])
-        background = self.filter.sum(1) ** 2 * self._sky_variance
-        variance[:, 0] += background
+        light = np.vecdot(stacked, self.light[:, None])
+        # The misfit of the source's own steady light is among the comparison stars' scatter.
+        misfit = self.stamps.misfit[:, None] * (self.light - light[:, :1] * self.psf)
+        variance = np.vecdot(stacked**2, (self.noise + misfit**2)[:, None])
 
         # The share of the information on a faint source that each pixel holds.
         share = self.psf**2 / self._power[:, None]
@@ -151,8 +149,8 @@ class StampFit:
         return Fluxes(
             np.where(missing, np.nan, np.column_stack(flux)).astype("f4"),
             np.where(missing, np.nan, np.sqrt(variance * inflation[:, None])).astype("f4"),
-            np.vecdot(stacked, self.light[:, None]).astype("f4"),
-            np.sqrt(np.vecdot(self.filter**2, self.variance) + background).astype("f4"),
+            light.astype("f4"),
+            np.sqrt(np.vecdot(self.filter**2, self.variance)).astype("f4"),
             (flags | SourceFlag.NO_DATA * (missing[:, 0] & ~self.stamps.saturated)).astype("i2"),
             notes.astype("i2"),
         )

@@ -6,9 +6,7 @@ from ...core.arrays import FWHM_PER_SIGMA, Array
 from ..statistics import ratio
 
 #: A smooth patch is represented by a Gaussian of this many times the PSF's width.
-BROAD = 2.5
-#: A rival must lower chi-squared by this much more than the PSF does, for odds of 20 to 1.
-MIN_RIVAL_GAIN = 6.0
+BROAD = 2.0
 #: The directions along which a line is tried. One of 8 lies within 11 degrees of any trail.
 LINE_ANGLES = np.arange(8) * np.pi / 8
 
@@ -24,8 +22,8 @@ def is_point_source(
 ) -> Array:
     """Return whether the PSF explains more of each stamp than any rival profile does.
 
-    The rivals are a hot pixel, a line such as a smear or a trail, a smooth patch, and what the
-    steady light leaves when it is shifted or blurred. Each is fitted with a constant.
+    The rivals are a hot pixel, a trail, offsets by row or by column, a smooth patch, and what
+    the steady light leaves when it is shifted or blurred. Each is fitted with a constant.
 
     Parameters
     ----------
@@ -62,4 +60,8 @@ def is_point_source(
     spike = np.max(
         data[:, 0] ** 2 * weights[:, 0] * (squared.reshape(count, -1) < FWHM_PER_SIGMA**2), 1
     )
-    return explained[:, 0] + MIN_RIVAL_GAIN > np.maximum(explained[:, 1:].max(1), spike)
+    weighted, weights = (own.reshape(image.shape) for own in (data * weights, weights))
+    stripes = [
+        np.sum(ratio(weighted.sum(axis) ** 2, weights.sum(axis)) - 1, axis=1) for axis in (1, 2)
+    ]
+    return explained[:, 0] > np.max([explained[:, 1:].max(1), spike, *stripes], axis=0)

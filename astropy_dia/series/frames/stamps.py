@@ -30,8 +30,6 @@ class Stamps(Columns):
     fwhm: Array
     photon: Array
     misfit: Array
-    sky_error: Array
-    flux_scatter: Array
 
     @classmethod
     def cut(cls, difference: Difference, points: Array, radius: int) -> "Stamps":
@@ -39,7 +37,7 @@ class Stamps(Columns):
         x, y = centre.T
         terms = SpatialBasis(shape).terms(x.clip(0, shape[1]), y.clip(0, shape[0]), 2)
         core = max(round(SATURATION_REACH * difference.fwhm), 1)
-        scalars = "fwhm", "photon", "misfit", "sky_error", "flux_scatter"
+        scalars = "fwhm", "photon", "misfit"
         return cls(
             cutouts(difference.data, x, y, radius),
             cutouts(difference.variance, x, y, radius, np.inf),

@@ -51,8 +51,8 @@ STAMP_RADIUS = 2.5
 PSF_MARGIN = 2
 #: The PSF is a polynomial of this degree across the field.
 PSF_DEGREE = 2
-#: In FWHM: the background is smoothed on this scale, at which it takes up 0.1% of a source.
-BACKGROUND_SCALE = 3.0
+#: In FWHM: the background is smoothed on this scale, over which it is flat within a stamp.
+BACKGROUND_SCALE = 6.0
 #: A pixel is masked if the reference's bad pixels may shift it by this many sigma, and by this
 #: fraction of its light.
 MAX_MODEL_ERROR_SIGMA, MAX_MODEL_ERROR = 3.0, 0.1
@@ -82,8 +82,6 @@ class Difference:
     photon: float
     #: Fractional rms of the residuals on stars, pixel by pixel.
     misfit: float
-    #: The rms by which the local background departs from zero, beyond the noise.
-    sky_error: float
     #: Fractional rms of the steady stars' changes of flux.
     flux_scatter: float
 
@@ -156,6 +154,8 @@ class Subtracter:
         bad = frame.bad | grow(saturated, disc(1))
         match = self._match(own, frame, bad, registration)
         difference = self._finished(match, frame, bad, saturated)
+        # A few stars that move inflate the kernel's misfit, but not the median star's.
+        match = replace(match, misfit=min(match.misfit, difference.misfit))
 
         scale = float(match.scale[frame.shape[0] // 2, frame.shape[1] // 2])
         scale *= frame.step / reference.step
@@ -224,7 +224,6 @@ class Subtracter:
         return Difference(
             *(data, variance, light, saturated, psf, fwhm, photon / typical),
             misfit=_pixel_misfit(data, variance, light, self.reference.peaks, fwhm),
-            sky_error=_sky_error(data, variance, self.radius),
             flux_scatter=match.flux_scatter,
         )
 
@@ -282,18 +281,6 @@ def _pixel_misfit(data: Array, variance: Array, light: Array, stars: Array, fwhm
     excess = ratio(np.sum(data**2 - variance, axis=(1, 2), where=good) - changed, power)
     excess = excess[good.mean((1, 2)) > 0.8]
     return float(np.sqrt(max(np.median(excess), 0))) if len(excess) else 0.0
-
-
-def _sky_error(data: Array, variance: Array, radius: int) -> float:
-    """Return the rms of the mean of a stamp beyond its noise, from a grid of 100 stamps."""
-    x, y = map(nearest, cell_centres(data.shape, 10))
-    weights = 1 / cutouts(variance, x, y, radius, np.inf)
-    total = weights.sum((1, 2), dtype=float)
-    known = total > total.max() / 4
-    if not known.any():
-        return 0.0
-    means = np.sum(cutouts(data, x, y, radius) * weights, axis=(1, 2))[known] / total[known]
-    return float(np.sqrt(max(robust_rms(means) ** 2 - 1 / np.median(total[known]), 0)))
 
 
 def _header_facts(image: CCDData) -> dict[str, Any]:
