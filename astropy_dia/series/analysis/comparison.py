@@ -28,6 +28,8 @@ MIN_STARS = 3
 #: Among fewer stars, one bright variable can lead the regression. The brightest few are then
 #: each tested against the others alone.
 FEW_STARS, SUSPECTS = 15, 4
+#: Among more stars, those of this significance are tested again against all the others.
+SUSPECT_SIGMA = 3.5
 #: An aperture replaces the PSF fit if its error is below this fraction of the fit's.
 APERTURE_GAIN = 0.97
 #: Another estimator wins if its curve scatters less by this many standard errors. Systematic
@@ -142,37 +144,46 @@ class Ensemble:
         self._scale_error, self._misfit, self._fixed_noise = scale_error, misfit, fixed_noise
         first = curves_of(fluxes, 0)
         self.used = field.eligible & first.good.any(0) & (first.light > 0)
+        self._variable = np.zeros(len(first), bool)
         if not field.named:
             self.used &= 2 * first.good.sum(0) >= first.good.sum(0)[self.used].max(initial=0)
-            self._drop_variables()
+            self._variable = self._find_variables()
         estimators = range(len(MISFIT_SHARES))
-        self.regressions = [self._regression(k, self.used) for k in estimators]
-        self._tests = [Variability(self._residuals(self.regressions[k], k)) for k in estimators]
+        self.used &= ~self._variable
+        self.regressions = [self._regression(k, self._variable) for k in estimators]
+        self._tests = [
+            Variability(self._residuals(self.regressions[k], k)[~self._variable])
+            for k in estimators
+        ]
 
-    def _regression(self, estimator: int, used: Array) -> Regression:
+    def _regression(self, estimator: int, variable: Array) -> Regression:
         floor = np.hypot(ASSUMED_FLOOR, MISFIT_SHARES[estimator] * self._misfit)
-        curves = curves_of(self._fluxes, estimator)
+        curves, used = curves_of(self._fluxes, estimator), self.used & ~variable
+        curves = replace(curves, good=curves.good & ~variable)
         return Regression(curves, self._stars, used, self._scale_error, floor, self._fixed_noise)
 
     def _residuals(self, regression: Regression, estimator: int) -> Curves:
         return regression.apply(curves_of(self._fluxes, estimator), self._stars)
 
-    def _significance(self, estimator: int, used: Array) -> Array:
-        curves = self._residuals(self._regression(estimator, used), estimator)
-        return Variability(curves).significance(curves)
+    def _significance(self, estimator: int, variable: Array) -> Array:
+        """Return each place's significance, if these stars are left out of the calibration."""
+        curves = self._residuals(self._regression(estimator, variable), estimator)
+        return Variability(curves[~variable]).significance(curves)
 
-    def _drop_variables(self) -> None:
+    def _find_variables(self) -> Array:
+        index, variable = np.arange(len(self.used)), np.zeros(len(self.used), bool)
         if self.used.sum() >= FEW_STARS:
-            self.used &= self._significance(0, self.used) < VARIABLE_SIGMA
-            return
+            variable = self._significance(0, variable) >= SUSPECT_SIGMA
+            return self._significance(0, variable) >= VARIABLE_SIGMA if variable.any() else variable
         # The widest aperture is the estimator that the PSF's errors affect least.
-        widest, index = len(MISFIT_SHARES) - 1, np.arange(len(self.used))
-        while self.used.sum() >= MIN_STARS:
-            suspects = index[self.used][:SUSPECTS]
-            scores = [self._significance(widest, self.used & (index != k))[k] for k in suspects]
+        widest = len(MISFIT_SHARES) - 1
+        while np.sum(self.used & ~variable) >= MIN_STARS:
+            suspects = index[self.used & ~variable][:SUSPECTS]
+            scores = [self._significance(widest, variable | (index == k))[k] for k in suspects]
             if max(scores) < VARIABLE_SIGMA:
-                return
-            self.used[suspects[np.argmax(scores)]] = False
+                break
+            variable[suspects[np.argmax(scores)]] = True
+        return variable
 
     def calibrate_field(self) -> Calibrated:
         return self.calibrate(self._fluxes, self._stars.points, self._stars.colour)

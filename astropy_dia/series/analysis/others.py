@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ...core.arrays import Array
 from .band import PASSING, Band
@@ -53,7 +54,11 @@ def events(found: Detections, known: Array, band: Band) -> list[Other]:
     found = found[
         (found.snr >= EVENT_SIGMA) & (distance_to(known, found.points) > PASSING * band.fwhm)
     ]
-    return [_other("event", found[[k]], band) for k in range(len(found))]
+    places = found.points[distinct(found.points, PASSING * band.fwhm)]
+    nearest = KDTree(places).query(found.points)[1]
+    groups = [found[nearest == k] for k in range(len(places))]
+    # What recurs at one place and is no variable is left by a star, such as one beyond the edge.
+    return [_other("detector" if len(own) > 2 else "event", own, band) for own in groups]
 
 
 def _other(kind: str, found: Detections, band: Band) -> Other:

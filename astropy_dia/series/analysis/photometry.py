@@ -21,6 +21,8 @@ from .zero_points import zero_point
 
 #: A host matters if it would add this fraction to the source's greatest flux.
 MIN_HOST_SHARE = 0.02
+#: Away from a nucleus, a transient makes up this fraction of the light at its position, or more.
+MIN_OUTBURST = 0.3
 
 
 @dataclass(frozen=True)
@@ -129,9 +131,7 @@ def photometry(
                 found = baselines.from_epochs(flux[lacking[good]], flux_error[lacking[good]])
         level[index], error[index], origin[index], blank[index] = found
         is_new = found.origin != "star" or found.level < AGREEMENT_SIGMA * site.noise
-        transient[index] = is_new or (
-            once and hosted and site.host > AGREEMENT_SIGMA * site.error and _brightens(flux)
-        )
+        transient[index] = is_new or (once and hosted and _is_outburst(flux, site))
         if varies and len(flux):
             steady = abs(np.median(flux)) if template and np.ptp(flux) < abs(np.median(flux)) else 0
             amplitudes[index] = max(amplitude(flux, flux_error), steady)
@@ -148,10 +148,12 @@ def photometry(
         *(band, measured, zero_point(band), level, error, origin, blank),
         *(host_error, transient, amplitudes, band.colour_at(points)),
         typical=np.abs(level + change),
-negative=negative,
+        negative=negative,
     )
 
 
-def _brightens(flux: Array) -> bool:
-    """Return whether a curve's one excursion is upwards, and so is no eclipse."""
-    return bool(min(flux[0], flux[-1]) < (flux.min() + flux.max()) / 2)
+def _is_outburst(flux: Array, site: Site) -> bool:
+    """Return whether a curve's one excursion is a transient on a host, and no star's change."""
+    upwards = min(flux[0], flux[-1]) < (flux.min() + flux.max()) / 2
+    large = site.at_centre or np.ptp(flux) > MIN_OUTBURST * (site.flux + flux.max())
+    return bool(upwards and large and site.host > AGREEMENT_SIGMA * site.error)

@@ -296,8 +296,9 @@ class Scene:
         stamps, variance = fit.stamps, fit.covariance[:, 0, 0]
         signal, data = fit.amplitudes[:, :1] * good[:, None], fit.own_light
         if good.any() and self.bands[source.band].reference.from_series:
-            signal = (signal - np.median(signal[good])) * good[:, None]
-            data = data - np.median(fit.amplitudes[good, 0]) * fit.psf
+            # What is the same in all frames, such as the reference's noise, then cancels.
+            mean = np.average(signal[good, 0], weights=1 / variance[good])
+            signal, data = (signal - mean) * good[:, None], data - mean * fit.psf
         weights = signal**2 * fit.kept / fit.tolerance
         total = weights.sum(0)
         image = ratio(np.sum(weights * ratio(data * signal, signal**2), axis=0), total)

@@ -98,7 +98,8 @@ def fit_kernel(
         model = _model(patches, terms @ table)
 
         scatter = _flux_scatter(change[steady], variance[steady])
-        expected = variance + scatter**2
+        # The first pass overstates the noise, which hides the scatter.
+        expected = variance + (scatter if iteration else max(scatter, FIRST_FLUX_SCATTER)) ** 2
         flux_variance = expected / student_weights(change**2 / expected) - variance
         light = _above_floor(model) * (1 + change[:, None].clip(-1, 1).astype("f4"))
         chosen = usable & covered[:, None]

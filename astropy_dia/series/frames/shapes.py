@@ -7,6 +7,8 @@ from ..statistics import ratio
 
 #: A smooth patch is represented by a Gaussian of this many times the PSF's width.
 BROAD = 2.0
+#: A rival that lowers chi-squared by less than this is noise. Chance gives that once in a hundred.
+MIN_RIVAL_CHI2 = 16.0
 #: The directions along which a line is tried. One of 8 lies within 11 degrees of any trail.
 LINE_ANGLES = np.arange(8) * np.pi / 8
 
@@ -64,4 +66,5 @@ def is_point_source(
     stripes = [
         np.sum(ratio(weighted.sum(axis) ** 2, weights.sum(axis)) - 1, axis=1) for axis in (1, 2)
     ]
-    return explained[:, 0] > np.max([explained[:, 1:].max(1), spike, *stripes], axis=0)
+    rival = np.max([explained[:, 1:].max(1), spike, *stripes], axis=0)
+    return rival < np.maximum(explained[:, 0], MIN_RIVAL_CHI2)
