@@ -8,6 +8,7 @@ from typing import Any
 import astropy_dia as dia
 
 MODEL_OPTIONS = ("convolve", "scale_degree", "shape_degree", "background_degree", "preblur")
+WITH_ERROR: dict[str, Any] = {"nargs": "+", "metavar": ("VALUE", "ERROR")}
 
 
 def model_options(parser: argparse.ArgumentParser) -> Any:
@@ -77,3 +78,15 @@ def save_figure(draw: Any, path: Path, overwrite: bool) -> None:
     with atomic(path, overwrite) as scratch:
         figure.savefig(scratch, dpi=110)
     plt.close(figure)
+
+
+def with_error(flag: str, words: list[str]) -> float | tuple[float, ...]:
+    try:
+        numbers = tuple(float(word) for word in words)
+    except ValueError:
+        numbers = ()
+    if len(numbers) not in (1, 2):
+        raise dia.InputError(
+            f"{flag} takes a number, or a number and its error, not {' '.join(words)!r}."
+        )
+    return numbers[0] if len(numbers) == 1 else numbers

@@ -10,15 +10,17 @@ import astropy_dia as dia
 
 from .options import (
     MODEL_OPTIONS,
+    WITH_ERROR,
     given,
     model_options,
     noise_models,
     noise_options,
     reading_options,
+    with_error,
 )
 
 _MASTERS = ("bias", "dark", "flat")
-_FILES = ("catalog", "regions", "exclude", "reference_psf")
+_FILES = "catalog", "regions", "exclude", "reference_psf", "target_psf", "sources", "comparison"
 _AS_THEY_ARE = "workers", "channel", "ignore_flags", "combine", "aligned", "rebuild", "differences"
 
 
@@ -37,6 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="WHERE",
         help="a file, X,Y, RA and Dec, or all (default: find the variables)",
     )
+    parser.add_argument(
+        "--comparison", metavar="WHERE", help="the comparison stars (default: chosen for you)"
+    )
+    parser.add_argument(
+        "--periods", nargs=2, type=float, metavar=("SHORTEST", "LONGEST"), help="to search, in days"
+    )
     _add_magnitudes(parser)
     _add_reference(parser)
 
@@ -48,6 +56,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs = reading_options(parser)
     noise_options(inputs)
     inputs.add_argument("--reference-psf", metavar="FITS", help="an image of a star")
+    inputs.add_argument("--target-psf", metavar="FITS", help="the same, for every frame")
+    inputs.add_argument(
+        "--scale", **WITH_ERROR, help="frame over reference, and optionally its error"
+    )
+    inputs.add_argument(
+        "--sources", metavar="WHERE", help="others that change, to leave out of the fit"
+    )
     inputs.add_argument("--aligned", action="store_true", help="all images are on one grid")
     inputs.add_argument(
         "--site",
@@ -132,6 +147,9 @@ def as_options(arguments: Namespace) -> dict[str, Any]:
         options[name] = by_filter(getattr(arguments, name))
     options |= noise_models(arguments)
     options["zero_point"] = by_filter(arguments.zero_point, _zero_point)
+    options["periods"] = arguments.periods and tuple(arguments.periods)
+    if arguments.scale:
+        options["scale"] = with_error("--scale", arguments.scale)
     options["site"] = arguments.site and _site(*arguments.site)
     return options | {"detrend": not arguments.no_detrend, "refine": not arguments.no_refine}
 

@@ -12,12 +12,14 @@ import astropy_dia as dia
 
 from .options import (
     MODEL_OPTIONS,
+    WITH_ERROR,
     given,
     model_options,
     noise_models,
     noise_options,
     reading_options,
     save_figure,
+    with_error,
 )
 
 if TYPE_CHECKING:
@@ -47,7 +49,6 @@ _INPUTS = (
 )
 #: The catalogue that goes with each survey's images. Gaia's has all the sky, and Johnson's bands.
 _CATALOG_OF = {"ps1": "ps1", "legacy": "gaia", "skymapper": "gaia"}
-_WITH_ERROR: dict[str, Any] = {"nargs": "+", "metavar": ("VALUE", "ERROR")}
 _FAILED, _POOR = 1, 3
 #: More measured sources than this would scroll the summary off the screen.
 _MOST_PRINTED = 20
@@ -78,7 +79,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     magnitudes = parser.add_argument_group("magnitudes, on the reference's scale")
     source = magnitudes.add_mutually_exclusive_group()
-    source.add_argument("--zero-point", **_WITH_ERROR, help="with or without an error, or 'header'")
+    source.add_argument("--zero-point", **WITH_ERROR, help="with or without an error, or 'header'")
     source.add_argument(
         "--catalog", metavar="FILE", help="stars of known magnitude, or ps1, gaia, apass, skymapper"
     )
@@ -96,7 +97,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     known = parser.add_argument_group("what you know already")
     known.add_argument("--aligned", action="store_true", help="the images are on one pixel grid")
     known.add_argument(
-        "--scale", **_WITH_ERROR, help="target over reference, and optionally its error"
+        "--scale", **WITH_ERROR, help="target over reference, and optionally its error"
     )
     for image in _IMAGES:
         known.add_argument(f"--{image}-psf", metavar="FITS", help="an image of a star")
@@ -214,7 +215,7 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     options = given(arguments, *MODEL_OPTIONS, "regions", "exclude", "threads")
     options |= given(arguments, "aligned", "spatial", "sources", "target_psf", "reference_psf")
     if arguments.scale:
-        options["scale"] = _with_error("--scale", arguments.scale)
+        options["scale"] = with_error("--scale", arguments.scale)
     return options | noise_models(arguments)
 
 
@@ -222,23 +223,11 @@ def _calibration(arguments: Namespace) -> dict[str, Any]:
     options = given(arguments, "catalog", "band", "color")
     if words := arguments.zero_point:
         options["zero_point"] = (
-            "header" if words == ["header"] else _with_error("--zero-point", words)
+            "header" if words == ["header"] else with_error("--zero-point", words)
         )
     if options and not (arguments.sources or arguments.candidates or arguments.report):
         raise dia.InputError("Magnitudes need something to measure. Add --sources or --candidates.")
     return options
-
-
-def _with_error(flag: str, words: list[str]) -> float | tuple[float, ...]:
-    try:
-        numbers = tuple(float(word) for word in words)
-    except ValueError:
-        numbers = ()
-    if len(numbers) not in (1, 2):
-        raise dia.InputError(
-            f"{flag} takes a number, or a number and its error, not {' '.join(words)!r}."
-        )
-    return numbers[0] if len(numbers) == 1 else numbers
 
 
 def _print_fluxes(table: Any) -> None:

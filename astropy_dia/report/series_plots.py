@@ -1,6 +1,7 @@
 """The pictures in a series' report. They are drawn without pyplot, so that none is shown."""
 
 import io
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -50,12 +51,18 @@ def difference_image(stamp: Array, span: float) -> bytes:
     return _png(stamp.astype(float), -span, span, "RdBu_r")
 
 
-def _png(image: Array, low: float, high: float, palette: str) -> bytes:
+@cache
+def _palette(name: str) -> Any:
     from matplotlib import colormaps
+
+    return colormaps[name].with_extremes(bad="0.5")
+
+
+def _png(image: Array, low: float, high: float, palette: str) -> bytes:
     from matplotlib.image import imsave
 
-    colours = colormaps[palette].with_extremes(bad="0.5")
-    imsave(buffer := io.BytesIO(), image, low, high, colours, "png", "lower")
+    colours = _palette(palette)((image - low) / (high - low), bytes=True)
+    imsave(buffer := io.BytesIO(), colours, format="png", origin="lower")
     return buffer.getvalue()
 
 

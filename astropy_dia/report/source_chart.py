@@ -13,9 +13,12 @@ from .series_plots import stamp_images
 
 #: The chart's size, the panels' top and bottom, and their left and right edges, in CSS pixels.
 WIDTH, HEIGHT, TOP, BOTTOM = 630, 250, 10, 200
-WHOLE, BESIDE_FOLDED, FOLDED = (85, 620), (85, 400), (415, 620)
+WHOLE, LEFT_PANEL, RIGHT_PANEL = (85, 620), (85, 400), (415, 620)
 #: An axis reaches this share of its range beyond the points.
 MARGIN = 0.05
+#: An event is the points beyond this share of the greatest departure, and this many errors. It
+#: is enlarged if it has so many points, within this share of the series' span.
+EVENT_LEVEL, EVENT_SIGMA, MIN_EVENT_POINTS, SHORT_EVENT = 0.25, 3.0, 3, 0.15
 COLOURS = "#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b"
 
 
@@ -64,14 +67,20 @@ class _Axis:
 def chart(
     traces: list[Trace], time_label: str, period: float | None, stamps: Array | None
 ) -> Markup:
-    """The curve, also folded if there is a period, beside the reference, frame and difference."""
+    """Draw the curve, folded or enlarged too, beside the reference, frame and difference."""
     start = np.floor(min(trace.time.min() for trace in traces))
     times = [trace.time - start for trace in traces]
-    x, y = _Axis.around(np.concatenate(times), *(BESIDE_FOLDED if period else WHOLE)), _y(traces)
+    event = None if period else short_event(max(traces, key=lambda trace: trace.good.sum()))
+    edges = LEFT_PANEL if period or event else WHOLE
+    x, y = _Axis.around(np.concatenate(times), *edges), _y(traces)
     parts = _panel(traces, times, x, y, f"{time_label} \N{MINUS SIGN} {start:.0f}")
+    if event:
+        parts += _panel(
+            traces, times, _Axis(*(np.array(event) - start), *RIGHT_PANEL), y, "enlarged"
+        )
     if period:
         phases = [time / period % 1 for time in times]
-        parts += _panel(traces, phases, _Axis(0, 1, *FOLDED), y, "phase")
+        parts += _panel(traces, phases, _Axis(0, 1, *RIGHT_PANEL), y, "phase")
     for place, text in y.ticks(5):
         parts += [
             tag("path", d=f"M{x.start},{place}h-4", class_="axis"),
@@ -91,6 +100,21 @@ def chart(
         ],
         class_="chart",
     )
+
+
+def short_event(trace: Trace) -> tuple[float, float] | None:
+    """Return the times around a curve's change, if that fills only a small part of the series."""
+    good = trace.good & np.isfinite(trace.value)
+    if good.sum() < MIN_EVENT_POINTS:
+        return None
+    time, value, error = trace.time[good], trace.value[good], trace.error[good]
+    # Observers sample an event densely, so the usual level is a median over time.
+    usual = np.median(np.interp(np.linspace(time.min(), time.max(), 101), time, value))
+    departure = np.abs(value - usual)
+    inside = time[(departure > EVENT_LEVEL * departure.max()) & (departure > EVENT_SIGMA * error)]
+    if len(inside) < MIN_EVENT_POINTS or not 0 < np.ptp(inside) < SHORT_EVENT * np.ptp(time):
+        return None
+    return float(inside.min() - np.ptp(inside) / 4), float(inside.max() + np.ptp(inside) / 4)
 
 
 def _y(traces: list[Trace]) -> _Axis:
@@ -117,7 +141,8 @@ def _panel(
         ]
     parts.append(tag("text", label, x=(x.start + x.end) / 2, y=BOTTOM + 39))
     for number, (trace, times) in enumerate(zip(traces, places, strict=True)):
-        parts.append(_points(trace, x.pixels(times), y, COLOURS[number % len(COLOURS)]))
+        across = np.where((times >= x.low) & (times <= x.high), x.pixels(times), np.nan)
+        parts.append(_points(trace, across, y, COLOURS[number % len(COLOURS)]))
     return parts
 
 
@@ -127,7 +152,7 @@ def _points(trace: Trace, across: Array, y: _Axis, colour: str) -> Markup:
     down = y.pixels(
         trace.value if trace.limit is None else np.where(faint, trace.limit, trace.value)
     )
-    shown = (down >= TOP) & (down <= BOTTOM)
+    shown = (down >= TOP) & (down <= BOTTOM) & np.isfinite(across)
     low, high = (y.pixels(trace.value + sign * trace.error).clip(TOP, BOTTOM) for sign in (-1, 1))
     bars = np.column_stack([across, low, high])[shown & np.isfinite(low)]
     parts = [tag("path", d="".join(f"M{a:g},{b:g}V{c:g}" for a, b, c in bars), opacity=0.5)]

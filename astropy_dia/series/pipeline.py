@@ -256,8 +256,6 @@ def _light_curves(
     stamped |= dict(enumerate(added, len(listed)))
     points, index = np.pad(listed, [(0, len(added)), (0, 0)]), np.array(list(stamped), int)
     points[index] = np.reshape([own.point for own in stamped.values()], (-1, 2))
-    examined, located = np.zeros((2, len(points)), bool)
-    examined[index], located[index] = True, [own.changes for own in stamped.values()]
     found = []
     for number, band in enumerate(scene.bands):
         forced = _forced(band)
@@ -267,12 +265,7 @@ def _light_curves(
             fitted = stacked([scene.fluxes(source, number) for source in stamped.values()])
             for name, column in vars(fluxes).items():
                 column[:, index] = getattr(fitted, name)
-        moving = {k: scene.moving_level(own, number) for k, own in stamped.items() if own.motion}
-        found.append(
-            photometry(
-                band, band.flagged(fluxes, points), points, examined, located, moving, options
-            )
-        )
+        found.append(photometry(band, band.flagged(fluxes, points), points, stamped, options))
     return points, stamped, found
 
 

@@ -9,7 +9,7 @@ CLIP_SIGMA = 4.0
 #: Degrees of freedom of the Student-t likelihood in robust fits (Lange, Little & Taylor 1989).
 STUDENT_DOF = 4.0
 #: Iterations of the variance fits below. Both settle to a few per cent in fewer.
-SCORING_STEPS, EVIDENCE_STEPS = 6, 8
+SCORING_STEPS, EVIDENCE_STEPS = 4, 6
 
 
 def ratio(numerator: Array | float, denominator: Array, otherwise: float = 0.0) -> Array:
@@ -53,7 +53,7 @@ def variance_components(squares: Array, terms: Array, start: Array, lowest: Arra
         vector = (relative @ np.minimum(ratio(squares, variance), CLIP_SIGMA**2)).tolist()
         # Coordinate descent keeps the bounds, and spares the slow import of scipy.optimize.
         values = coefficients.tolist()
-        for index in [k for k in range(len(values)) if normal[k][k] > 0] * 20:
+        for index in [k for k in range(len(values)) if normal[k][k] > 0] * 10:
             gradient = vector[index] - sum(
                 a * b for a, b in zip(normal[index], values, strict=True)
             )

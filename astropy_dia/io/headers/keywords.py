@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -59,6 +60,7 @@ _VALID_CARD = re.compile(
 )
 
 
+@functools.lru_cache(4096)
 def plain_key(key: Any) -> str:
     return str(key).upper().removeprefix("HIERARCH ")
 
@@ -67,9 +69,14 @@ def instrument_of(meta: Mapping[str, Any]) -> instruments.Instrument:
     return instruments.identify(dict(lookup(meta, instruments.SIGNATURE_KEYS)))
 
 
-def lookup(meta: Mapping[str, Any], keys: Iterable[str]) -> Iterator[tuple[str, Any]]:
-    """The keys that are present, whatever their case, with their values."""
-    names = {plain_key(name): name for name in meta}
+def lookup(
+    meta: Mapping[str, Any], keys: Iterable[str], names: Mapping[str, Any] | None = None
+) -> Iterator[tuple[str, Any]]:
+    """The keys that are present, whatever their case, with their values.
+
+    ``names`` gives the header's own keys by their `plain_key`, if the caller has them at hand.
+    """
+    names = names or {plain_key(name): name for name in meta}
     for key in keys:
         misleading = key in _MISLEADING_KEYS and key in instrument_of(meta).misleading_keys
         if key in names and not misleading:

@@ -85,8 +85,10 @@ class TimeCards:
 
     def __init__(self, meta: Any, wcs: Any = None) -> None:
         self._meta = meta
-        self._values = dict(keywords.lookup(meta, dict.fromkeys(map(keywords.plain_key, meta))))
-        self._values = dict(self._moved_into(getattr(wcs, "wcs", None))) | self._values
+        # Parsing a card is slow, so each is read only when it is asked for.
+        self._names = {keywords.plain_key(name): name for name in meta}
+        self._values: dict[str, Any] = {}
+        self._moved = dict(self._moved_into(getattr(wcs, "wcs", None)))
         self.instrument = keywords.instrument_of(meta)
         stated = str(self.get("TIMESYS") or self.instrument.time_scale).upper()
         #: TIMESYS without its realisation, as in TT(TAI), and the scale within a name like BJD_TDB.
@@ -95,10 +97,12 @@ class TimeCards:
         self.place = _POSITIONS.get(position[:3], "observatory")
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
+        return iter(self._moved | self._names)
 
     def get(self, key: str) -> Any:
-        return self._values.get(key)
+        if key in self._names and key not in self._values:
+            self._values |= keywords.lookup(self._meta, [key], self._names)
+        return self._values.get(key, self._moved.get(key))
 
     def _moved_into(self, parameters: Any) -> Iterator[tuple[str, Any]]:
         def stated(name: str) -> Any:
@@ -110,7 +114,7 @@ class TimeCards:
             yield "MJDREF", reference
         for moment in "OBS", "BEG", "AVG", "END":
             # wcslib makes each of a date and its MJD from the other, and takes no note of zones.
-            if not {f"DATE-{moment}", f"MJD-{moment}"} & self._values.keys():
+            if not {f"DATE-{moment}", f"MJD-{moment}"} & self._names.keys():
                 date, mjd = stated(f"date{moment.lower()}"), stated(f"mjd{moment.lower()}")
                 if date and (dates.has_clock(date) or not mjd or mjd % 1 == 0):
                     yield f"DATE-{moment}", date

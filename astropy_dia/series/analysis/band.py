@@ -116,6 +116,9 @@ class Band:
             fixed_noise,
         )
 
+        #: The error of each frame's scale factor, as the comparison stars show it.
+        self.scale_excess = self.ensemble.regressions[0].coefficients[:, 0].astype("f4")
+
     def each(self, fact: str) -> Array:
         """Return one fact of every frame."""
         return np.array([facts[fact] for facts in self.facts])

@@ -165,21 +165,20 @@ class Ensemble:
     def _residuals(self, regression: Regression, estimator: int) -> Curves:
         return regression.apply(curves_of(self._fluxes, estimator), self._stars)
 
-    def _significance(self, estimator: int, variable: Array) -> Array:
+    def _significance(self, variable: Array) -> Array:
         """Return each place's significance, if these stars are left out of the calibration."""
-        curves = self._residuals(self._regression(estimator, variable), estimator)
+        curves = self._residuals(self._regression(0, variable), 0)
         return Variability(curves[~variable]).significance(curves)
 
     def _find_variables(self) -> Array:
         index, variable = np.arange(len(self.used)), np.zeros(len(self.used), bool)
         if self.used.sum() >= FEW_STARS:
-            variable = self._significance(0, variable) >= SUSPECT_SIGMA
-            return self._significance(0, variable) >= VARIABLE_SIGMA if variable.any() else variable
-        # The widest aperture is the estimator that the PSF's errors affect least.
-        widest = len(MISFIT_SHARES) - 1
+            variable = self._significance(variable) >= SUSPECT_SIGMA
+            return self._significance(variable) >= VARIABLE_SIGMA if variable.any() else variable
+
         while np.sum(self.used & ~variable) >= MIN_STARS:
             suspects = index[self.used & ~variable][:SUSPECTS]
-            scores = [self._significance(widest, variable | (index == k))[k] for k in suspects]
+            scores = [self._significance(variable | (index == k))[k] for k in suspects]
             if max(scores) < VARIABLE_SIGMA:
                 break
             variable[suspects[np.argmax(scores)]] = True

@@ -48,9 +48,12 @@ class Curves:
     def weights(self) -> Array:
         return ratio(1.0, np.where(self.good, np.square(self.error, dtype=float), 0))
 
+    def median(self) -> Array:
+        return masked_median(self.flux, self.good)
+
     def mean(self) -> Array:
         """Return each curve's weighted mean, winsorised about its median."""
-        median, weights = masked_median(self.flux, self.good), self.weights()
+        median, weights = self.median(), self.weights()
         limit = CLIP_SIGMA * np.where(self.good, self.error, 0)
         departures = np.where(self.good, self.flux - median, 0).clip(-limit, limit)
         return median + ratio(np.sum(weights * departures, axis=0), weights.sum(0))

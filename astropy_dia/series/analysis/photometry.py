@@ -11,11 +11,12 @@ from ..frames.photometry import Fluxes
 from ..inputs.options import Options
 from ..reference.deblending import PRECISE_POSITION, ROUGH_POSITION, confusion_error, deblended_flux
 from ..reference.hosts import host_light
-from ..statistics import masked_median
 from . import baselines
 from .band import Band
 from .baselines import AGREEMENT_SIGMA, NUCLEUS, Baseline, Site, Template
 from .comparison import Calibrated
+from .curves import Curves
+from .sources import Source, moving_level
 from .variability import VARIABLE_SIGMA, amplitude, excursions
 from .zero_points import zero_point
 
@@ -23,6 +24,10 @@ from .zero_points import zero_point
 MIN_HOST_SHARE = 0.02
 #: Away from a nucleus, a transient makes up this fraction of the light at its position, or more.
 MIN_OUTBURST = 0.3
+#: A fitted flux is off by about this share of the fraction that the PSF leaves in each pixel.
+MISFIT_SHARE = 0.25
+#: The fractional error of a moving star's flux in a stack, which spreads it along its track.
+TRACE_ERROR = 0.02
 
 
 @dataclass(frozen=True)
@@ -59,97 +64,89 @@ class Photometry:
 
 
 def photometry(
-    band: Band,
-    fluxes: Fluxes,
-    points: Array,
-    examined: Array,
-    located: Array,
-    moving: dict[int, float],
-    options: Options,
+    band: Band, fluxes: Fluxes, points: Array, stamped: dict[int, Source], options: Options
 ) -> Photometry:
     """Calibrate the sources' fluxes, and find their levels.
 
-    Parameters
-    ----------
-    examined, located : (source,) arrays of bool
-        Whether a source's curve may tell its level, and whether its changes fixed its position.
-    moving : dict
-        The level of each source that moves, by its index.
+    ``stamped`` holds the sources that have stamps, by their index. Only their curves are
+    searched for epochs that lack them.
     """
-    reference = band.reference
-    measured = band.calibrate(fluxes, points, options.detrend)
+    reference, measured = band.reference, band.calibrate(fluxes, points, options.detrend)
     curves, count = measured.curves, len(points)
-    level, error = np.full((2, count), np.nan)
-    inside, noise = reference.covers(points), reference.flux_error(points)
-    prior = np.where(located, PRECISE_POSITION, ROUGH_POSITION) * reference.fwhm
-    level[inside], error[inside] = deblended_flux(reference, points[inside], prior[inside])
-    confusion = confusion_error(reference, points[inside], level[inside])
-    error[inside] = np.hypot(
-        np.maximum(error[inside], confusion), reference.psf.misfit / 4 * level[inside]
-    )
-    for index, flux in moving.items():
-        level[index], error[index] = flux, max(noise[index], MIN_HOST_SHARE * flux)
-
-    change = curves.each(lambda part: masked_median(part.flux, part.good))
+    level, error = _fitted_levels(band, points, stamped)
+    noise, change = reference.flux_error(points), curves.each(Curves.median)
     negative = level + change < -AGREEMENT_SIGMA * np.hypot(error, noise)
     origin, blank = np.full(count, "star", "U9"), noise.copy()
     transient, amplitudes = np.zeros(count, bool), np.full(count, np.nan)
     scatter = band.ensemble.regressions[0].offset_scatter
-    lacking = np.array([exposure.name in (options.absent or ()) for exposure in band.exposures])
-    for index in np.flatnonzero(inside & (examined | (options.absent is not None))):
-        (flux, flux_error), good = curves.good_points(index), curves.good[:, index]
-        site = Site(
-            level[index],
-            error[index],
-            noise[index],
-            *host_light(reference, points[index], level[index]),
-        )
-        template = None
+
+    for index in np.flatnonzero(reference.covers(points)):
+        if (source := stamped.get(index)) is None and options.absent is None:
+            continue
+        host = host_light(reference, points[index], level[index])
+        site, template = Site(level[index], error[index], noise[index], *host), None
         if not reference.from_series:
-            template = Template(
-                reference.mjd, float(np.hypot(site.noise, scatter * curves.light[index]))
-            )
-        found = Baseline(site.flux, site.error, "star", site.noise)
-        if index not in moving:
-            found = baselines.baseline(band.time[good], flux, flux_error, site, template)
+            offset_error = float(np.hypot(site.noise, scatter * curves.light[index]))
+            template = Template(reference.mjd, offset_error)
+        flux, flux_error = curves.good_points(index)
         varies = measured.significance[index] >= VARIABLE_SIGMA
-        once = (
-            varies and excursions(flux, flux_error)[0] <= 1 and excursions(flux, flux_error)[1] <= 2
-        )
-        hosted = site.host > max(
-            AGREEMENT_SIGMA * site.noise, MIN_HOST_SHARE * (found.level + flux.max(initial=0))
-        )
-        if found.origin == "star" and once and hosted and site.at_centre:
+        found = Baseline(site.flux, site.error, "star", site.noise)
+        if not (source and source.motion):
+            time = band.time[curves.good[:, index]]
+            found = baselines.baseline(time, flux, flux_error, site, template)
+        on_host = varies and _changes_once_on_a_host(flux, flux_error, site, found.level)
+        if found.origin == "star" and on_host and site.at_centre:
             # Nothing tells the source from the host's nucleus.
-            found = found._replace(
-                origin="unknown", error=float(np.hypot(found.error, NUCLEUS * site.host))
-            )
+            widened = float(np.hypot(found.error, NUCLEUS * site.host))
+            found = found._replace(origin="unknown", error=widened)
         # In a search, most variables are stars that are there in every frame.
         if options.absent is not None and (options.listed or found.origin != "star"):
-            found = found._replace(origin="unknown")
-            if lacking[good].any():
-                found = baselines.from_epochs(flux[lacking[good]], flux_error[lacking[good]])
+            lacking = np.array([exposure.name in options.absent for exposure in band.exposures])
+            lacking, found = lacking[curves.good[:, index]], found._replace(origin="unknown")
+            if lacking.any():
+                found = baselines.from_epochs(flux[lacking], flux_error[lacking])
         level[index], error[index], origin[index], blank[index] = found
         is_new = found.origin != "star" or found.level < AGREEMENT_SIGMA * site.noise
-        transient[index] = is_new or (once and hosted and _is_outburst(flux, site))
+        transient[index] = is_new or (on_host and _is_outburst(flux, site))
         if varies and len(flux):
-            steady = abs(np.median(flux)) if template and np.ptp(flux) < abs(np.median(flux)) else 0
-            amplitudes[index] = max(amplitude(flux, flux_error), steady)
+            offset = abs(change[index]) if template and np.ptp(flux) < abs(change[index]) else 0
+            amplitudes[index] = max(amplitude(flux, flux_error), offset)
 
-    host_error = (
-        scatter
-        * np.maximum(curves.light - np.nan_to_num(level), 0)
-        * (transient | (origin != "star"))
-    )
+    host = np.maximum(curves.light - np.nan_to_num(level), 0)
+    host_error = np.where(transient | (origin != "star"), scatter * host, 0)
     curves = replace(curves, error=np.hypot(curves.error, host_error, dtype="f4"))
     notes = measured.notes | SourceFlag.NO_BASELINE * (origin == "unknown")
-    measured = replace(measured, curves=curves, notes=notes.astype("i2"))
     return Photometry(
-        *(band, measured, zero_point(band), level, error, origin, blank),
-        *(host_error, transient, amplitudes, band.colour_at(points)),
+        *(band, replace(measured, curves=curves, notes=notes.astype("i2")), zero_point(band)),
+        *(level, error, origin, blank, host_error, transient, amplitudes, band.colour_at(points)),
         typical=np.abs(level + change),
         negative=negative,
     )
+
+
+def _fitted_levels(band: Band, points: Array, stamped: dict[int, Source]) -> tuple[Array, Array]:
+    """Return the flux of a point source at each position in the reference, and its error."""
+    reference, (level, error) = band.reference, np.full((2, len(points)), np.nan)
+    inside, prior = reference.covers(points), np.full(len(points), ROUGH_POSITION)
+    prior[[index for index, source in stamped.items() if source.changes]] = PRECISE_POSITION
+    prior *= reference.fwhm
+    level[inside], error[inside] = deblended_flux(reference, points[inside], prior[inside])
+    # An artefact of a search gets no light curve, and so needs no artificial stars.
+    inside[[k for k, source in stamped.items() if source.row < 0 and not source.point_like]] = False
+    confusion = confusion_error(reference, points[inside], level[inside])
+    error[inside] = np.maximum(error[inside], confusion)
+    error = np.hypot(error, MISFIT_SHARE * reference.psf.misfit * level)
+    for index, source in stamped.items():
+        if source.motion:
+            level[index] = moving_level(source, band)
+            error[index] = max(reference.flux_error(points[[index]])[0], TRACE_ERROR * level[index])
+    return level, error
+
+
+def _changes_once_on_a_host(flux: Array, error: Array, site: Site, level: float) -> bool:
+    highs, lows = excursions(flux, error)
+    least = max(AGREEMENT_SIGMA * site.noise, MIN_HOST_SHARE * (level + flux.max(initial=0)))
+    return highs <= 1 and lows <= 2 and site.host > least
 
 
 def _is_outburst(flux: Array, site: Site) -> bool:

@@ -5,7 +5,7 @@ terms, and counts only if it still changes, as in CLEAN (Hogbom 1974, A&AS 15, 4
 variables so separate, because their curves differ.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -62,6 +62,12 @@ def stacked(columns: list[Fluxes]) -> Fluxes:
     return Fluxes(*(np.stack(part, 1) for part in parts))
 
 
+def moving_level(source: Source, band: Band) -> float:
+    """Return a moving source's flux in the reference."""
+    assert source.motion
+    return astrometry.reference_trace(band.cube[source.stamp], source.motion, band.time)[1]
+
+
 class Scene:
     """The sources that have stamps.
 
@@ -109,7 +115,7 @@ class Scene:
         for index, band in enumerate(self.bands):
             for k, source in enumerate(self.sources):
                 fit = self._plain_fit(source, index)
-                source.fitted[index] = self._key(source), (fluxes := fit.fluxes())
+                fluxes = self.fluxes(source, index)
                 drifts[k] |= astrometry.may_move(fit, np.isfinite(fluxes.flux[:, 0]), band.time)
         return drifts
 
@@ -129,17 +135,13 @@ class Scene:
         if band not in source.fitted or source.fitted[band][0] != key:
             fluxes = self._plain_fit(source, band).fluxes()
             if source.motion:  # the fit had all of its light, of which the reference holds this
-                level = self.moving_level(source, band)
+                level = moving_level(source, self.bands[band])
                 fluxes.flux[:] -= level
                 fluxes.light[:] += level
+            # The regression starts from the kernel's own scale.
+            fluxes.flux[:] += self.bands[band].scale_excess[:, None] * fluxes.light
             source.fitted[band] = key, fluxes
         return source.fitted[band][1]
-
-    def moving_level(self, source: Source, band: int) -> float:
-        """Return a moving source's flux in the reference."""
-        assert source.motion
-        own = self.bands[band]
-        return astrometry.reference_trace(own.cube[source.stamp], source.motion, own.time)[1]
 
     def _key(self, source: Source) -> bytes:
         points = [source.point, *(own.point for own in self._neighbours(source))]
@@ -178,6 +180,8 @@ class Scene:
         """Fit the source's stamps: at its position or along its track, or else at ``point``."""
         own = self.bands[band]
         stamps, others = own.cube[source.stamp], self._neighbours(source)
+        # Among few stars the kernel takes up a bright one's change, which would hide its shape.
+        stamps = replace(stamps, data=stamps.data - own.scale_excess[:, None, None] * stamps.light)
         if shift is None:
             gaps = [np.hypot(*(other.point - source.point)) for other in others]
             shift = NO_SHIFT if min(gaps, default=np.inf) < CLOSE * own.fwhm else SHIFT_PRIOR

@@ -40,8 +40,9 @@ FIRST_MISFIT, FIRST_FLUX_SCATTER = 0.05, 0.03
 MIN_FLUX_SCATTER = 0.002
 #: Prior rms of the scale factor, and of each of its spatial terms, in units of its first guess.
 SCALE_PRIOR = 3.0
-#: A fourth iteration changes the light curves of real series by under a tenth of their errors.
-ITERATIONS = 3
+#: The iterations fit this many of the best measured basis functions, since the first two only set
+#: the weights. A fourth changes the light curves of real series by under a tenth of their errors.
+FUNCTIONS_BY_ITERATION = (24, 48, None)
 
 
 @dataclass(frozen=True)
@@ -88,13 +89,17 @@ def fit_kernel(
     # Smoothed samples share their noise, so each holds less information than its variance says.
     independence = min(patches.noise_factor * patches.step**2, 1)
 
-    for iteration in range(ITERATIONS):
+    for iteration, count in enumerate(FUNCTIONS_BY_ITERATION):
         flux_precision = 1 / np.where(patches.free, 1, flux_variance)
-        fit = _Marginalised(patches, model, data - model, weights * independence, flux_precision)
+        fit = _Marginalised(
+            patches, count, model, data - model, weights * independence, flux_precision
+        )
         used = terms.shape[1] if iteration else min(terms.shape[1], 3)
         before = terms @ table
-        table[:used] = _solve(fit, before, terms[:, :used], guess, table[0])
-        residual, change, variance = fit.after(terms @ table - before)
+        table[:used, :count] = _solve(
+            fit, before[:, :count], terms[:, :used], guess[:count], table[0, :count]
+        )
+        residual, change, variance = fit.after((terms @ table - before)[:, :count])
         model = _model(patches, terms @ table)
 
         scatter = _flux_scatter(change[steady], variance[steady])
@@ -103,13 +108,14 @@ def fit_kernel(
         flux_variance = expected / student_weights(change**2 / expected) - variance
         light = _above_floor(model) * (1 + change[:, None].clip(-1, 1).astype("f4"))
         chosen = usable & covered[:, None]
+        chosen[:, 1::2] = False  # neighbours share their noise
         parts = np.array([sky[chosen], light[chosen], light[chosen] ** 2], float)
         noise = variance_components(residual[chosen].astype(float) ** 2, parts, noise, lowest)
         weights = usable * _robust_weights(residual, _variance(noise, sky, light), light * usable)
 
     information = np.sum(1 / (variance + flux_variance)[steady]) + 1
     return KernelFit(
-        VaryingKernel.from_basis(patches.kernels, table.T, space),
+        VaryingKernel.from_basis(patches.kernels, table.T.astype("f4"), space),
         misfit=float(np.sqrt(noise[2])),
         flux_scatter=scatter,
         scale_error=float(information**-0.5),
@@ -131,7 +137,7 @@ def _first_guess(
 
 
 def _model(patches: Patches, coefficients: Array) -> Array:
-    return (coefficients.astype("f4")[:, None] @ patches.images)[:, 0]
+    return (coefficients.astype("f4")[:, None] @ patches.images[:, : coefficients.shape[1]])[:, 0]
 
 
 def _above_floor(values: Array) -> Array:
@@ -161,12 +167,19 @@ class _Marginalised:
     """
 
     def __init__(
-        self, patches: Patches, model: Array, residual: Array, weights: Array, precision: Array
+        self,
+        patches: Patches,
+        functions: int | None,
+        model: Array,
+        residual: Array,
+        weights: Array,
+        precision: Array,
     ) -> None:
-        count, functions, pixels = patches.images.shape
+        images = patches.images[:, :functions]
+        count, functions, pixels = images.shape
         root = np.sqrt(weights, dtype="f4")
         self.rows = np.zeros((functions + 1, count, pixels + 1), "f4")
-        np.multiply(patches.images.swapaxes(0, 1), root, out=self.rows[:-1, :, :-1])
+        np.multiply(images.swapaxes(0, 1), root, out=self.rows[:-1, :, :-1])
         np.multiply(residual, root, out=self.rows[-1, :, :-1])
         self._own = own = np.zeros((count, 4, pixels + 1), "f4")
         own[:, :3, :-1], own[:, 3, :-1] = patches.plane * root[:, None], model * root

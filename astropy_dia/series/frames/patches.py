@@ -85,7 +85,8 @@ class Patches:
         mix[1:, 1:] = np.linalg.eigh((flat @ flat.T).astype(float))[1].T[::-1] * prior[1:]
         self.kernels, self.images = np.tensordot(mix, pyramid.kernels, 1), mix.astype("f4") @ images
         zero_sum = self.kernels[1:].reshape(len(mix) - 1, -1)
-        self._projection = Cholesky(zero_sum @ zero_sum.T).solve(zero_sum)
+        self._gram = Cholesky(zero_sum @ zero_sum.T)
+        self.kernels = self.kernels.astype("f4")
 
     @property
     def _reach(self) -> int:
@@ -116,7 +117,8 @@ class Patches:
         """Return the coefficients of a Gaussian kernel of unit sum."""
         sigma = max(fwhm / FWHM_PER_SIGMA, 0.1)
         kernel = np.exp(-0.5 * (distances(self.kernels.shape[-1] // 2) / sigma) ** 2)
-        return np.r_[1, self._projection @ (kernel / kernel.sum() - self.kernels[0]).ravel()]
+        rest = (kernel / kernel.sum() - self.kernels[0]).astype("f4")
+        return np.r_[1, self._gram.solve(np.tensordot(self.kernels[1:], rest).astype(float))]
 
 
 def _centres(reference: Reference, allowed: Array, fwhm: float) -> Array:

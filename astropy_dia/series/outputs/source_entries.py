@@ -53,9 +53,7 @@ def article(
     facts = [f"{head} {text}" for head, text in zip(HEADS[3:], figures, strict=True) if text]
     period, _, chance, *aliases = series.classes.periods[index]
     if np.isfinite(period):
-        facts.append(
-            f"false-alarm probability {chance:.0e}" if chance > 1e-99 else "no false alarm"
-        )
+        facts.append(f"false-alarm probability {chance:.0e}")
         facts += [f"alias {days:.6g} d" for days in aliases if np.isfinite(days)]
     found, images, epochs = series.photometry[series.classes.band[index]], None, ""
     if source := series.stamped.get(index):

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 #: Without a count, up to this many frames are stacked: the reference then adds 4% to the noise.
 MOST_FRAMES, MOST_ASKED = 12, 1000
 #: The best of this many frames are hardly worse than the best of all.
-MOST_SURVEYED = 100
+MOST_SURVEYED = 40
 #: Frames within the first factor of the best seeing are stacked. If they are few, those within
 #: the second make up the number.
 SHARP, FAIR, FEW = 1.2, 1.5, 5
@@ -89,7 +89,7 @@ def build_reference(
 
     Notes
     -----
-    The variance is that of equation 25 of Bramich et al. (2013). Of more than 100 frames, an
+    The variance is that of equation 25 of Bramich et al. (2013). Of more than 40 frames, an
     even sample is searched for the best ones.
 
     Examples

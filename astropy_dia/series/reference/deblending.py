@@ -29,6 +29,9 @@ MIN_SAMPLES_PER_FWHM = 3
 #: The light on the four nearest lattice points may be the source's in part, or the source may
 #: hold some of theirs. This share of it goes into the error.
 BLEND_ERROR = 0.5
+#: In FWHM: the typical distance of a neighbour that the lattice cannot resolve. If the light is
+#: centred this far from a well-known position, all of it may be the neighbour's.
+UNRESOLVED = 0.3
 #: In FWHM: the prior rms of a position that the differences have fixed, and of any other.
 PRECISE_POSITION, ROUGH_POSITION = 0.02, 0.2
 #: In FWHM: a shift beyond the first is no longer linear, and none may exceed the second.
@@ -58,17 +61,20 @@ def deblended_flux(
     Returns
     -------
     flux, error : (n,) arrays
-        The error is the formal one, from the noise alone.
+        The error holds the noise, and what the stamp shows of blending.
     """
     added = np.zeros(len(points)) if added is None else added
 
     def fit(part: slice) -> Array:
         found = _fit(reference, points[part], position_error[part], added[part])
-        moved = np.flatnonzero(np.hypot(*found[:, 2:].T) > LINEAR_SHIFT * reference.fwhm)
+        shift = np.hypot(*found[:, 2:].T) / reference.fwhm
+        moved = np.flatnonzero(shift > LINEAR_SHIFT)
         if len(moved):
             closer = points[part][moved] + found[moved, 2:]
             found[moved] = _fit(reference, closer, position_error[part][moved], added[part][moved])
-        return found[:, :2]
+        unexpected = np.maximum(shift - 2 * position_error[part] / reference.fwhm, 0)
+        flux, error = found[:, :2].T
+        return np.column_stack([flux, np.hypot(error, flux * unexpected / UNRESOLVED)])
 
     rows = np.vstack([np.empty((0, 2)), *parallel_map(fit, pieces(len(points), STAMPS_AT_ONCE))])
     return rows[:, 0], rows[:, 1]
