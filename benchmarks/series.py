@@ -19,7 +19,7 @@ import numpy as np
 from astropy.io import fits
 
 import astropy_dia as dia
-from astropy_dia.series.frames import collecting
+from astropy_dia.series.frames import epoch
 from astropy_dia.series.inputs.exposures import Exposure
 from astropy_dia.series.parallel.cache import Record
 from astropy_dia.series.parallel.running import Runner
@@ -50,18 +50,18 @@ def subtract_scenes_once() -> None:
 
     A frame's subtraction knows nothing of the other frames. This leaves all that does.
     """
-    measure, records, rng = collecting.measure_frame, {}, np.random.default_rng(2)
+    measure, records, rng = epoch.FrameTask.__call__, {}, np.random.default_rng(2)
 
     def replayed(*arguments: object) -> Record:
         index = int(arguments[-1].name.removeprefix("frame").removesuffix(".fits"))
         if index % SCENES not in records:
             records[index % SCENES] = measure(*arguments)
         record = records[index % SCENES]
-        flux = rng.normal(0, np.nan_to_num(record.arrays["error"])).astype("f4")
+        flux = rng.normal(0, np.nan_to_num(record.arrays["fluxes.error"])).astype("f4")
         times = {"observatory": [60_000 + index / 100, "utc"]}
-        return Record(record.arrays | {"flux": flux}, record.facts | {"times": times})
+        return Record(record.arrays | {"fluxes.flux": flux}, record.facts | {"times": times})
 
-    collecting.measure_frame = replayed
+    epoch.FrameTask.__call__ = replayed
 
 
 def one_run(count: int) -> None:
@@ -92,7 +92,7 @@ def one_run(count: int) -> None:
 
 def _returned_only(reference: np.ndarray, source: Exposure) -> Record:
     """What a frame of 10,000 stars sends back, without the work."""
-    arrays = {name: np.zeros(SOURCES, "f4") for name in ("flux", "error", "flags")}
+    arrays = {name: np.zeros((SOURCES, 3), "f4") for name in ("flux", "error", "light")}
     return Record(arrays | {"residuals": np.zeros(500_000, "i1")}, {"name": source.name})
 
 

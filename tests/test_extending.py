@@ -6,7 +6,6 @@ import sys
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.table import Table
 from numpy.polynomial import legendre
 
 from astropy_dia import DIAResult, subtract
@@ -24,26 +23,22 @@ quality.CHECKS += (
         "the broader FWHM over the sharper",
         card="DIASEERA",
         summary="seeing ratio {:.1f}",
-        in_light_curves=True,
         fails=lambda ratio, _: ratio > 1.9,
         symptom="the seeing differs {:.0f}-fold",
         remedy=lambda _: "Use a better night.",
     ),
 )
-from astropy_dia import light_curves, subtract
+from astropy_dia import subtract
 result = subtract("6.fits", "3.fits")
 result.write("difference.fits")
 print(result)
-curves = light_curves(["4.5.fits", "6.fits"], [(80, 80)], reference="3.fits", workers=1)
-curves["seeing_ratio",].write("curves.ecsv")
 """
 
 
-def test_a_new_check_reaches_the_verdict_the_summary_the_file_and_the_curves(tmp_path):
+def test_a_new_check_reaches_the_verdict_the_summary_and_the_file(tmp_path):
     stars = catalogue((160, 160), 60)
-    for seed, fwhm in enumerate((6, 4.5, 3)):
+    for seed, fwhm in enumerate((6, 3)):
         image = observe(gaussians((160, 160), *stars, fwhm), seed)
-        image.meta["MJD-OBS"] = 60000 + fwhm
         image.write(tmp_path / f"{fwhm}.fits")
     command = [sys.executable, "-c", WITH_A_NEW_CHECK]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
@@ -52,8 +47,6 @@ def test_a_new_check_reaches_the_verdict_the_summary_the_file_and_the_curves(tmp
     assert "seeing ratio 2.0" in " ".join(run.stdout.split())
     assert fits.getval(tmp_path / "difference.fits", "DIASEERA") == pytest.approx(2, rel=0.05)
     assert DIAResult.read(tmp_path / "difference.fits").quality["poor"]
-    ratios = Table.read(tmp_path / "curves.ecsv")["seeing_ratio"]
-    assert list(ratios) == pytest.approx([1.5, 2], rel=0.05)
 
 
 def test_a_new_spatial_basis_is_fitted_and_stored(monkeypatch, tmp_path):

@@ -31,7 +31,7 @@ from .filling import Interpolated
 from .illumination import unlit
 from .noise import Noise, infer_noise, stated_variance
 from .saturation import saturation_level
-from .stars import Stars, block_summary, find_stars, updated_summary
+from .stars import STAR_COUNT, Stars, block_summary, find_stars, updated_summary
 
 #: Values this many times the image's typical one are fill values, such as 1e38.
 _ABSURD = 1e12
@@ -146,6 +146,7 @@ def prepare(
     model: NoiseModel | None = None,
     dtype: DTypeLike | None = None,
     find_defects: bool = True,
+    star_count: int = STAR_COUNT,
 ) -> Frame:
     """Make a `Frame` of an image from `read_image`, which is left untouched."""
     raw, dtype = image.data, np.dtype(dtype or working_dtype(image))
@@ -188,7 +189,7 @@ def prepare(
     sigma = max(float(np.sqrt(noise.typical)), precision)
 
     unfilled = (faults & np.uint8(Fault.SATURATED | Fault.HOLE)) != 0
-    stars = find_stars(data, *updated_summary(summary, data, bad), sigma, unfilled)
+    stars = find_stars(data, *updated_summary(summary, data, bad), sigma, unfilled, star_count)
     if find_defects and len(stars) >= _STARS_FOR_SPIKES:
         stars, repaired = _remove_spikes(data, faults, stars, noise, sigma)
         interpolated = Interpolated(*map(np.concatenate, zip(interpolated, repaired, strict=True)))

@@ -51,6 +51,8 @@ _NARROWEST = 0.7
 _LUMP_SNR = 50
 #: Two peaks closer than this many FWHM are one source.
 _SAME_SOURCE = 0.7
+#: So many sources are listed, which is enough to align frames that share a tenth of their field.
+STAR_COUNT = 200
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ def updated_summary(
 
 
 def find_stars(
-    data: Array, means: Array, peaks: Array, sigma: float, bad: Array, count: int = 200
+    data: Array, means: Array, peaks: Array, sigma: float, bad: Array, count: int = STAR_COUNT
 ) -> Stars:
     """About ``count`` sources, brightest first, from the blocks that stand out most."""
     x, y, unspoiled = _candidates(data, means, peaks, sigma, bad, count)

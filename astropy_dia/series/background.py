@@ -10,6 +10,10 @@ from .statistics import ratio
 PASSES = 5
 #: A block this many robust standard deviations from the surface has half its weight.
 HALF_WEIGHT_SIGMA = 2.5
+#: A stripe is the median of this many segments of a row, and must reach this many sigma.
+STRIPE_SEGMENTS, STRIPE_SIGMA = 5, 4.0
+#: The error of such a median of five medians, over that of one segment's mean.
+STRIPE_ERROR = 0.67
 
 
 def smooth_background(image: Array, weights: Array, scale: float) -> Array:
@@ -43,13 +47,38 @@ def smooth_background(image: Array, weights: Array, scale: float) -> Array:
     return rows @ surface.astype("f4") @ columns.T
 
 
+def stripes(image: Array, weights: Array, length: int) -> Array:
+    """Estimate the offsets along rows, such as the smear behind a saturated star.
+
+    Each row's medians over ``length`` pixels are filtered by a running median, so that sources
+    have no say. Offsets that noise could give are shrunk to zero (Breiman 1995, Technometrics
+    37, 373).
+    """
+    count = image.shape[1] // length
+    if count < STRIPE_SEGMENTS:
+        return np.zeros_like(image)
+    length = image.shape[1] // count
+    values, weights = (
+        own[:, : count * length].reshape(-1, count, length)
+        for own in (image * (weights > 0), weights)
+    )
+    offsets, total = (
+        ndimage.median_filter(own, (1, STRIPE_SEGMENTS), mode="mirror")
+        for own in (np.sort(values)[..., length // 2], weights.sum(2))
+    )
+    pulls = offsets * np.sqrt(total)
+    limit = STRIPE_SIGMA * max(robust_rms(pulls[total > 0]), STRIPE_ERROR)
+    offsets *= np.maximum(1 - ratio(limit**2, pulls**2, 1) ** 2, 0)
+    return offsets.astype("f4") @ _interpolation_matrix(image.shape[1], count, length).T
+
+
 def _gaussian_matrix(size: int, sigma: float) -> Array:
     """Return a smoothing matrix. Its faint power-law tails carry the surface across gaps."""
     distance = (np.arange(size) - np.arange(size)[:, None]) / sigma
     return np.exp(-0.5 * distance**2) + 1e-6 / (1 + distance**4)
 
 
-def _interpolation_matrix(pixels: int, blocks: int) -> Array:
+def _interpolation_matrix(pixels: int, blocks: int, side: int = BLOCK) -> Array:
     """Return the matrix that interpolates linearly between the centres of blocks."""
-    position = ((np.arange(pixels) + 0.5) / BLOCK - 0.5).clip(0, blocks - 1)
+    position = ((np.arange(pixels) + 0.5) / side - 0.5).clip(0, blocks - 1)
     return np.maximum(1 - np.abs(position[:, None] - np.arange(blocks)), 0).astype("f4")

@@ -157,7 +157,8 @@ def _band(
 ) -> Band:
     changing = targets.points if len(targets.points) <= MAX_CHANGING else targets.points[:0]
     seeing = expected_seeing(reference, in_order_of_time(exposures), options.fit)
-    subtracter = Subtracter(reference, options.fit, np.vstack([changing, targets.sources]), seeing)
+    changing, compared = np.vstack([changing, targets.sources]), targets.comparison is not None
+    subtracter = Subtracter(reference, options.fit, changing, seeing, compared)
     colours = targets.colours(calibration)
     named = targets.points if len(targets.points) <= MAX_STAMPED else targets.points[:0]
     field = Field.choose(

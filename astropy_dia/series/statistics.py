@@ -15,7 +15,9 @@ SCORING_STEPS, EVIDENCE_STEPS = 4, 6
 def ratio(numerator: Array | float, denominator: Array, otherwise: float = 0.0) -> Array:
     """Divide, and return ``otherwise`` where the denominator is not positive."""
     shape = np.broadcast_shapes(np.shape(numerator), np.shape(denominator))
-    return np.divide(numerator, denominator, np.full(shape, otherwise), where=denominator > 0)
+    return np.divide(
+        numerator, denominator, np.full(shape, otherwise, float), where=denominator > 0
+    )
 
 
 def even_sample(count: int, most: int) -> Array:

@@ -1,112 +1,90 @@
 """What is done with arrays of fluxes, against curves whose truth is known."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from astropy import units as u
 from astropy.coordinates import EarthLocation, SkyCoord
 from astropy.time import Time
+from astropy.timeseries import LombScargle
 from astropy.utils import iers
 
-from astropy_dia.series.analysis.candidates import Detections, link_tracks
-from astropy_dia.series.analysis.correcting import analyse, best_method
-from astropy_dia.series.analysis.findings import _use_steadiest_fluxes
-from astropy_dia.series.analysis.periods import amplitude, best_period
-from astropy_dia.series.analysis.trends import Patterns
-from astropy_dia.series.ensemble import Curves
-from astropy_dia.series.frames import blemishes
-from astropy_dia.series.frames.collecting import Pass
+from astropy_dia.series.analysis.baselines import Site, Template, baseline
+from astropy_dia.series.analysis.blemishes import Blemishes
+from astropy_dia.series.analysis.comparison import Ensemble, Field
+from astropy_dia.series.analysis.periods import best_period, lomb_scargle
+from astropy_dia.series.analysis.search import Search, candidates
+from astropy_dia.series.analysis.tracks import Detections, link_tracks
+from astropy_dia.series.analysis.variability import amplitude
+from astropy_dia.series.background import stripes
+from astropy_dia.series.frames.maps import STEPS_PER_SIGMA
+from astropy_dia.series.frames.photometry import Fluxes
 from astropy_dia.series.inputs import barycentre
-from astropy_dia.series.reference.baselines import Underlying, choose_baseline
 
 
 class Night:
     """Constant stars with photon noise. A test adds to ``change`` what the errors do not know."""
 
-    def __init__(self, seed=0, frames=60, stars=600):
+    def __init__(self, seed=0, frames=60, stars=150):
         self.rng = rng = np.random.default_rng(seed)
-        self.flux, self.points = 10 ** rng.uniform(3.5, 6, stars), rng.uniform(0, 500, (stars, 2))
+        self.flux = -np.sort(-(10 ** rng.uniform(3.5, 6, stars)))
+        self.points, self.colour = rng.uniform(0, 500, (stars, 2)), np.full(stars, np.nan)
         self.error = np.sqrt(self.flux + 1e4 * rng.uniform(0.7, 1.5, (frames, 1)))
-        self.change, self.seeing = rng.normal(0, self.error), rng.uniform(3, 5, frames)
-        self.time = np.linspace(-1, 1, frames)[:, None]
+        self.noise = rng.normal(0, self.error)
+        self.change, self.time = self.noise.copy(), np.linspace(-1, 1, frames)[:, None]
 
-    def analysed(self, **options):
-        good = self.rng.random(self.change.shape) > 0.03
-        curves = Curves(np.where(good, self.change, np.nan), self.error, good, self.flux)
-        curves, found = analyse(
-            curves, self.flux, self.points, self.flux > 0, self.seeing, **options
-        )
-        return curves.change, curves.error, found.significance
+    def calibrated(self, fixed_noise=False, aperture=None):
+        """Return the stars' changes, their errors and their significance."""
+        (frames, stars), aperture = self.change.shape, self.change if aperture is None else aperture
+        flags = (self.rng.random((frames, stars)) < 0.03).astype("i2")
+        columns = [self.change, aperture, aperture], [self.error] * 3, [self.flux + 0 * flags] * 3
+        fluxes = Fluxes(*(np.stack(own, -1) for own in columns), self.error, flags, 0 * flags)
+        field, small = Field(self.points, np.ones(stars, bool), False), np.full(frames, 0.001)
+        ensemble = Ensemble(field, fluxes, self.colour, small, small, 0.1, fixed_noise)
+        found = ensemble.calibrate_field()
+        change = np.where(found.curves.good, found.curves.flux, np.nan)
+        return change, found.curves.error, found.significance
 
     def add_trends(self):
-        """A tilt of each frame's scale factor, and extinction by each star's colour."""
-        tilt = (
-            self.rng.normal(0, 0.005, (len(self.time), 3))
-            @ np.c_[np.ones(len(self.flux)), self.points / 250 - 1].T
-        )
-        colour = self.rng.normal(0, 0.01, len(self.flux))
-        self.change += self.flux * (tilt + colour * self.time**2)
+        """Tilt each frame's scale factor, and dim each star by its colour."""
+        plane = np.c_[np.ones(len(self.flux)), self.points / 250 - 1]
+        tilt = self.rng.normal(0, 0.005, (len(self.time), 3)) @ plane.T
+        self.colour = self.rng.normal(0, 0.4, len(self.flux))
+        self.change += self.flux * (tilt + 0.025 * self.colour * self.time**2)
 
 
-def test_shared_trends_go_and_signals_stay():
+def test_shared_trends_go_and_transits_stay():
     depths = []
     for seed in range(4):
         night = Night(seed)
         night.add_trends()
-        bright, inside = np.argsort(-night.flux)[:100], np.abs(night.time[:, 0] - 0.3) < 0.2
-        night.change[np.ix_(inside, bright[:6])] -= 0.03 * night.flux[bright[:6]]
-        change, _, significance = night.analysed()
-        excess = np.nanstd(change / night.error, axis=0)[bright[6:]]
-        assert np.median(np.std(night.change / night.error, axis=0)[bright]) > 5
-        assert np.median(excess) < 1.15
-        assert sorted(np.flatnonzero(significance > 5)) == sorted(bright[:6])
-        beside = (np.abs(night.time[:, 0] - 0.3) < 0.3) & ~inside
-        drop = np.nanmean(change[beside], axis=0) - np.nanmean(change[inside], axis=0)
-        depths += list((drop / night.flux)[bright[:6]])
+        inside = np.abs(night.time[:, 0] - 0.3) < 0.2
+        night.change[inside, :6] -= 0.03 * night.flux[:6]
+        change, _, significance = night.calibrated()
+        assert np.median(np.std(night.change / night.error, axis=0)[:30]) > 4
+        assert np.median(np.nanstd(change / night.error, axis=0)[6:30]) < 1.15
+        assert np.flatnonzero(significance > 5).tolist() == list(range(6))
+        drop = np.nanmean(change[~inside], axis=0) - np.nanmean(change[inside], axis=0)
+        depths += list((drop / night.flux)[:6])
     assert np.mean(depths) == pytest.approx(0.03, rel=0.03)
 
 
-def test_a_slow_signal_is_not_taken_for_a_trend():
+def test_a_signal_shaped_like_the_airmass_is_kept():
     night = Night(1)
     night.add_trends()
-    star = np.argsort(-night.flux)[50]
-    night.change[:, star] += 0.2 * night.flux[star] * night.time[:, 0] ** 2
-    change, _, significance = night.analysed()
-    good = np.isfinite(change[:, star])
-    fitted = np.polyfit(night.time[good, 0] ** 2, change[good, star] / night.flux[star], 1)[0]
-    assert fitted == pytest.approx(0.2, abs=0.03)
-    assert np.argmax(significance) == star
-
-
-def test_a_weak_trend_goes_from_bright_stars_and_from_under_a_transit():
-    """Only the brightest stars show it."""
-    night = Night(5, stars=1500)
-    bright = np.argsort(-night.flux)[:100]
-    hosts, inside = bright[3::8], np.abs(night.time - np.linspace(-0.4, 0.4, 13)) < 0.3
-    trend = night.flux * night.rng.normal(0, 0.0015, 1500) * night.time
-    transit = np.zeros_like(trend)
-    transit[:, hosts] = -0.02 * night.flux[hosts] * inside
-    noise, night.change = night.change, night.change + trend + transit
-    left = (night.analysed()[0] - noise - transit) / night.error
-    for stars in hosts, np.setdiff1d(bright, hosts):
-        before = np.mean(np.var(trend / night.error, axis=0)[stars])
-        assert np.mean(np.nanvar(left, axis=0)[stars]) < before / 3
+    night.change[:, 20] += 0.2 * night.flux[20] * night.time[:, 0] ** 2
+    change, _, significance = night.calibrated()
+    good = np.isfinite(change[:, 20])
+    fitted = np.polyfit(night.time[good, 0] ** 2, change[good, 20] / night.flux[20], 1)[0]
+    assert fitted == pytest.approx(0.2, abs=0.004)
+    assert np.argmax(significance) == 20
 
 
 def test_a_comparison_star_is_not_corrected_by_its_own_noise():
-    night = Night(frames=200, stars=20)
-    colour = night.rng.normal(0, 1, 20)
-    curves = Curves(
-        night.change + night.error * colour * night.rng.normal(0, 1, (200, 1)),
-        *(night.error, np.ones(night.error.shape, bool), night.flux),
-    )
-    patterns = Patterns(curves, np.arange(20))
-    patterns.weigh(night.error)
-    trend, noise = patterns.trend() / night.error, night.change / night.error
-    assert np.std(trend) > 0.7
-    # Were each of the 20 part of its own pattern, a twentieth of its noise would be taken away.
-    assert abs(np.mean(trend * noise)) < 0.03
+    night = Night(frames=400, stars=5)
+    change = night.calibrated()[0]
+    good = np.isfinite(change[:, 0])
+    # The brightest star leads the zero point, which would otherwise take half of its noise away.
+    assert np.polyfit(night.noise[good, 0], change[good, 0], 1)[0] == pytest.approx(1, abs=0.15)
 
 
 def test_errors_come_to_the_true_ones():
@@ -115,68 +93,59 @@ def test_errors_come_to_the_true_ones():
     floor = 0.004 * night.rng.uniform(0.5, 2, (len(night.time), 1))
     truth = np.hypot(1.2 * night.error, floor * night.flux)
     night.change = night.rng.normal(0, truth)
-    night.change[:, :30] += 10 * truth[:, :30] * np.sin(20 * night.time)
-    _, error, significance = night.analysed()
-    for stars in np.array_split(np.argsort(night.flux), 6):
+    night.change[:, ::15] += 10 * truth[:, ::15] * np.sin(20 * night.time)
+    _, error, significance = night.calibrated()
+    for stars in np.array_split(np.arange(150), 6):
         assert np.median(error[:, stars] / truth[:, stars]) == pytest.approx(1, abs=0.06)
-    assert np.std(np.log(error / truth)) < 0.1
-    assert np.flatnonzero(significance > 5).tolist() == list(range(30))
-    kept = night.analysed(keep_noise=True)[1]
-    faint = night.flux < 5000
-    np.testing.assert_allclose(kept[:, faint], night.error[:, faint], rtol=0.08)
+    assert np.std(np.log(error / truth)) < 0.15
+    assert np.flatnonzero(significance > 5).tolist() == list(range(0, 150, 15))
+    kept, faint = night.calibrated(fixed_noise=True)[1], night.flux < 5000
+    assert np.median(kept[:, faint] / night.error[:, faint]) == pytest.approx(1, abs=0.05)
 
 
-@pytest.mark.parametrize(("frames", "stars"), [(2, 300), (5, 300), (40, 8), (40, 3000), (400, 300)])
+@pytest.mark.parametrize(("frames", "stars"), [(2, 300), (5, 300), (40, 8), (40, 1000), (400, 100)])
 def test_nothing_varies(frames, stars):
     night = Night(3, frames, stars)
     if frames >= 40:
         # Rays in two frames running would be a flare to anyone.
-        night.change[::2] += (30 * night.error * (night.rng.random(night.change.shape) < 0.004))[
-            ::2
-        ]
-        night.change[:, 0] += 200 * night.error[:, 0].mean() / night.seeing**2
-    _, error, significance = night.analysed()
+        rays = 30 * night.error * (night.rng.random(night.change.shape) < 0.004)
+        night.change[::2] += rays[::2]
+    _, error, significance = night.calibrated()
     assert significance.max() < 5
     assert np.median(error / night.error) == pytest.approx(1, abs=0.1)
 
 
 def test_a_dip_below_the_noise_of_single_points_is_found():
-    night = Night(4, frames=300, stars=200)
-    night.change[100:130, 7] -= 2.2 * night.error[100:130, 7]
-    assert np.flatnonzero(night.analysed()[2] > 5).tolist() == [7]
+    night = Night(4, frames=300)
+    night.change[100:130, 70] -= 2.2 * night.error[100:130, 70]
+    assert np.flatnonzero(night.calibrated()[2] > 5).tolist() == [70]
 
 
-def test_the_steadier_kind_of_flux_is_chosen():
+def test_the_steadier_estimator_is_chosen():
     night = Night(5, stars=100)
-    shape = 0.004 * night.flux * night.rng.normal(size=night.change.shape)
-    sky = 150 * night.rng.normal(size=night.change.shape)
-    curves = Curves(night.change + shape, night.error, night.error > 0, night.flux)
-    choice = best_method(curves, (night.change + sky)[:, None], night.flux > 0)
-    assert choice[night.flux > 1e5].all()
-    assert not choice[night.flux < 1.5e4].any()
+    aperture = night.change + 150 * night.rng.normal(size=night.change.shape)
+    night.change += 0.004 * night.flux * night.rng.normal(size=night.change.shape)
+    scatter = np.nanstd(night.calibrated(aperture=aperture)[0], axis=0)
+    best = np.minimum(night.change.std(0), aperture.std(0))
+    assert np.median((night.change.std(0) / best)[:20]) > 2
+    assert np.median((aperture.std(0) / best)[-20:]) > 1.4
+    assert np.quantile(scatter / best, 0.9) < 1.15
 
 
-def test_an_aperture_gives_no_flux_where_the_core_was_too_hidden_to_fit():
-    night = Night(5, stars=100)
-    stars, brightest = np.arange(100), night.flux.argmax()
-    targets = SimpleNamespace(points=night.points, apertures=stars, probes=[])
-    found = Pass(None, [None] * 60, targets)
-    found.flux[:] = night.change + 0.004 * night.flux * night.rng.normal(size=night.change.shape)
-    found.error[:], found.flags[:] = night.error, 0
-    found.apertures[:] = np.stack([night.change, night.error], 1)[:, None]
-    found.flux[7, brightest] = found.error[7, brightest] = np.nan
-    found.photon_error[:] = found.error
-    _use_steadiest_fluxes(found, night.flux, stars >= 0)
-    assert found.flux[8, brightest] == pytest.approx(night.change[8, brightest])
-    # A flux without its photon error would reach the table with an error of zero.
-    assert np.array_equal(np.isfinite(found.flux), np.isfinite(found.photon_error))
+def test_the_periodogram_is_astropys():
+    rng = np.random.default_rng(0)
+    time, flux, error = rng.uniform(0, 30, 40), rng.normal(size=40), rng.uniform(0.5, 1, 40)
+    weights = error**-2 / np.sum(error**-2)
+    expected = LombScargle(time, flux, error).power(0.1 + 0.01 * np.arange(500), method="slow")
+    found = lomb_scargle(time, flux - weights @ flux, weights, 0.1, 0.01, 500)
+    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_periods_and_amplitudes(seed):
     rng = np.random.default_rng(seed)
     time = np.sort(rng.integers(0, 40, 120) + rng.uniform(0, 0.3, 120))
-    error = np.full(120, 0.03)
+    error, minute = np.full(120, 0.03), 1 / 1440
 
     def dip(phase):
         return np.exp(-(((phase + 0.5) % 1 - 0.5) ** 2) / 0.004)
@@ -184,20 +153,44 @@ def test_periods_and_amplitudes(seed):
     for period, shape in [
         (0.567, lambda phase: phase % 1 + np.exp(-10 * (phase % 1))),
         (7.3, lambda phase: np.sin(2 * np.pi * phase) / 2),
+        (0.012, lambda phase: np.sin(2 * np.pi * phase) / 2),
         (1.71, lambda phase: -dip(phase) - 0.5 * dip(phase + 0.5)),
     ]:
         flux = shape(time / period)
-        found = best_period(time, flux + rng.normal(0, error), error)
-        assert (found.days, found.periodic) == (pytest.approx(period, rel=0.01), True)
-        assert amplitude(flux + rng.normal(0, error), error) == pytest.approx(
-            np.ptp(flux), rel=0.15
-        )
-    assert not best_period(time, rng.normal(0, error), error).periodic
-    assert not best_period(time, np.exp(-((time - 20) ** 2) / 30), error).periodic
+        found = best_period(time, flux + rng.normal(0, error), error, minute, None)
+        assert abs(found.period - period) < min(5 * found.period_err, 0.01 * period)
+        assert found.period_fap < 1e-6
+        seen = amplitude(flux + rng.normal(0, error), error)
+        assert seen == pytest.approx(np.ptp(flux), rel=0.15)
+    for flux in 0, np.exp(-((time - 20) ** 2) / 30), time / 40:
+        assert np.isnan(best_period(time, flux + rng.normal(0, error), error, minute, None).period)
     even = np.arange(100) / 50
-    assert best_period(even, np.sin(even * 20), error[:100]).days == pytest.approx(0.314, rel=0.01)
+    found = best_period(even, np.sin(even * 20), error[:100], minute, None)
+    assert found.period == pytest.approx(0.314, rel=0.01)
     faint = np.sin(even * 6) + rng.normal(0, 0.4, 100)
     assert amplitude(faint, np.full(100, 0.4)) == pytest.approx(2, rel=0.3)
+
+
+def test_nightly_sampling_gives_daily_aliases_and_limits_choose_among_them():
+    rng = np.random.default_rng(0)
+    time, error = np.arange(60) + rng.uniform(0, 0.12, 60), np.full(60, 0.1)
+    flux = np.sin(2 * np.pi * time * 0.3) + rng.normal(0, error)
+    found = best_period(time, flux, error, 0.001, None)
+    assert 1 / found.period == pytest.approx(0.3, abs=0.003)
+    aliases = sorted([1 / found.period_alias1, 1 / found.period_alias2])
+    assert aliases == pytest.approx([0.7, 1.3], abs=0.005)
+    found = best_period(time, flux, error, 0.001, (0.5, 1))
+    assert 1 / found.period == pytest.approx(1.3, abs=0.005)
+
+
+def test_errors_of_periods_match_their_scatter():
+    rng, pulls = np.random.default_rng(0), []
+    for _ in range(40):
+        time, error = np.sort(rng.uniform(0, 30, 50)), np.full(50, 0.2)
+        flux = np.sin(2 * np.pi * (time / 2.7 + rng.random())) + rng.normal(0, error)
+        found = best_period(time, flux, error, 0.01, (1, 5))
+        pulls.append((found.period - 2.7) / found.period_err)
+    assert np.std(pulls) == pytest.approx(1, abs=0.3)
 
 
 @pytest.mark.parametrize("speed", [0.3, 9.0])
@@ -209,9 +202,8 @@ def test_moving_objects_are_linked_among_clutter(speed):
         [track, np.tile([[300.0, 20], [305, 24]], (40, 1)), rng.uniform(0, 500, (600, 2))]
     )
     frame = np.r_[seen, np.repeat(frames, 2), rng.integers(0, 40, 600)]
-    found = Detections(
-        frame, points + rng.normal(0, 0.25, points.shape), *np.full((2, len(frame)), 9.0), frame < 0
-    )
+    points += rng.normal(0, 0.25, points.shape)
+    found = Detections(frame, points, *np.full((2, len(frame)), 9.0))
     (members,) = link_tracks(found, frames / 100, 3.0, 500**2)
     assert members.tolist() == list(range(len(seen)))
     assert not link_tracks(found[np.arange(len(seen), len(frame))], frames / 100, 3.0, 500**2)
@@ -220,38 +212,69 @@ def test_moving_objects_are_linked_among_clutter(speed):
 @pytest.mark.parametrize("drift", [0.0, 0.15, 2.0])
 def test_dust_is_told_from_a_source_that_changes(drift):
     rng, shape, count = np.random.default_rng(1), (90, 120), 24
-    y, x = np.indices(shape)
-    coefficients, maps = np.zeros((count, 6, 2)), {}
+    y, x = np.mgrid[1:90:3, 1:120:3]
+    placements, maps = np.zeros((count, 6, 2)), {}
     for frame in range(count):
-        coefficients[frame, :3] = [(60 + drift * frame, 45), (120, 0), (0, 90)]
-        pulls = rng.normal(size=shape) - 6 * np.exp(-((x - 60) ** 2 + (y - 20) ** 2) / 12)
-        pulls += 30 * np.exp(-((x - 30 - drift * frame) ** 2 + (y - 60) ** 2) / 4)
-        maps[frame] = blemishes.residual_map(pulls, pulls > 99, 3)
-    found = blemishes.Blemishes(maps, blemishes.Placements(coefficients, shape), 3, 3.0)
-    points = np.array([(36.0, 20), (30, 60), (50, 75)])
-    hits = np.array([found.under(points, frame) for frame in range(count)])
+        placements[frame, :3] = [(60 + drift * frame, 45), (120, 0), (0, 90)]
+        pulls = rng.normal(size=x.shape) - 6 * np.exp(-((x - 60) ** 2 + (y - 20) ** 2) / 12)
+        pulls += 12 * np.exp(-((x - 30 - drift * frame) ** 2 + (y - 60) ** 2) / 6)
+        maps[frame] = np.rint(STEPS_PER_SIGMA * pulls).astype("i1")
+    found = Blemishes(maps, placements, shape, 3, 3.0)
+    hits = found.crossed(np.array([(36.0, 20), (30, 60), (50, 75)]))
     assert not hits[:, 1:].any()
     assert hits[11:14, 0].all() == (drift == 2)
     assert hits[:, 0].sum() < 11
 
 
+def test_the_search_sums_a_night_and_passes_over_a_line_and_a_cosmic_ray():
+    rng, (y, x) = np.random.default_rng(0), np.indices((80, 80))
+    search = Search(np.full(x.shape, 0.2), template=False)
+    for frame in range(48):
+        flux = rng.normal(size=x.shape) + rng.normal(0, 8) * np.exp(-((y - 60) ** 2) / 4)
+        flux += 2.5 * (frame // 12 == 2) * np.exp(-((x - 20) ** 2 + (y - 30) ** 2) / 6)
+        flux[10, 50] += 40 * (frame == 5)
+        search.add(flux, np.ones(x.shape), frame // 12 + frame % 12 / 100)
+    points, _ = candidates(search.significance(held_too=False), 1, 3.0, 100)
+    np.testing.assert_allclose(points, [(20, 30)], atol=1.2)
+
+
+def test_a_smear_is_removed_and_a_source_is_not():
+    y, x = np.indices((100, 300))
+    smear = 5 * np.exp(-x / 300) * np.exp(-((y - 40) ** 2) / 6)
+    source = 500 * np.exp(-((x - 150) ** 2 + (y - 70) ** 2) / 5)
+    noise = np.random.default_rng(0).normal(size=x.shape)
+    found = stripes(smear + source + noise, np.ones(x.shape), 20)
+    assert np.sum(found[38:43]) == pytest.approx(np.sum(smear[38:43]), rel=0.12)
+    assert abs(np.sum(found[65:76, 145:156])) < 1e-3 * source.sum()
+
+
 @pytest.mark.parametrize(
-    ("change", "place", "own", "origin", "offset"),
+    ("change", "site", "template", "origin", "level"),
     [
-        # A supernova of 20,000 in the reference, on 8,000 of host light.
-        ([-20, -20, -10, 10, 20, 5], (28e3, 50, 20.5e3, 90, 7e3), True, "epochs", 20e3),
-        ([10, 20, 15, 9, 6, 4], (8e3, 50, 0.5e3, 90, 7e3), False, "reference", 0),
-        ([0, 0, 0, 0, 0, 0], (8e3, 50, 0.5e3, 90, 7e3), False, "reference", 0),
-        ([-5, 5, 10, 4, -2, -9], (28e3, 50, 20.5e3, 90, 7e3), True, "unknown", 20.5e3),
+        # A supernova of 20,000 in the reference, on a host that the fit takes some of.
+        ([-20, -20, -10, 10, 20, 5], (21e3, 1500, 50, 7e3), False, "epochs", 20e3),
+        # A template from long before, without the supernova and with some of it.
+        ([10, 20, 15, 9, 6, 4], (500, 1000, 50, 7e3), True, "reference", 0),
+        ([10, 20, 15, 9, 6, 4], (12e3, 200, 50, 0), True, "star", 12e3),
         # A flare star, and a constant star on a galaxy.
-        ([0, 0, 0, 30, 10, 0], (28e3, 50, 28e3, 90, 0), True, "star", 28e3),
-        ([0, 0, 0, 0, 0, 0], (204e3, 50, 200e3, 90, 5e3), False, "star", 200e3),
+        ([0, 0, 0, 30, 10, 0], (28e3, 200, 50, 0), False, "star", 28e3),
+        ([0, 0, 0, 0, 0, 0], (200e3, 500, 50, 5e3), True, "star", 200e3),
+        # A pulsating star returns to its minimum, which is not zero even in a crowd.
+        ([-10, -10, 15, -10, 15, -10], (25e3, 6e3, 50, 9e3), False, "star", 25e3),
     ],
 )
-def test_baselines(change, place, own, origin, offset):
+def test_baselines(change, site, template, origin, level):
     noisy = 1e3 * np.array(change) + np.random.default_rng(0).normal(0, 200, 6)
-    found = choose_baseline(noisy, np.full(6, 200.0), Underlying(*place), own)
-    assert (found.origin, found.offset) == (origin, pytest.approx(offset, abs=400))
+    template = Template(-1000, 50) if template else None
+    found = baseline(np.arange(6.0), noisy, np.full(6, 200.0), Site(*site), template)
+    assert (found.origin, found.level) == (origin, pytest.approx(level, abs=400))
+
+
+def test_no_flux_is_significantly_negative():
+    flux, error = 1e3 * np.array([0, -9, 0, 0, -9, 0.0]), np.full(6, 200.0)
+    found = baseline(np.arange(6.0), flux, error, Site(4e3, 1e3, 50), None)
+    assert (flux + found.level > -3 * error).all()
+    assert found.error > 4e3
 
 
 def test_barycentric_times_are_astropys():

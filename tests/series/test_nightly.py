@@ -36,7 +36,15 @@ def test_a_new_frame_leaves_the_earlier_fluxes_and_the_reference(run, tmp_path):
         second = light_curves(night, run.variables, folder=out, **QUIET)
         assert second.meta["reused"] == {"references": 1, "frames": 6}
         assert (out / "reference.fits").read_bytes() == reference
-        assert np.array_equal(second["diff_flux"][: len(first)], first["diff_flux"])
+        assert np.array_equal(second["flux_raw"][: len(first)], first["flux_raw"])
+        moved = (second["flux"][: len(first)] - first["flux"]) / first["flux_err"]
+        assert np.abs(moved).max() < 0.5
+        (tmp_path / "fresh").mkdir()
+        (tmp_path / "fresh" / "reference.fits").write_bytes(reference)
+        fresh = light_curves(night, run.variables, folder=tmp_path / "fresh", **QUIET)
+        assert fresh.meta["reused"] == {"references": 1, "frames": 0}
+        for name in "flux", "flux_err", "flags", "significance":
+            assert np.array_equal(second[name], fresh[name])
     rebuilt = light_curves(night, run.variables, folder=out, rebuild=True, **QUIET)
     assert rebuilt.meta["reused"]["references"] == 0
 

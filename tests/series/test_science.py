@@ -16,7 +16,6 @@ from scipy import ndimage
 from astropy_dia import (
     DIAWarning,
     InputError,
-    SourceFlag,
     light_curves,
     list_sources,
     read_light_curves,
@@ -128,8 +127,10 @@ def test_baseline_of_a_reference_that_holds_the_supernova(galaxy):
     assert (curve["kind"][0], curve["baseline"][0]) == ("transient", "epochs")
     assert np.hypot(*SUPERNOVA - (curve["x"][0], curve["y"][0])) < 0.06
 
-    late = light_curves(frames[4:8], galaxy.position, workers=1)
-    assert (late["notes"] & SourceFlag.NO_BASELINE).all()
+    # No epoch lacks the supernova, so its level comes from the fit on its host.
+    late = light_curves(frames[4:8], galaxy.position, catalog=galaxy.catalog, workers=1)
+    off = late["mag"].value - ZERO_POINT + 2.5 * np.log10(TRUTH[4:8])
+    assert (np.abs(off) < np.minimum(3 * late["mag_err"].value, 0.25)).all()
     assert not late["flags"].any()
     told = light_curves(frames[2:7], galaxy.position, baseline=(None, 60_002.5), workers=1)
     ratio = told["flux"].value[3:] / TRUTH[5:7]

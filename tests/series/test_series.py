@@ -172,7 +172,7 @@ def test_results_are_reused_only_for_the_same_inputs(series, serial, tmp_path):
     worked, curves = run(series.images)
     assert worked == 4
     assert np.array_equal(curves["flux_raw"], serial["flux_raw"])
-    assert np.array_equal(curves["diff_flux"][: len(earlier)], earlier["diff_flux"])
+    assert np.array_equal(curves["flux_raw"][: len(earlier)], earlier["flux_raw"])
     damaged = next((tmp_path / "out" / "frames").glob("frame_0*"))
     damaged.write_bytes(damaged.read_bytes()[:-8])
     assert run()[0] == 1

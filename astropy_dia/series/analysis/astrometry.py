@@ -59,7 +59,7 @@ def _regress(fit: StampFit, good: Array, design: Array, prior: Array) -> tuple[A
         chi2 = stated * np.sum((data - design @ coefficients) ** 2, axis=1) / 2
         excess = max(np.median(chi2[good]) / np.log(2), 1) if good.sum() > len(prior) else 1
         weights = stated * student_weights(chi2 / excess) / excess
-    return coefficients, np.sqrt(np.diag(covariance)), float(excess)
+    return coefficients, np.sqrt(np.abs(np.diag(covariance))), float(excess)
 
 
 def offset(fit: StampFit, good: Array) -> tuple[Array, float]:

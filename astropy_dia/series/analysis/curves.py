@@ -9,8 +9,8 @@ from ...core.arrays import Array
 from ...core.threads import pieces
 from ..statistics import CLIP_SIGMA, masked_median, ratio
 
-#: Curves are worked on in pieces of this many points, so that temporaries stay near 8 MB.
-POINTS_AT_ONCE = 1_000_000
+#: Curves are worked on in pieces of this many points, so that temporaries stay within 30 MB.
+POINTS_AT_ONCE = 250_000
 
 
 @dataclass(frozen=True)

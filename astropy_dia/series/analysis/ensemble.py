@@ -177,7 +177,9 @@ class Regression:
         squares = calibrated.pulls() ** 2 * own
         count = curves.good.sum(0)
         mean = ratio(np.minimum(ratio(squares, own), 100).sum(0, where=curves.good), count)
-        steady = mean <= MAX_RELATIVE_CHI2 * max(np.median(mean[self.used]), 1)
+        # With few frames, chance alone gives a steady star a large chi-squared.
+        limit = np.maximum(MAX_RELATIVE_CHI2, CLIP_SIGMA**2 / (count - 1).clip(1))
+        steady = mean <= limit * max(np.median(mean[self.used]), 1)
         chosen = curves.good & steady & (count > 1)
         if np.sum(chosen[:, self.used]) - np.sum(self.used & steady & (count > 1)) < MIN_RESIDUALS:
             self.floor = floor

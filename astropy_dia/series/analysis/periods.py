@@ -96,8 +96,7 @@ def best_period(
     for other in trials[order]:
         # A multiple of the period repeats too, and is no alias.
         if all(
-            np.abs(other * np.array(MULTIPLES[::2]) - known).min() * span > 1 / 2
-            for known in aliases
+            np.abs(other * np.array(MULTIPLES) - known).min() * span > 1 / 2 for known in aliases
         ):
             aliases.append(other)
     return Period(

@@ -25,7 +25,7 @@ MIN_HOST_SHARE = 0.02
 #: Away from a nucleus, a transient makes up this fraction of the light at its position, or more.
 MIN_OUTBURST = 0.3
 #: A fitted flux is off by about this share of the fraction that the PSF leaves in each pixel.
-MISFIT_SHARE = 0.25
+MISFIT_SHARE = 0.5
 #: The fractional error of a moving star's flux in a stack, which spreads it along its track.
 TRACE_ERROR = 0.02
 

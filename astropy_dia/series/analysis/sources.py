@@ -81,7 +81,6 @@ class Scene:
         self.bands, self.sources, self._refine = bands, sources, refine
         self._listed = np.reshape([own.point for own in sources if own.row >= 0], (-1, 2))
         self._changing: list[Source] = []
-        self._last_fit: tuple[tuple[int, int, bytes], StampFit] | None = None
 
     def resolve(self) -> None:
         """Locate the sources. Unlisted ones that do not change on their own are dropped."""
@@ -114,8 +113,8 @@ class Scene:
         drifts = [False] * len(self.sources)
         for index, band in enumerate(self.bands):
             for k, source in enumerate(self.sources):
-                fit = self._plain_fit(source, index)
-                fluxes = self.fluxes(source, index)
+                fit = self._fit(source, index, raw=True)
+                source.fitted[index] = self._key(source), (fluxes := fit.fluxes())
                 drifts[k] |= astrometry.may_move(fit, np.isfinite(fluxes.flux[:, 0]), band.time)
         return drifts
 
@@ -133,13 +132,12 @@ class Scene:
         """Return the source's changes of flux from the reference, fitted with its neighbours."""
         key = self._key(source)
         if band not in source.fitted or source.fitted[band][0] != key:
-            fluxes = self._plain_fit(source, band).fluxes()
+            fluxes = self._fit(source, band, raw=True).fluxes()
             if source.motion:  # the fit had all of its light, of which the reference holds this
                 level = moving_level(source, self.bands[band])
                 fluxes.flux[:] -= level
                 fluxes.light[:] += level
-            # The regression starts from the kernel's own scale.
-            fluxes.flux[:] += self.bands[band].scale_excess[:, None] * fluxes.light
+
             source.fitted[band] = key, fluxes
         return source.fitted[band][1]
 
@@ -167,21 +165,24 @@ class Scene:
                 return True
         return False
 
-    def _plain_fit(self, source: Source, band: int) -> StampFit:
-        """Return the fit at the source's present position. Several steps in a row need it."""
-        key = source.stamp, band, self._key(source)
-        if not self._last_fit or self._last_fit[0] != key:
-            self._last_fit = key, self._fit(source, band)
-        return self._last_fit[1]
-
     def _fit(
-        self, source: Source, band: int, point: Array | None = None, shift: float | None = None
+        self,
+        source: Source,
+        band: int,
+        point: Array | None = None,
+        shift: float | None = None,
+        raw: bool = False,
     ) -> StampFit:
-        """Fit the source's stamps: at its position or along its track, or else at ``point``."""
+        """Fit the source's stamps: at its position or along its track, or else at ``point``.
+
+        Unless ``raw``, the comparison stars' zero point is applied first. Among few stars the
+        kernel takes up a bright one's change, which would hide its shape and its position.
+        """
         own = self.bands[band]
         stamps, others = own.cube[source.stamp], self._neighbours(source)
-        # Among few stars the kernel takes up a bright one's change, which would hide its shape.
-        stamps = replace(stamps, data=stamps.data - own.scale_excess[:, None, None] * stamps.light)
+        if not raw:
+            excess = own.scale_excess[:, None, None] * stamps.light
+            stamps = replace(stamps, data=stamps.data - excess)
         if shift is None:
             gaps = [np.hypot(*(other.point - source.point)) for other in others]
             shift = NO_SHIFT if min(gaps, default=np.inf) < CLOSE * own.fwhm else SHIFT_PRIOR
@@ -223,11 +224,12 @@ class Scene:
                 source.point = motion.at(self.bands[source.band].time[:1])[0]
             self._accept(source)
         elif changes and not (source.row < 0 and self._is_explained(point, source)):
-            if self._move(source, point, error):
-                source.point_like = source.row < 0 or self._is_point_like(source)
-                self._accept(source)
-            else:
+            is_own = self._move(source, point, error)
+            if not is_own:
                 self._add_neighbour(source, point)
+            source.point_like = source.row < 0 or self._is_point_like(source)
+            if is_own and source.point_like:
+                self._accept(source)
 
     def _motion(self, source: Source, point: Array) -> Motion | None:
         """Return a track if it fits the stamps much better than a change at a fixed point."""
@@ -286,7 +288,7 @@ class Scene:
 
     def _look_beside(self, source: Source) -> None:
         """Search the source's residuals for a variable that its own light hid."""
-        fit = self._plain_fit(source, source.band)
+        fit = self._fit(source, source.band)
         significance = _residual_map(fit)
         dx, dy = fit.stamps.offsets(source.point)[:, 0]
         significance *= np.hypot(dx, dy[:, None]) > MAX_MOVE * self.bands[source.band].fwhm
@@ -296,7 +298,7 @@ class Scene:
 
     def _is_point_like(self, source: Source) -> bool:
         """Project the stamps on the source's curve, and compare that image with rival profiles."""
-        fit, good = self._plain_fit(source, source.band), self._good(source)
+        fit, good = self._fit(source, source.band), self._good(source)
         stamps, variance = fit.stamps, fit.covariance[:, 0, 0]
         signal, data = fit.amplitudes[:, :1] * good[:, None], fit.own_light
         if good.any() and self.bands[source.band].reference.from_series:

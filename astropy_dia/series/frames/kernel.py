@@ -26,14 +26,12 @@ from ..statistics import (
     student_weights,
     variance_components,
 )
-from .patches import Patches
+from .patches import LARGE_FRAME, Patches
 
 #: So many zero-sum basis functions may vary across the field: all moments up to the fourth.
 VARYING_SHAPES = 14
 #: The kernel may vary with degree 1, 2 and 3 from so many patches, about three for each term.
 PATCHES_FOR_DEGREE = (8, 20, 50)
-#: Optics need the third degree only on frames of more pixels than this.
-PIXELS_FOR_CUBIC = 500_000
 #: First guesses at the fractional errors of a pixel's model and of a star's flux.
 FIRST_MISFIT, FIRST_FLUX_SCATTER = 0.05, 0.03
 #: Good flat fields leave this fractional scatter in the fluxes of stars.
@@ -74,7 +72,7 @@ def fit_kernel(
     usable, space = usable & patches.usable, SpatialBasis(patches.shape)
     covered = usable.mean(1) > 1 / 2
     degree = int(np.searchsorted(PATCHES_FOR_DEGREE, covered.sum(), "right"))
-    degree = min(degree, 2 + (np.prod(patches.shape) > PIXELS_FOR_CUBIC))
+    degree = min(degree, 2 + (np.prod(patches.shape) > LARGE_FRAME))
     terms, steady = space.terms(*patches.centres.T, degree), covered & ~patches.free
 
     guess = _first_guess(patches, data, usable, covered, blur)

@@ -10,8 +10,9 @@ from ...core.solver import Cholesky
 from ...frames.frame import Fault
 from ..reference.reference import Reference
 
-#: More patches than this do not lower the scatter of the Galactic bulge's light curves.
-MAX_PATCHES = 96
+#: The number of patches, on frames up to so many pixels and on larger ones, whose optics vary more.
+#: Twice the first does not lower the scatter of light curves in the Galactic bulge.
+MAX_PATCHES, LARGE_FRAME = (56, 96), 500_000
 #: A source with a lower signal-to-noise ratio says little about the kernel.
 MIN_PATCH_SNR = 15.0
 #: The patches are spread over this many cells along each axis.
@@ -126,12 +127,13 @@ def _centres(reference: Reference, allowed: Array, fwhm: float) -> Array:
     x, y = nearest(reference.peaks).T
     kept = allowed[y, x] & reference.is_clean(reference.peaks)
     kept &= reference.peak_snr > min(MIN_PATCH_SNR, reference.peak_snr[kept].max(initial=0) / 2)
-    points = reference.peaks[kept][: 10 * MAX_PATCHES]
+    most = MAX_PATCHES[int(np.prod(reference.shape) > LARGE_FRAME)]
+    points = reference.peaks[kept][: 10 * most]
     pairs = KDTree(points).query_pairs(CORE_RADIUS * fwhm, output_type="ndarray")
     points = np.delete(points, pairs.max(1), axis=0)
     cell = (points / reference.shape[::-1] * CELLS).astype(int) @ [1, CELLS]
     rank_in_cell = np.tril(cell == cell[:, None], -1).sum(1)
-    return points[np.argsort(rank_in_cell, kind="stable")[:MAX_PATCHES]]
+    return points[np.argsort(rank_in_cell, kind="stable")[:most]]
 
 
 def _offsets(fwhm: float, step: int) -> Array:

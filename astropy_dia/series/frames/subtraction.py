@@ -22,7 +22,7 @@ from ...core.spatial import SpatialBasis
 from ...errors import AlignmentError, FitError
 from ...fitting.hints import Hints
 from ...fitting.settings import Settings
-from ...frames.alignment import aligned
+from ...frames.alignment import WELL_SAMPLED, aligned
 from ...frames.frame import Fault, Frame, prepare
 from ...frames.matching import Transform
 from ...frames.registration import Registration, on_one_grid, register
@@ -34,7 +34,7 @@ from ...io.headers.units import is_surface_brightness
 from ...io.positions.regions import pixels_to_fit, point_radius
 from ...psf.given import as_psf
 from ...psf.profiles import half_width, spline_coefficients
-from ..background import smooth_background
+from ..background import smooth_background, stripes
 from ..inputs.clock import geocentric
 from ..inputs.exposures import Exposure, fingerprint, image_fingerprint
 from ..inputs.options import FitOptions
@@ -61,7 +61,10 @@ MIN_COVERED = 1 / 3
 #: The sizes that suit one FWHM serve frames up to twice as wide, so a typical frame may be this
 #: much wider than they assume. It is sought among so many frames.
 SEEING_ALLOWANCE, SEEING_TRIES = 1.3, 5
+#: So many of a frame's stars align it. The kernel takes up what they leave.
+FRAME_STARS = 100
 #: The verdict is poor beyond these fractions, which are those of a pair (`CHECKS`).
+#: Undersampled stars may leave more, since aliasing changes their shapes but not their fluxes.
 POOR_MISFIT, POOR_FLUX_SCATTER, POOR_SCALE_ERROR = 0.05, 0.12, 0.03
 
 
@@ -95,13 +98,21 @@ class Subtracter:
         x and y of sources that are expected to vary.
     seeing : float
         The frames' FWHM in the reference's pixels, if it may be much wider than the reference's.
+    compared : bool
+        Whether the caller named comparison stars, which then overrule the kernel's scale factor.
     """
 
     def __init__(
-        self, reference: Reference, options: FitOptions, changing: Array, seeing: float
+        self,
+        reference: Reference,
+        options: FitOptions,
+        changing: Array,
+        seeing: float,
+        compared: bool,
     ) -> None:
         self.reference, self.changing, hints = reference, changing, options.hints
         self.options = replace(options, hints=Hints(scale=hints.scale, target_psf=hints.target_psf))
+        self._scale_is_given = compared or hints.scale is not None
         self.seeing = max(seeing, reference.fwhm)
         self.radius = int(np.ceil(STAMP_RADIUS * self.seeing))
         place = reference.shape, reference.image.wcs, point_radius(reference.fwhm)
@@ -132,7 +143,7 @@ class Subtracter:
         return fingerprint(
             *(image_fingerprint(reference.image), reference.psf.tables.kernels, self.seeing),
             *(options.settings.as_dict(), basis and basis.kernels, options.aligned),
-            *(self.allowed, self.changing, options.hints.scale),
+            *(self.allowed, self.changing, options.hints.scale, self._scale_is_given),
             None if psf is None else as_psf(psf, reference.shape, reference.fwhm).tables.kernels,
             *(part for noise in noises for part in (vars(noise).values() if noise else [None])),
         )
@@ -147,7 +158,9 @@ class Subtracter:
         """Return the difference, the map to the frame's pixels, the frame, and facts about it."""
         reference, options = self.reference, self.options
         image = exposure.read_like(reference.frame)
-        own = prepare(image, "frame", options.target_noise, "f4", options.settings.finds_defects)
+        own = prepare(
+            image, "frame", options.target_noise, "f4", options.settings.finds_defects, FRAME_STARS
+        )
         registration = register_frame(own, reference.frame, options.aligned)
         frame = aligned(own, reference.frame, registration)
         saturated = frame.having(Fault.SATURATED)
@@ -168,7 +181,7 @@ class Subtracter:
             "star_residual": match.misfit,
             "masked_fraction": float(1 - good.mean()),
             "scale_error": match.scale_error,
-            "warnings": [*match.warnings] or _warnings(match, own, options),
+            "warnings": [*match.warnings] or _warnings(match, own, self._scale_is_given),
         }
         facts["poor"] = any(text.startswith("Poor") for text in facts["warnings"])
         # A surface brightness is resampled as it is, so its sums change with the pixels' area.
@@ -204,6 +217,8 @@ class Subtracter:
         weights = ~bad / (sky + (photon + match.misfit**2 * light) * light + model_variance)
         scale = BACKGROUND_SCALE * max(self.seeing, frame.stars.fwhm)
         residual = match.residual - smooth_background(match.residual, weights, scale)
+        residual -= stripes(residual, weights, round(scale))
+        residual -= stripes(residual.T, weights.T, round(scale)).T
 
         # The variance comes from the model and not from the noisy data (section 2.5).
         variance = np.maximum(frame.noise.variance(frame.data - residual), frame.precision**2)
@@ -296,7 +311,7 @@ def _header_facts(image: CCDData) -> dict[str, Any]:
     }
 
 
-def _warnings(match: Match, frame: Frame, options: FitOptions) -> list[str]:
+def _warnings(match: Match, frame: Frame, scale_is_given: bool) -> list[str]:
     found = [f"The frame's {frame.noise.objection}."] if frame.noise.objection else []
     if frame.starved:
         found.append("Poor subtraction: the sky holds too few counts. Bin or sum the frames.")
@@ -305,12 +320,12 @@ def _warnings(match: Match, frame: Frame, options: FitOptions) -> list[str]:
             f"Poor subtraction: the stars' fluxes disagree by {match.flux_scatter:.0%}. Likely "
             "causes are patchy cloud, another filter or a non-linear detector."
         )
-    elif match.misfit > POOR_MISFIT:
+    elif match.misfit > POOR_MISFIT * max(WELL_SAMPLED / frame.stars.fwhm, 1) ** 3:
         found.append(
             f"Poor subtraction: stars leave {match.misfit:.0%} of their profiles, which the errors "
             "allow for. The PSF changes faster across the field than the stars show."
         )
-    elif match.scale_error > POOR_SCALE_ERROR and options.hints.scale is None:
+    elif match.scale_error > POOR_SCALE_ERROR and not scale_is_given:
         found.append(
             f"Poor subtraction: too few steady stars fix the scale factor, which is uncertain by "
             f"{match.scale_error:.0%}. If you know it, give scale= or --scale."

@@ -7,7 +7,8 @@ The stamp around a source at ``x0`` is fitted by::
 where the ``x_i`` form a lattice around ``x0``. Each ``a_i`` has a Gaussian prior whose variance
 is set to ``a_i**2`` at every iteration (FOCUSS; Gorodnitsky & Rao 1997, IEEE Trans. Signal
 Process. 45, 600). That keeps the few lattice points that hold a neighbour or a knot, and removes
-the rest, so no list of neighbours is needed.
+the rest, so no list of neighbours is needed. The brightest groups of points are then replaced by
+point sources at their centroids, and the fit is repeated.
 """
 
 import numpy as np
@@ -15,15 +16,20 @@ from scipy.spatial import KDTree
 
 from ...core.arrays import Array, cutouts, nearest
 from ...core.threads import parallel_map, pieces
+from ..statistics import ratio
 from .reference import Reference
 
 #: In FWHM: the radius that is fitted, and the lattice's spacing. On simulated globular clusters
 #: the errors change by under a fifth for radii of 1.7 to 2.2, and for spacings of 0.4 to 0.55.
-FIT_RADIUS, LATTICE_SPACING = 2.0, 0.5
+FIT_RADIUS, LATTICE_SPACING = 1.8, 0.5
 #: No pixel is modelled to better than this fraction of its light, even with a perfect PSF.
 MIN_MISFIT = 0.005
-#: The fluxes change by far less than their errors after four iterations.
-ITERATIONS = 5
+#: Iterations of the priors in the first fit and in the second. More do not lower the errors.
+ITERATIONS = 2, 3
+#: So many neighbours get profiles of their own, if they lie this many FWHM from the source.
+NEIGHBOURS, MIN_NEIGHBOUR_DISTANCE = 6, 0.7
+#: In FWHM: the prior rms of such a neighbour's position, a third of the lattice's spacing.
+NEIGHBOUR_SHIFT = 0.15
 #: Wide stars are sampled this many times across their FWHM, well above Nyquist's two.
 MIN_SAMPLES_PER_FWHM = 3
 #: The light on the four nearest lattice points may be the source's in part, or the source may
@@ -129,7 +135,7 @@ def _fit(reference: Reference, points: Array, position_error: Array, added: Arra
     reach = radius + int(np.abs(nodes).max())
     drawn = reference.psf.draw(*points.T, *(points - centre).T, reach, slopes=True)
     own = drawn[:, :, y + reach, x + reach].swapaxes(0, 1)
-    others = drawn[0][:, y + reach - nodes[:, 1:], x + reach - nodes[:, :1]]
+    lattice = drawn[0][:, y + reach - nodes[:, 1:], x + reach - nodes[:, :1]]
     data = data + (added[:, None] * own[:, 0]).astype("f4")
 
     light = np.maximum(data - np.sort(data, axis=1)[:, len(x) // 10, None], 0)
@@ -137,25 +143,76 @@ def _fit(reference: Reference, points: Array, position_error: Array, added: Arra
     root = (~bad / np.hypot(sigma, misfit * light))[:, None]
     surface = np.array([np.ones(len(x)), x, y, x * x, x * y, y * y], "f4") * root
     surface = np.linalg.qr(surface.swapaxes(1, 2))[0]
-    rows = np.concatenate([own, others, data[:, None]], 1) * root
-    rows -= rows @ surface @ surface.swapaxes(1, 2)
-    gram = (rows[:, :-1] @ rows.swapaxes(1, 2)).astype(float)
-    normal, vector = gram[..., :-1], gram[..., -1]
 
-    # The first priors are broad: the flux is free, and a neighbour may hold a tenth of it.
-    diagonal = np.einsum("nii->ni", normal).clip(1e-30)
-    noise = 1 / np.median(diagonal[:, 3:], axis=1, keepdims=True)
-    power = (vector[:, :1] / diagonal[:, :1]) ** 2 + noise
-    variance = np.repeat(0.01 * power + noise, vector.shape[1], axis=1)
-    variance[:, :1] = 1e4 * power
-    variance[:, 1:3] = (position_error[:, None] ** 2 + 1e-6) * power
-    sides = np.stack(np.broadcast_arrays(vector, np.eye(vector.shape[1])[0]), -1)
-    for _ in range(ITERATIONS):
-        np.einsum("nii->ni", normal)[:] = diagonal * (1 + 1e-6) + 1 / variance
-        solved = np.linalg.solve(normal, sides)
-        variance[:, 3:] = solved[:, 3:, 0].clip(0) ** 2 + noise
-    flux, error = solved[:, 0, 0], np.sqrt(np.abs(solved[:, 0, 1]))
-    close = np.hypot(*nodes.T) < np.hypot(*nodes.T).min() * 1.01
-    error = np.hypot(error, BLEND_ERROR * solved[:, 3:, 0][:, close].clip(0).sum(1))
-    shift = solved[:, 1:3, 0] / np.maximum(flux, 3 * error)[:, None]
+    def whitened(*profiles: Array) -> Array:
+        rows = np.concatenate(profiles, 1) * root
+        return rows - rows @ surface @ surface.swapaxes(1, 2)
+
+    rows = whitened(lattice, own, data[:, None])
+    power = np.vecdot(rows[:, :-3], rows[:, :-3]).astype(float).clip(1e-30)
+    noise = 1 / np.median(power, axis=1, keepdims=True)
+    scale = np.sqrt((np.vecdot(rows[:, -4], rows[:, -1]) / power[:, -1])[:, None] ** 2 + noise)
+    # The flux is free, and at first any lattice point may hold a tenth of it.
+    prior = scale * np.c_[np.full(len(points), 100), position_error + 1e-3, position_error + 1e-3]
+    start = np.repeat(0.01 * scale**2, len(nodes), axis=1)
+    amplitudes, _ = _sparse_solution(rows, start, noise, prior, ITERATIONS[0])
+
+    # The lattice cannot follow a bright neighbour exactly, so those get profiles of their own.
+    places, fluxes, rest = _neighbours(amplitudes[:, : len(nodes)].clip(0), nodes, fwhm)
+    offsets = (points - centre)[:, None] + places
+    whole, (across, down) = nearest(offsets), np.repeat(points, NEIGHBOURS, axis=0).T
+    drawn = reference.psf.draw(across, down, *(offsets - whole).reshape(-1, 2).T, reach + 1, True)
+    whole = whole.reshape(-1, 2, 1)
+    star = np.arange(len(whole))[:, None]
+    profiles = drawn[:, star, y + reach + 1 - whole[:, 1], x + reach + 1 - whole[:, 0]]
+    profiles = profiles.swapaxes(0, 1).reshape(len(points), -1, len(x))
+    widths = (fluxes[..., None] + np.sqrt(noise)[..., None]) * [1, *[NEIGHBOUR_SHIFT * fwhm] * 2]
+    rows = np.concatenate([rows[:, :-1], whitened(profiles), rows[:, -1:]], 1)
+    prior = np.hstack([prior, widths.reshape(len(points), -1)])
+    amplitudes, error = _sparse_solution(rows, rest**2, noise, prior, ITERATIONS[1])
+
+    flux, shift = amplitudes[:, len(nodes)], amplitudes[:, len(nodes) + 1 : len(nodes) + 3]
+    close = np.flatnonzero(np.hypot(*nodes.T) < np.hypot(*nodes.T).min() * 1.01)
+    error = np.hypot(error, BLEND_ERROR * amplitudes[:, close].clip(0).sum(1))
+    shift = shift / np.maximum(flux, 3 * error)[:, None]
     return np.column_stack([flux, error, shift.clip(-MAX_SHIFT * fwhm, MAX_SHIFT * fwhm)])
+
+
+def _sparse_solution(
+    rows: Array, variance: Array, noise: Array, prior: Array, iterations: int
+) -> tuple[Array, Array]:
+    """Iterate the lattice's priors; return all amplitudes, and the error of the source's flux.
+
+    Parameters
+    ----------
+    rows : (stamp, term, pixel) array
+        The whitened profiles of the lattice, of the source and of any others, and then the data.
+    variance, prior : (stamp, term) arrays
+        The first prior variance on the lattice, and the fixed prior rms of the other terms.
+    noise : (stamp, 1) array
+        The variance that noise gives a flux. No prior on the lattice falls below it.
+    """
+    count, gram = variance.shape[1], (rows[:, :-1] @ rows.swapaxes(1, 2)).astype(float)
+    normal, vector = gram[..., :-1], gram[..., -1]
+    diagonal = np.einsum("nii->ni", normal) * (1 + 1e-6)
+    sides = np.stack(np.broadcast_arrays(vector, np.eye(vector.shape[1])[count]), -1)
+    for _ in range(iterations):
+        np.einsum("nii->ni", normal)[:] = diagonal + 1 / np.hstack([variance + noise, prior**2])
+        solved = np.linalg.solve(normal, sides)
+        variance = solved[:, :count, 0].clip(0) ** 2
+    return solved[..., 0], np.sqrt(np.abs(solved[:, count, 1]))
+
+
+def _neighbours(amplitudes: Array, nodes: Array, fwhm: float) -> tuple[Array, Array, Array]:
+    """Group the lattice's brightest points; return their centroids, their sums and the rest."""
+    distance = np.linalg.norm(nodes[:, None] - nodes, axis=2)
+    apart = np.hypot(*nodes.T) > MIN_NEIGHBOUR_DISTANCE * fwhm
+    adjacent = distance < 1.5 * distance[distance > 0].min()  # a point and its eight neighbours
+    adjacent &= apart & apart[:, None]
+    rest, places, fluxes = amplitudes.copy(), [], []
+    for _ in range(NEIGHBOURS):
+        group = rest * adjacent[(rest @ adjacent + rest * apart).argmax(1)]
+        rest -= group
+        fluxes.append(group.sum(1))
+        places.append(ratio(group @ nodes, fluxes[-1][:, None], 2 * fwhm))
+    return np.stack(places, 1), np.stack(fluxes, 1), rest

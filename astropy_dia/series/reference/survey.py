@@ -45,7 +45,8 @@ def prepared(exposure: Exposure, like: Frame | None = None) -> Frame:
 
 
 def _look_at(exposure: Exposure) -> tuple[float, Array]:
-    stars = prepared(exposure).stars
+    with captured_warnings():
+        stars = prepare(exposure.read(), "frame", star_count=2 * BRIGHTEST).stars
     if not stars.clean.any():
         raise FitError("It shows no stars. Check that it is a sky exposure.")
     return stars.fwhm, np.sort(stars.snr)[::-1][:BRIGHTEST]
