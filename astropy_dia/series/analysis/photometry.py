@@ -9,7 +9,13 @@ from ...core.arrays import Array
 from ...flags import SourceFlag
 from ..frames.photometry import Fluxes
 from ..inputs.options import Options
-from ..reference.deblending import PRECISE_POSITION, ROUGH_POSITION, confusion_error, deblended_flux
+from ..reference.deblending import (
+    PRECISE_POSITION,
+    ROUGH_POSITION,
+    confusion_error,
+    deblended_flux,
+    unresolved_light,
+)
 from ..reference.hosts import host_light
 from . import baselines
 from .band import Band
@@ -26,6 +32,8 @@ MIN_HOST_SHARE = 0.02
 MIN_OUTBURST = 0.3
 #: A fitted flux is off by about this share of the fraction that the PSF leaves in each pixel.
 MISFIT_SHARE = 0.5
+#: Levels and differences weigh the PSF's wings differently, and so disagree by this fraction.
+MIN_LEVEL_ERROR = 0.007
 #: The fractional error of a moving star's flux in a stack, which spreads it along its track.
 TRACE_ERROR = 0.02
 
@@ -135,7 +143,13 @@ def _fitted_levels(band: Band, points: Array, stamped: dict[int, Source]) -> tup
     inside[[k for k, source in stamped.items() if source.row < 0 and not source.point_like]] = False
     confusion = confusion_error(reference, points[inside], level[inside])
     error[inside] = np.maximum(error[inside], confusion)
-    error = np.hypot(error, MISFIT_SHARE * reference.psf.misfit * level)
+    found = {
+        k: own.located for k, own in stamped.items() if own.changes and own.located and inside[k]
+    }
+    places = np.reshape([place for place, _ in found.values()], (-1, 2))
+    blended = unresolved_light(reference, places, np.array([own for _, own in found.values()]))
+    error[list(found)] = np.hypot(error[list(found)], blended)
+    error = np.hypot(error, np.hypot(MISFIT_SHARE * reference.psf.misfit, MIN_LEVEL_ERROR) * level)
     for index, source in stamped.items():
         if source.motion:
             level[index] = moving_level(source, band)

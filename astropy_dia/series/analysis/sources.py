@@ -47,6 +47,8 @@ class Source:
     row: int = -1
     #: Whether its changes fix its position, which makes it a neighbour to others.
     changes: bool = False
+    #: That position and its error, even if it is too near the listed one to replace it.
+    located: tuple[Array, float] | None = None
     #: Whether its changes have the PSF's shape, as far as they were tested.
     point_like: bool = True
     motion: Motion | None = None
@@ -250,7 +252,7 @@ class Scene:
 
     def _move(self, source: Source, point: Array, error: float) -> bool:
         """Move the source to the change if that is allowed; return whether the change is its own."""
-        band = self.bands[source.band]
+        band, source.located = self.bands[source.band], (point, error)
         distance, fwhm = float(np.hypot(*(point - source.point))), band.fwhm
         if source.row < 0:
             source.point = point if distance < CLOSE * fwhm else source.point

@@ -18,9 +18,10 @@ from ..reference.reference import SKY_SCALE, Reference
 from .kernel import fit_kernel
 from .patches import Patches
 
-#: A frame is blurred to at least this fraction of the reference's FWHM. At 0.71 the kernel would
-#: amplify the reference's noise in a fitted flux without bound.
-MIN_FWHM_RATIO = 0.8
+#: A kernel that sharpens amplifies the reference's noise, which biases the fit (regression
+#: dilution). So a frame is first blurred to this multiple of the reference's FWHM, unless the
+#: reference is a deep stack of such frames, and the frame's FWHM is over the second multiple.
+BLURRED_RATIO, MIN_FWHM_RATIO = 1.15, 0.9
 #: What a gap in the reference hides is taken to be as bright as this quantile of its pixels.
 HIDDEN_QUANTILE = 0.9
 #: No cloud lowers the scale factor below this fraction of its central value.
@@ -58,12 +59,16 @@ class PatchMatcher:
             frame.having(Fault.SATURATED), frame.data, hidden * frame.having(Fault.HOLE)
         )
         self._image = np.pad(frame.data, margin, "symmetric")
-        self._error = np.pad(error, margin, constant_values=hidden)
+        # Beyond the edge, the mirrored stars are as likely to be wrong as right.
+        self._error = np.maximum(np.pad(reference.light, margin, "symmetric"), hidden)
+        self._error[margin:-margin, margin:-margin] = error
 
     def match(self, frame: Frame, bad: Array) -> Match:
         reference, patches, data = self.reference, self.patches, frame.data
         seeing, sharpest = frame.stars.fwhm, reference.frame.stars.fwhm
-        if (shortfall := (MIN_FWHM_RATIO * sharpest) ** 2 - seeing**2) > 0:
+        shortfall = (BLURRED_RATIO * sharpest) ** 2 - seeing**2
+        if shortfall > 0 and not (reference.from_series and seeing > MIN_FWHM_RATIO * sharpest):
+            seeing = BLURRED_RATIO * sharpest
             data = convolve_fixed(data, gaussian_blur(np.eye(2) * shortfall / FWHM_PER_SIGMA**2))
         values = patches.take_smoothed(data)
         floor = np.median(values, axis=1, keepdims=True) + np.zeros_like(values)

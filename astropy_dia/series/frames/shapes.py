@@ -63,8 +63,8 @@ def is_point_source(
         data[:, 0] ** 2 * weights[:, 0] * (squared.reshape(count, -1) < FWHM_PER_SIGMA**2), 1
     )
     weighted, weights = (own.reshape(image.shape) for own in (data * weights, weights))
-    stripes = [
-        np.sum(ratio(weighted.sum(axis) ** 2, weights.sum(axis)) - 1, axis=1) for axis in (1, 2)
-    ]
+    # Chance gives each row a chi-squared of one, with a variance of two.
+    chance = image.shape[-1] + np.sqrt(2 * image.shape[-1])
+    stripes = [ratio(weighted.sum(axis) ** 2, weights.sum(axis)).sum(1) - chance for axis in (1, 2)]
     rival = np.max([explained[:, 1:].max(1), spike, *stripes], axis=0)
     return rival < np.maximum(explained[:, 0], MIN_RIVAL_CHI2)

@@ -15,6 +15,7 @@ from ..analysis.kinds import VARIABLES
 from ..analysis.others import Other
 from ..analysis.periods import Period
 from ..analysis.photometry import Photometry
+from ..analysis.variability import VARIABLE_SIGMA
 from ..analysis.zero_points import colour_terms
 from ..frames.subtraction import QUALITY
 from ..inputs.masters import plans_of
@@ -125,11 +126,15 @@ def _magnitudes(
     """Return the columns of magnitudes, with the colour term applied where a colour is known."""
     found, zero_point = group.found, group.found.zero_point or ZeroPoint(np.nan)
     total = np.hypot(error, found.band.reference.step * found.level_error[chosen])
-    columns = zero_point.columns(flux, total, blank)
+    # A star that varies is surely there, however uncertain its level is in a crowd.
+    varies = found.measured.significance[chosen] >= VARIABLE_SIGMA
+    seen = np.where(varies & ~found.transient[chosen], error, total)
+    columns = zero_point.columns(flux, seen, blank)
     colour, detected = found.colour[chosen], np.where(np.isfinite(columns["mag"]), flux, np.nan)
     term, term_error = zero_point.color_term or 0, zero_point.color_term_error or 0
-    shared = np.hypot(term_error * np.nan_to_num(colour), MAG_PER_FRACTION * found.shared_fraction)
-    columns["mag_err"] = np.hypot(columns["mag_err"], shared << u.mag)
+    shared = np.hypot(term_error * np.nan_to_num(colour), zero_point.error)
+    fraction = np.hypot(total / detected, found.shared_fraction)
+    columns["mag_err"] = np.hypot(MAG_PER_FRACTION * fraction, shared) << u.mag
     columns["mag_err_epoch"] = MAG_PER_FRACTION * error / detected << u.mag
     if not coloured:
         return columns

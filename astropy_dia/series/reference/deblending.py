@@ -35,9 +35,9 @@ MIN_SAMPLES_PER_FWHM = 3
 #: The light on the four nearest lattice points may be the source's in part, or the source may
 #: hold some of theirs. This share of it goes into the error.
 BLEND_ERROR = 0.5
-#: In FWHM: the typical distance of a neighbour that the lattice cannot resolve. If the light is
-#: centred this far from a well-known position, all of it may be the neighbour's.
-UNRESOLVED = 0.3
+#: In FWHM: a neighbour that the lattice cannot resolve lies about 0.3 away, and the lattice takes
+#: up over half of the shift that it gives. At this shift all of the light may be the neighbour's.
+UNRESOLVED = 0.12
 #: In FWHM: the prior rms of a position that the differences have fixed, and of any other.
 PRECISE_POSITION, ROUGH_POSITION = 0.02, 0.2
 #: In FWHM: a shift beyond the first is no longer linear, and none may exceed the second.
@@ -67,23 +67,40 @@ def deblended_flux(
     Returns
     -------
     flux, error : (n,) arrays
-        The error holds the noise, and what the stamp shows of blending.
+        The error holds the noise, and part of the light that lies close to the source.
     """
     added = np.zeros(len(points)) if added is None else added
 
     def fit(part: slice) -> Array:
         found = _fit(reference, points[part], position_error[part], added[part])
-        shift = np.hypot(*found[:, 2:].T) / reference.fwhm
-        moved = np.flatnonzero(shift > LINEAR_SHIFT)
+        moved = np.flatnonzero(np.hypot(*found[:, 2:].T) > LINEAR_SHIFT * reference.fwhm)
         if len(moved):
             closer = points[part][moved] + found[moved, 2:]
             found[moved] = _fit(reference, closer, position_error[part][moved], added[part][moved])
-        unexpected = np.maximum(shift - 2 * position_error[part] / reference.fwhm, 0)
-        flux, error = found[:, :2].T
-        return np.column_stack([flux, np.hypot(error, flux * unexpected / UNRESOLVED)])
+        return found[:, :2]
 
     rows = np.vstack([np.empty((0, 2)), *parallel_map(fit, pieces(len(points), STAMPS_AT_ONCE))])
     return rows[:, 0], rows[:, 1]
+
+
+def unresolved_light(reference: Reference, points: Array, position_error: Array) -> Array:
+    """Return the flux that may be a neighbour's, if the light is not centred on these positions.
+
+    The positions come from the differences, in which no steady neighbour shows.
+    """
+    if not len(points):
+        return np.empty(0)
+    fwhm = reference.fwhm
+    prior, added = np.full(len(points), ROUGH_POSITION * fwhm), np.zeros(len(points))
+    flux, _, *shift = np.vstack(
+        [
+            _fit(reference, points[k], prior[k], added[k])
+            for k in pieces(len(points), STAMPS_AT_ONCE)
+        ]
+    ).T
+    # Noise moves a centroid by half the FWHM over the signal-to-noise ratio (King 1983).
+    noise = np.hypot(flux * position_error, reference.flux_error(points) * fwhm / 2)
+    return np.maximum(flux * np.hypot(*shift) - 2 * noise, 0) / (UNRESOLVED * fwhm)
 
 
 def confusion_error(reference: Reference, points: Array, flux: Array) -> Array:
