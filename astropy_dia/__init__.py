@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .series.outputs.aavso import write_aavso
     from .series.outputs.saved_curves import read_light_curves, write_light_curves
     from .series.outputs.source_list import list_sources
-    from .series.reference.building import build_reference
+    from .series.reference.best_frames import build_reference
 
 __all__ = [
     "AlignmentError",
@@ -67,7 +67,7 @@ _HOMES = {
     "result": ["DIAResult"],
     "series.outputs.aavso": ["write_aavso"],
     "series.curves": ["light_curves"],
-    "series.reference.building": ["build_reference"],
+    "series.reference.best_frames": ["build_reference"],
     "series.outputs.saved_curves": ["read_light_curves", "write_light_curves"],
     "series.outputs.source_list": ["list_sources"],
 }

@@ -155,7 +155,7 @@ def best(subtraction: Subtraction, stars: DifferencePSF | None) -> tuple[PSF, st
     for name in "target", "reference":
         if name in subtraction.psfs:
             given = carried(subtraction, name, subtraction.psfs[name])
-            return checked(given.psf, stars and stars.psf), given.origin
+            return checked(given.psf, stars.psf if stars else None), given.origin
     many = stars and stars.psf.confirmed and stars.psf.star_count >= ENOUGH_STARS
     if stars and (many or _is_good(stars.psf)):
         return stars.psf, stars.origin

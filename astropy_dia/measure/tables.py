@@ -56,7 +56,7 @@ class Tables:
         if given is None:
             return self._own
         psf = as_psf(given, self._subtraction.shape, self._subtraction.fwhm)
-        psf = checked(psf, self._stars and self._stars.psf)
+        psf = checked(psf, self._stars.psf if self._stars else None)
         return Photometer(self._subtraction, psf), "given"
 
     def photometry(

@@ -70,7 +70,7 @@ def flux_bias(psf: PSF, truth: PSF) -> float:
 
 
 def checked(psf: PSF, measured: PSF | None) -> PSF:
-    """A given PSF, with the error that the one measured on the stars shows it to have."""
+    """Return a given PSF, with the error that the one measured on the stars shows it to have."""
     if measured is None or not measured.confirmed:
         return psf
     bias, allowed = flux_bias(psf, measured), AGREEMENT_SIGMA * measured.error

@@ -75,9 +75,8 @@ def chart(
     x, y = _Axis.around(np.concatenate(times), *edges), _y(traces)
     parts = _panel(traces, times, x, y, f"{time_label} \N{MINUS SIGN} {start:.0f}")
     if event:
-        parts += _panel(
-            traces, times, _Axis(*(np.array(event) - start), *RIGHT_PANEL), y, "enlarged"
-        )
+        enlarged = _Axis(event[0] - start, event[1] - start, *RIGHT_PANEL)
+        parts += _panel(traces, times, enlarged, y, "enlarged")
     if period:
         phases = [time / period % 1 for time in times]
         parts += _panel(traces, phases, _Axis(0, 1, *RIGHT_PANEL), y, "phase")

@@ -39,10 +39,10 @@ from .parallel.cache import Cache
 from .parallel.progress import Progress
 from .parallel.running import Runner
 from .pipeline import process
-from .reference import choosing
-from .reference.building import FEW, MOST_FRAMES, SHARP
+from .reference import by_filter
+from .reference.best_frames import MAX_FRAMES, MIN_FRAMES, SHARP_RATIO
 from .reference.reference import Reference
-from .reference.survey import Survey
+from .reference.seeing import SeeingByFrame
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -155,7 +155,7 @@ def light_curves(
         Give one point for each night's exposures in each filter, or for each span such as
         ``30 * u.min`` or ``"30min"``.
     detrend : bool
-        Whether to remove the trends that the comparison stars share. ``flux_raw`` keeps them either way.
+        Whether to remove the trends that the comparison stars share. ``flux_raw`` keeps them.
     refine : bool
         Whether a changing source that all its epochs show to lie beside its given position is
         measured there. It moves by less than one FWHM.
@@ -213,7 +213,7 @@ def light_curves(
         runner = stack.enter_context(Runner(executor, workers, progress, len(exposures)))
         stack.enter_context(use_threads(runner.threads))
         groups = reduced_lights(exposures, bias=bias, dark=dark, flat=flat)
-        given, skipped = choosing.given_references(reference, groups, **reading)
+        given, skipped = by_filter.given_references(reference, groups, **reading)
         groups = {name: own for name, own in groups.items() if own[0].name not in skipped}
         lights = [exposure for own in groups.values() for exposure in own]
         absent = None if baseline is None else select("baseline", baseline, lights)
@@ -226,7 +226,7 @@ def light_curves(
         outputs = [Path(report).expanduser()] if report else []
         if cache.folder:
             built = groups.keys() - given.keys()
-            outputs += [choosing.reference_path(cache.folder, n, len(groups) > 1) for n in built]
+            outputs += [by_filter.reference_path(cache.folder, n, len(groups) > 1) for n in built]
         files = [*{exposure.item for exposure in exposures if exposure.path}]
         _protect(
             outputs, files, reference, positions, comparison, catalog, bias, dark, flat, exclude
@@ -237,8 +237,8 @@ def light_curves(
             check_replaceable(outputs[0], "report")
 
         saved = SavedDifferences(cache.folder, lights) if differences and cache.folder else None
-        references, kept, lost = choosing.references(
-            groups, given, asked, cache.folder, Survey(runner)
+        references, kept, lost = by_filter.references(
+            groups, given, asked, cache.folder, SeeingByFrame(runner)
         )
         stacked = {name for name in groups if name not in given and reference_frames is None}
         frames = {Reference(own, n, n in stacked, fit): groups[n] for n, own in references.items()}
@@ -248,9 +248,9 @@ def light_curves(
         if report:
             write_report(series, chosen, curves, outputs[0])
 
-    for band in (found.band for found in series.photometry):
-        if band.name in kept and band.reference.from_series:
-            _suggest_rebuilding(band)
+    for found in series.photometry:
+        if found.band.name in kept and found.band.reference.from_series:
+            _suggest_rebuilding(found.band)
     if saved and (left := saved.left_over()):
         warn(
             f"{len(left)} differences in {saved.folder} are an earlier run's, as {left[0].name} is."
@@ -275,12 +275,12 @@ def _protect(outputs: list[Path], *options: Any) -> None:
 def _suggest_rebuilding(band: Band) -> None:
     stacked, fwhm = band.reference.image.meta.get("NCOMBINE", 1), band.reference.frame.stars.fwhm
     seeing = band.each("fwhm")[~band.each("poor")]
-    sharper = np.sum(seeing < MUCH_SHARPER * fwhm) >= min(stacked, FEW)
-    deeper = min(np.sum(seeing < SHARP * fwhm), MOST_FRAMES) >= MUCH_DEEPER * stacked
+    sharper = np.sum(seeing < MUCH_SHARPER * fwhm) >= min(stacked, MIN_FRAMES)
+    deeper = min(np.sum(seeing < SHARP_RATIO * fwhm), MAX_FRAMES) >= MUCH_DEEPER * stacked
     if sharper or deeper:
         warn(
             f"A much {'sharper' if sharper else 'deeper'} reference could now be built"
-            f"{f' in {band.name}' if band.name else ''}. Ask for it with rebuild=True, or --rebuild. "
+            f"{f' in {band.name}' if band.name else ''}. Give rebuild=True or --rebuild. "
             "All fluxes are then on its scale, so check any zero point that you give."
         )
 

@@ -89,7 +89,7 @@ def process(
     size = sum(BYTES_PER_PIXEL * np.prod(own.shape) * len(frames) for own, frames in groups.items())
 
     with ExitStack() as stack:
-        scratch = stack.enter_context(cache.scratch(0 if short else size))
+        scratch = stack.enter_context(cache.scratch(0 if short else float(size)))
         tasks: dict[Band, FrameTask] = {}
         for (reference, exposures), calibration in zip(groups.items(), calibrations, strict=True):
             band = _band(reference, exposures, calibration, targets, options)
@@ -192,7 +192,7 @@ def _measure(
 def _facts(
     bands: list[Band], groups: dict[Reference, list[Exposure]], skipped: dict[str, str]
 ) -> dict[str, dict[str, Any]]:
-    """Return the facts of the frames that were subtracted, in the order in which they were listed."""
+    """Return the facts of the frames that were subtracted, in the caller's order."""
     facts = {one.name: own for b in bands for one, own in zip(b.exposures, b.facts, strict=True)}
     if not facts:
         name, reason = next(iter(skipped.items()))

@@ -24,8 +24,8 @@ _WELL_MEASURED = 1 / 15
 #: Objects needed for each term of the scale factor, of its spline and of the shape, and blocks
 #: for each term of the background. A star tells one flux, but many things about the shape.
 _PER_SCALE_TERM, _PER_SPLINE_TERM, _PER_SHAPE_TERM, _PER_BACKGROUND_TERM = 4, 1.5, 1.3, 15
-#: Stars bear a varying scale factor out from this F ratio, which chance reaches once in twenty.
-_BORNE_OUT = 3
+#: Stars bear a varying scale factor out from this F ratio, which chance reaches once in 500.
+_BORNE_OUT = 5
 #: Terms must keep this share of their power apart, or single precision loses them.
 _DISTINCT = 1e-4
 #: The log Bayes factor that an order of the shape needs: "very strong" to Kass and Raftery.
@@ -157,13 +157,13 @@ class Degrees:
 
 
 def _stars_bear_out_scale(fit: Fit, degree: int) -> bool:
-    """Where diffuse light outvotes the stars, whether they too ask for a varying scale factor.
+    """Where diffuse light rivals the stars, whether they too ask for a varying scale factor.
 
     A galaxy's many patches can tilt it, and the stars that then disagree are taken to have changed.
     """
     stars = _well_measured(fit) & ~fit.sample.diffuse
     terms = term_count(degree)
-    if not terms < stars.sum() < np.sum(_well_measured(fit) & fit.sample.diffuse):
+    if not terms < stars.sum() < 2 * np.sum(_well_measured(fit) & fit.sample.diffuse):
         return True
     x, y = (axis[stars] for axis in fit.sample.blocks.places())
     fitted = fit.design.space.evaluate(fit.layout.split(fit.coefficients)[0][0], x, y)

@@ -11,7 +11,6 @@ from ...core.design import SampleDesign
 from ...core.evidence import ring_roughness
 from ...core.layout import Layout
 from ...core.normal import cell_matrix
-from ...core.pyramid import Pyramid
 from ...core.spatial import CUBIC
 from ...core.weights import Weights
 from ..pair import Pair
@@ -46,7 +45,7 @@ def choose(pair: Pair, settings: Settings, ghosts: Array | None = None) -> Choic
     """
     if settings.basis is not None:
         return Choice(_for_given_basis(pair, settings, settings.basis.kernels))
-    found, tents = _search_automatic_basis(pair, settings, ghosts)
+    found = _search_automatic_basis(pair, settings, ghosts)
     pilot = found.pilot
     plan = _plan(pair, settings, pilot.stored, pilot.sample, pilot.layout, pilot.penalty)
     plan = replace(plan, start=pilot.coefficients / pair.ratio)
@@ -55,9 +54,7 @@ def choose(pair: Pair, settings: Settings, ghosts: Array | None = None) -> Choic
     return Choice(plan, replace(pilot, settings=settings))
 
 
-def _search_automatic_basis(
-    pair: Pair, settings: Settings, ghosts: Array | None
-) -> tuple[Search, Pyramid]:
+def _search_automatic_basis(pair: Pair, settings: Settings, ghosts: Array | None) -> Search:
     usable = usable_pixels(pair, None)
     pyramid, rings = automatic_basis(pair, int(np.count_nonzero(usable)), ghosts)
     pixels = Pixels.draw(pair, settings, usable, pyramid.radius, ghosts)
@@ -70,7 +67,7 @@ def _search_automatic_basis(
         kernels = guessed_kernel(pair.seeing, pair.fixed_blur, pyramid.radius)[None]
         design = SampleDesign.build(pixels.blocks, pixels.padded, kernels, settings.family)
         smoothness = Smoothness.of(pair, kernels)
-    return search(pixels.sample(), design, smoothness, settings, ghosts is not None), pyramid
+    return search(pixels.sample(), design, smoothness, settings, ghosts is not None)
 
 
 def _for_given_basis(pair: Pair, settings: Settings, kernels: Array) -> Plan:

@@ -49,7 +49,7 @@ class Site:
     error: float
     #: The error from the reference's noise alone.
     noise: float
-    #: The flux that the smooth light around it would give a point source, and whether that peaks here.
+    #: The flux that the host's smooth light would give a point source, and whether it peaks here.
     host: float = 0.0
     at_centre: bool = False
 

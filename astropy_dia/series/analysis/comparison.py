@@ -18,7 +18,7 @@ from .variability import VARIABLE_SIGMA, Variability
 
 #: So many of the brightest stars fix the regression's twelve terms well below their own noise.
 BRIGHT_STARS = 80
-#: So many fainter stars, and a grid of blank places this many wide, show the errors of faint sources.
+#: So many fainter stars, and a grid of blank places this wide, show the errors of faint sources.
 FAINT_STARS, BLANK_GRID = 32, 4
 #: In FWHM: two positions this close are one source.
 SAME_SOURCE = 0.6

@@ -157,7 +157,7 @@ class Regression:
         seen = known.good.any(0)
         self.offset_scatter = robust_rms(ratio(offsets, known.light)[seen & bright.any(0)])
         variance = masked_median(variance, known.good) + (self.offset_scatter * known.light) ** 2
-        weights = ratio(seen, variance)
+        weights = ratio(1.0, variance) * seen
         weights *= student_weights(offsets**2 * weights)
         self.coefficients += _solved(design, offsets[None], weights[None], groups)[0]
 

@@ -20,6 +20,8 @@ VARIABLES = "variable", "transient"
 MIN_DISPLACEMENT = 0.25
 #: In FWHM: a source that goes this far is called moving even if it varies, as asteroids do.
 LONG_TRACK = 1.0
+#: No star moves by its own width in this many days: Barnard's takes a month for one arcsecond.
+FAST_DAYS = 30
 #: Periods are sought for this many of the most significant variables, at some 20 ms each.
 MAX_PERIODS = 1000
 SECONDS_PER_DAY = 86400
@@ -42,7 +44,7 @@ def classify(
     stamped: dict[int, Source],
     limits: tuple[float, float] | None,
 ) -> Classes:
-    """Classify the sources. Those in ``stamped``, by their index, are judged by their shapes too."""
+    """Classify the sources. Those in ``stamped``, by their index, are judged by shape too."""
     each = np.array([own.measured.significance for own in found])
     peaks = np.array([own.measured.curves.each(lambda part: part.pulls().max(0)) for own in found])
     band, significance = each.argmax(0), each.max(0)
@@ -79,14 +81,15 @@ def classify(
             [one.labels.seconds or 0 for one in own.band.exposures],
         )
         time, exposure = own.band.time[curves.good[:, index]], np.median(seconds) / SECONDS_PER_DAY
-        periods[index] = best_period(time, *curves.good_points(index), exposure, limits)
+        flux, error = curves.good_points(index)
+        periods[index] = best_period(time, flux, error, float(exposure), limits)
     return Classes(kind, significance, band, periods)
 
 
 def _is_fast(own: Photometry, source: Source) -> bool:
-    """Return whether a source moves by its own width in a month, which no star does."""
+    """Return whether a source moves by its own width within `FAST_DAYS`."""
     assert source.motion
-    return bool(30 * np.hypot(*source.motion.velocity) > own.band.fwhm)
+    return bool(FAST_DAYS * np.hypot(*source.motion.velocity) > own.band.fwhm)
 
 
 def _unflagged(measured: Calibrated, index: int) -> Curves:

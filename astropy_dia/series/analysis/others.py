@@ -39,7 +39,7 @@ def link_detections(band: Band) -> tuple[list[Other], list[Array], Detections]:
         )
 
     free = np.ones(len(found), bool)
-    for members in link_tracks(found, band.time, band.fwhm, np.prod(band.reference.shape)):
+    for members in link_tracks(found, band.time, band.fwhm, band.reference.light.size):
         track = found[members]
         # A steady drift carries a hot pixel across the sky in a straight line too.
         spread = np.ptp(band.blemishes.on_detector(track.points, track.frame), axis=0).max()

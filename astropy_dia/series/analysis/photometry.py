@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ...calibration.magnitudes import ZeroPoint
 from ...core.arrays import Array
@@ -20,7 +21,7 @@ from ..reference.hosts import host_light
 from . import baselines
 from .band import Band
 from .baselines import AGREEMENT_SIGMA, NUCLEUS, Baseline, Site, Template
-from .comparison import Calibrated
+from .comparison import SAME_SOURCE, Calibrated
 from .curves import Curves
 from .sources import Source, moving_level
 from .variability import VARIABLE_SIGMA, amplitude, excursions
@@ -88,7 +89,7 @@ def photometry(
     transient, amplitudes = np.zeros(count, bool), np.full(count, np.nan)
     scatter = band.ensemble.regressions[0].offset_scatter
 
-    for index in np.flatnonzero(reference.covers(points)):
+    for index in np.flatnonzero(reference.covers(points)).tolist():
         if (source := stamped.get(index)) is None and options.absent is None:
             continue
         host = host_light(reference, points[index], level[index])
@@ -146,6 +147,12 @@ def _fitted_levels(band: Band, points: Array, stamped: dict[int, Source]) -> tup
     found = {
         k: own.located for k, own in stamped.items() if own.changes and own.located and inside[k]
     }
+    # Positions that are listed closer than the seeing must come from a sharper image.
+    for index in (
+        KDTree(points).query_pairs(SAME_SOURCE * reference.fwhm, output_type="ndarray").flat
+    ):
+        if inside[index]:
+            found.setdefault(index, (points[index], PRECISE_POSITION * reference.fwhm))
     places = np.reshape([place for place, _ in found.values()], (-1, 2))
     blended = unresolved_light(reference, places, np.array([own for _, own in found.values()]))
     error[list(found)] = np.hypot(error[list(found)], blended)

@@ -251,7 +251,7 @@ class Scene:
         return motion if CLIP_SIGMA**2 * (fixed - moved) > VARIABLE_SIGMA**2 + good.sum() else None
 
     def _move(self, source: Source, point: Array, error: float) -> bool:
-        """Move the source to the change if that is allowed; return whether the change is its own."""
+        """Move the source to the change if it may; return whether the change is its own."""
         band, source.located = self.bands[source.band], (point, error)
         distance, fwhm = float(np.hypot(*(point - source.point))), band.fwhm
         if source.row < 0:
@@ -261,11 +261,10 @@ class Scene:
             return True
         before, after = distance_to(band.reference.peaks, np.array([source.point, point]))
         leaves_star = before < SAME_SOURCE * fwhm < after
-        if (
-            leaves_star
-            or distance > MAX_MOVE * fwhm
-            or distance_to(self._listed, point) < distance / 2 > MIN_SEPARATION * fwhm / 2
-        ):
+        nearer_another = (
+            distance > MIN_SEPARATION * fwhm and distance_to(self._listed, point) < distance / 2
+        )
+        if leaves_star or nearer_another or distance > MAX_MOVE * fwhm:
             return False
         source.point = point if self._refine else source.point
         return True
@@ -280,13 +279,13 @@ class Scene:
         if self._is_explained(point, other) or not self._is_point_like(other):
             return
         self._move(other, *self._located(other))
-        taken = (
-            distance_to(self._listed, other.point) < MIN_SEPARATION * self.bands[other.band].fwhm
-        )
-        if not (taken or self._is_explained(other.point, other)):
-            if self._evidence([other], other.band)[0] >= VARIABLE_SIGMA:
-                self.sources.append(other)
-                self._accept(other)
+        if distance_to(self._listed, other.point) < MIN_SEPARATION * self.bands[other.band].fwhm:
+            return
+        if self._is_explained(other.point, other):
+            return
+        if self._evidence([other], other.band)[0] >= VARIABLE_SIGMA:
+            self.sources.append(other)
+            self._accept(other)
 
     def _look_beside(self, source: Source) -> None:
         """Search the source's residuals for a variable that its own light hid."""
@@ -313,13 +312,13 @@ class Scene:
         psf, light = (ratio(np.sum(weights * own, axis=0), total) for own in (fit.psf, fit.light))
         # The curve is as noisy as the stamps, which adds the PSF's own shape to the image.
         excess = min(good.sum() / max(np.sum(signal[:, 0] ** 2 / variance), 1e-30), 1)
-        images = (
+        image, total, psf, light = (
             own.reshape(1, *stamps.data.shape[1:]).astype("f4")
             for own in (image, total, psf, light)
         )
         fwhm = np.median(stamps.fwhm, keepdims=True)
         offsets = stamps[:1].offsets(source.point)
-        return bool(is_point_source(*images, offsets, fwhm, np.array([excess]))[0])
+        return bool(is_point_source(image, total, psf, light, offsets, fwhm, np.array([excess]))[0])
 
 
 def _residual_map(fit: StampFit) -> Array:

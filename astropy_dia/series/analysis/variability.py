@@ -91,7 +91,7 @@ class Variability:
             power = np.maximum(powers[index] / red_noise, 1)
             # The root of twice the log-likelihood ratio is a normal deviate (Wilks 1938).
             squared = freedom * (power - 1 - np.log(power))
-            if window > 1:  # one bump or dip, less the trials over its time
+            if window > 1:  # one bump or dip, minus the trials over its time
                 scan = peaks[index] / red_noise / (1 + spread) - 2 * np.log(count.clip(1))
                 squared = np.maximum(squared, scan)
             best = np.maximum(best, np.sqrt(squared))

@@ -55,13 +55,14 @@ def as_fits(
 
 class SavedDifferences:
     def __init__(self, folder: Path, exposures: list[Exposure]) -> None:
-        """Refuses at once if a file that is not ours stands in the way."""
+        """Refuse at once if a file that is not ours stands in the way."""
         self.folder, self._paths, self._keys = folder / "differences", {}, {}
         taken: set[str] = set()
         for name in (exposure.name for exposure in exposures):
             stem = re.sub(r"\.f(its?|ts|z)(\.\w+)?(?=$|\[)", "", name, flags=re.IGNORECASE)
             stem = re.sub(r"[^\w.-]+", "_", stem).strip("_.")[-NAME_LENGTH:]
-            stem += f"-{fingerprint(name)[:6]}" * (stem.casefold() in taken)
+            if stem.casefold() in taken:
+                stem += f"-{fingerprint(name)[:6]}"
             taken.add(stem.casefold())
             path = self._paths[name] = self.folder / f"{stem}-diff.fits"
             if path.exists():

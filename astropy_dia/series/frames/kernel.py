@@ -72,8 +72,9 @@ def fit_kernel(
     usable, space = usable & patches.usable, SpatialBasis(patches.shape)
     covered = usable.mean(1) > 1 / 2
     degree = int(np.searchsorted(PATCHES_FOR_DEGREE, covered.sum(), "right"))
-    degree = min(degree, 2 + (np.prod(patches.shape) > LARGE_FRAME))
-    terms, steady = space.terms(*patches.centres.T, degree), covered & ~patches.free
+    degree = min(degree, 3 if np.prod(patches.shape) > LARGE_FRAME else 2)
+    x, y = patches.centres.T
+    terms, steady = space.terms(x, y, degree), covered & ~patches.free
 
     guess = _first_guess(patches, data, usable, covered, blur)
     table = np.zeros((terms.shape[1], len(guess)))
@@ -83,7 +84,8 @@ def fit_kernel(
     light = np.maximum(_above_floor(model), _above_floor(data))
     noise = np.array([patches.noise_factor, patches.noise_factor * photon, FIRST_MISFIT**2])
     lowest = noise * [0.1, 0.5, 0]
-    weights, flux_variance = usable / _variance(noise, sky, light), FIRST_FLUX_SCATTER**2
+    weights = usable / _variance(noise, sky, light)
+    flux_variance = np.full(len(data), FIRST_FLUX_SCATTER**2)
     # Smoothed samples share their noise, so each holds less information than its variance says.
     independence = min(patches.noise_factor * patches.step**2, 1)
 

@@ -44,7 +44,7 @@ class Stamps(Columns):
             cutouts(difference.light, x, y, radius),
             np.tensordot(terms.astype("f4"), difference.psf, 1),
             centre,
-            cutouts(difference.saturated, x, y, core).any((1, 2)),
+            cutouts(difference.saturated, x, y, core).max((1, 2)),
             *(np.full(len(x), getattr(difference, name), "f4") for name in scalars),
         )
 

@@ -174,6 +174,7 @@ class Subtracter:
         scale *= frame.step / reference.step
         good = np.isfinite(thinned(difference.variance))
         pulls = (thinned(difference.data) / np.sqrt(thinned(difference.variance)))[good]
+        warnings = [*match.warnings] or _warnings(match, own, self._scale_is_given)
         facts = _header_facts(image) | {
             "scale": scale,
             "fwhm": own.stars.fwhm,
@@ -181,9 +182,9 @@ class Subtracter:
             "star_residual": match.misfit,
             "masked_fraction": float(1 - good.mean()),
             "scale_error": match.scale_error,
-            "warnings": [*match.warnings] or _warnings(match, own, self._scale_is_given),
+            "warnings": warnings,
+            "poor": any(text.startswith("Poor") for text in warnings),
         }
-        facts["poor"] = any(text.startswith("Poor") for text in facts["warnings"])
         # A surface brightness is resampled as it is, so its sums change with the pixels' area.
         area = _pixel_area(registration) if is_surface_brightness(frame.unit) else 1.0
         stated = magnitudes.of_image(image.meta, image.unit, image.wcs)
@@ -209,7 +210,7 @@ class Subtracter:
         return match_as_pair(frame, self.reference, self.options.settings, hints)
 
     def _finished(self, match: Match, frame: Frame, bad: Array, saturated: Array) -> Difference:
-        """Subtract the background, and put the difference and its noise on the reference's scale."""
+        """Subtract the background, and put the difference on the reference's flux scale."""
         correlation, light = float(frame.noise.kernel.sum()) ** 2, match.light
         stated = frame.noise.typical_slope * correlation
         photon, sky = stated or match.photon, frame.sigma**2 * correlation

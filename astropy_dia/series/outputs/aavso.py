@@ -118,7 +118,8 @@ def _extended(
         shown = _number(mag[row]) if np.isfinite(mag[row]) else f"<{limit[row]:.3f}"
         lines.append(
             f"{names[ids[row]]},{dates[row]:.6f},{shown},{_number(error[row])},"
-            f"{codes[filters[row]]},{'YES' if transformed[row] else 'NO'},STD,ENSEMBLE,na,{check_name},"
+            f"{codes[filters[row]]},{'YES' if transformed[row] else 'NO'},"
+            f"STD,ENSEMBLE,na,{check_name},"
             f"{_number(checks.get(frames[row]))},{_number(airmass[row])},na,{chart},{NOTES}"
         )
     if names and not lines:

@@ -95,7 +95,7 @@ def _traces(series: Series, rows: TimeSeries) -> list[Trace]:
 
 def _every_stamp(series: Series, stamp: int) -> Markup:
     """Show each epoch's difference, all on one scale so that they show the change."""
-    epochs = []
+    epochs: list[tuple[float, str, Array]] = []
     for band in (own.band for own in series.photometry):
         frames = even_sample(len(band.time), MAX_EPOCHS)
         images = _in_sigma(band.cube[stamp][frames])[2]

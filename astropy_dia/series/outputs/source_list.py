@@ -36,7 +36,8 @@ def list_sources(curves: TimeSeries) -> QTable:
     -------
     `~astropy.table.QTable`
         The source's position, its ``kind``, ``significance``, ``amplitude``, ``period`` with its
-        error, false-alarm probability and aliases, ``baseline``, and the number of its unflagged ``points``. Their mean ``flux`` and their
+        error, false-alarm probability and aliases, ``baseline``, and the number of its unflagged
+        ``points``. Their mean ``flux`` and their
         standard deviation, ``scatter``, are NaN if there are none. With a zero point, ``mag`` is
         the magnitude of that mean.
 

@@ -150,7 +150,7 @@ def _fit(reference: Reference, points: Array, position_error: Array, added: Arra
         for image in (reference.light, reference.sigma, reference.frame.bad)
     )
     reach = radius + int(np.abs(nodes).max())
-    drawn = reference.psf.draw(*points.T, *(points - centre).T, reach, slopes=True)
+    drawn = _draw(reference, points, points - centre, reach)
     own = drawn[:, :, y + reach, x + reach].swapaxes(0, 1)
     lattice = drawn[0][:, y + reach - nodes[:, 1:], x + reach - nodes[:, :1]]
     data = data + (added[:, None] * own[:, 0]).astype("f4")
@@ -177,8 +177,9 @@ def _fit(reference: Reference, points: Array, position_error: Array, added: Arra
     # The lattice cannot follow a bright neighbour exactly, so those get profiles of their own.
     places, fluxes, rest = _neighbours(amplitudes[:, : len(nodes)].clip(0), nodes, fwhm)
     offsets = (points - centre)[:, None] + places
-    whole, (across, down) = nearest(offsets), np.repeat(points, NEIGHBOURS, axis=0).T
-    drawn = reference.psf.draw(across, down, *(offsets - whole).reshape(-1, 2).T, reach + 1, True)
+    whole = nearest(offsets)
+    repeated = np.repeat(points, NEIGHBOURS, axis=0)
+    drawn = _draw(reference, repeated, (offsets - whole).reshape(-1, 2), reach + 1)
     whole = whole.reshape(-1, 2, 1)
     star = np.arange(len(whole))[:, None]
     profiles = drawn[:, star, y + reach + 1 - whole[:, 1], x + reach + 1 - whole[:, 0]]
@@ -193,6 +194,12 @@ def _fit(reference: Reference, points: Array, position_error: Array, added: Arra
     error = np.hypot(error, BLEND_ERROR * amplitudes[:, close].clip(0).sum(1))
     shift = shift / np.maximum(flux, 3 * error)[:, None]
     return np.column_stack([flux, error, shift.clip(-MAX_SHIFT * fwhm, MAX_SHIFT * fwhm)])
+
+
+def _draw(reference: Reference, points: Array, offsets: Array, radius: int) -> Array:
+    """Return the PSF and its two derivatives, this far from the centre of each stamp."""
+    (x, y), (dx, dy) = points.T, offsets.T
+    return reference.psf.draw(x, y, dx, dy, radius, slopes=True)
 
 
 def _sparse_solution(

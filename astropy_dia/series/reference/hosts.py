@@ -38,5 +38,5 @@ def host_light(reference: Reference, point: Array, flux: float) -> tuple[float, 
 
     above = sectors(INNER_RING) - finite_medians(sectors(OUTER_RING))
     typical = np.nan_to_num(finite_medians(above))
-    central = ratio(np.nanmin(above, initial=typical), typical) > CENTRAL_SHARE
+    central = ratio(np.nanmin(above, initial=float(typical)), typical) > CENTRAL_SHARE
     return float(max(typical * reference.psf.area - WING_ERROR * flux, 0)), bool(central)

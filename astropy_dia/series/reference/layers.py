@@ -14,23 +14,24 @@ from ...frames.registration import on_one_grid, register
 from ...frames.stars import GOOD_SNR
 from ..statistics import CLIP_SIGMA, masked_median
 
-#: A star's flux is summed out to this many FWHM of the broader frame, less the ring out to the
+#: A star's flux is summed out to this many FWHM of the broader frame, minus the ring out to the
 #: next. The wings beyond differ by under a percent between frames of like seeing.
 APERTURE, SKY_RING = 2.5, 3.5
 #: With this many stars, the scale factor may tilt across the field, as thin cloud makes it.
 STARS_FOR_TILT = 30
-#: Frames of one filter agree on their stars' fluxes to better than this.
-MOST_SCATTER = 0.1
-#: No star's ratio of fluxes counts as better known than this, so that none decides alone.
-LEAST_ERROR = 0.01
-ROUNDS = 3
+#: Frames of one filter agree on their stars' fluxes to better than this fraction.
+MAX_FLUX_SCATTER = 0.1
+#: No star's ratio of fluxes counts as better known than this fraction, so that none decides alone.
+MIN_RATIO_ERROR = 0.01
+#: The robust weights of the scale factor's fit settle in this many iterations.
+ITERATIONS = 3
 #: The skies are compared in squares of this many FWHM, which no star fills.
 SKY_SIDE = 16
 
 
 @dataclass(frozen=True)
 class Layer:
-    """Its stars lie ``offset`` pixels (x, y) from where the grid has them."""
+    """One frame of a stack. Its stars lie ``offset`` pixels (x, y) from where the grid has them."""
 
     name: str
     data: Array
@@ -50,8 +51,9 @@ class Layer:
     tilt: tuple[float, float] = (0.0, 0.0)
 
 
-def on_grid(name: str, own: Frame, grid: Frame, as_it_is: bool) -> Layer:
-    registration = (on_one_grid if as_it_is or own is grid else register)(own, grid)
+def on_grid(name: str, own: Frame, grid: Frame, aligned_already: bool) -> Layer:
+    """Register a frame, and put it on the grid."""
+    registration = (on_one_grid if aligned_already or own is grid else register)(own, grid)
     frame, centre = aligned(own, grid, registration), np.array([grid.shape[::-1]]) / 2
     saturated, stars = frame.having(Fault.SATURATED), frame.stars
     return Layer(
@@ -70,13 +72,16 @@ def on_grid(name: str, own: Frame, grid: Frame, as_it_is: bool) -> Layer:
 
 
 def transparency(tilt: tuple[float, float] | Array, shape: tuple[int, ...]) -> Array:
-    """A plane that is one at the centre, and changes by ``tilt`` from edge to edge."""
+    """Return a plane that is one at the centre, and changes by ``tilt`` from edge to edge."""
     y, x = (np.linspace(-1 / 2, 1 / 2, side, dtype=np.float32) for side in shape)
     return 1 + float(tilt[0]) * x + float(tilt[1]) * y[:, None]
 
 
 def matched(layer: Layer, anchor: Layer) -> Layer:
-    """Aperture fluxes give the scale well enough for a mean, in a twentieth of a fit's time."""
+    """Bring a layer to the anchor's flux scale and sky.
+
+    Aperture fluxes give the scale well enough for a mean, in a twentieth of a kernel fit's time.
+    """
     scale, *slopes = _scale_terms(layer, anchor)
     tilt = slopes[0] / scale, slopes[1] / scale
     factor = scale * transparency(tilt, layer.data.shape)
@@ -88,12 +93,13 @@ def matched(layer: Layer, anchor: Layer) -> Layer:
     shared, excess = layer.good & anchor.good, data - anchor.data
     # Trails and the stars' changes would pull a median, so it is taken again without them.
     left = np.abs(excess - _smooth_part(excess, shared, side))
-    calm = shared & ~grow(left > CLIP_SIGMA * robust_rms(left[shared][::SKY_SIDE]), disc(2))
-    data -= _smooth_part(excess, calm if 2 * calm.sum() > shared.sum() else shared, side)
+    inliers = shared & ~grow(left > CLIP_SIGMA * robust_rms(left[shared][::SKY_SIDE]), disc(2))
+    data -= _smooth_part(excess, inliers if 2 * inliers.sum() > shared.sum() else shared, side)
     return replace(layer, data=data, sigma=layer.sigma / factor, scale=scale, tilt=tilt)
 
 
 def _scale_terms(layer: Layer, anchor: Layer) -> list[float]:
+    """Fit a plane to the stars' flux ratios; return its central value and its two slopes."""
     fwhm, (x, y) = max(layer.fwhm, anchor.fwhm), nearest(anchor.stars).T
     radius = int(np.ceil(SKY_RING * fwhm))
     # A soft edge keeps a fraction of a pixel's offset from moving a neighbour in or out.
@@ -114,19 +120,19 @@ def _scale_terms(layer: Layer, anchor: Layer) -> list[float]:
     places = anchor.stars[usable] / layer.data.shape[::-1] - 1 / 2
     design = np.column_stack([np.ones(len(flux)), places * (len(flux) >= STARS_FOR_TILT)])
     model = np.full(len(flux), np.median(ratios[noise <= np.median(noise)]))
-    for _ in range(ROUNDS):
-        pulls = (ratios / model - 1) / np.hypot(noise, LEAST_ERROR)
+    for _ in range(ITERATIONS):
+        pulls = (ratios / model - 1) / np.hypot(noise, MIN_RATIO_ERROR)
         beyond = pulls / max(robust_rms(pulls), 1) / (CLIP_SIGMA / 2)
-        root = 1 / np.hypot(noise, LEAST_ERROR) / np.sqrt(1 + beyond**4)
+        root = 1 / np.hypot(noise, MIN_RATIO_ERROR) / np.sqrt(1 + beyond**4)
         terms = np.linalg.lstsq(design * root[:, None], ratios * root, rcond=None)[0]
         model = design @ terms
-    if robust_rms((ratios / model - 1) / np.hypot(CLIP_SIGMA * noise, MOST_SCATTER)) > 1:
+    if robust_rms((ratios / model - 1) / np.hypot(CLIP_SIGMA * noise, MAX_FLUX_SCATTER)) > 1:
         raise FitError(f"Its stars do not match those of {anchor.name}. Check its filter.")
     return terms.tolist()
 
 
 def _smooth_part(image: Array, good: Array, side: int) -> Array:
-    """Medians of squares, joined by planes and carried on to the edges."""
+    """Interpolate the medians of squares linearly, and extrapolate them to the edges."""
     counts = np.maximum(np.array(image.shape) // side, 2)
     height, width = np.array(image.shape) // counts
 

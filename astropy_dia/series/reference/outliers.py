@@ -9,28 +9,33 @@ from .layers import Layer
 
 #: Noise puts one pixel in 150,000 this far from the median.
 OUTLIER_SIGMA = 4.5
-#: The contrast at a pixel runs from the highest value within the first square to the lowest
-#: within the second. Noise alone gives about the third figure, in sigma, and blank sky stays
-#: below the fourth.
-PEAK_SIDE, FLOOR_SIDE, NOISE_CONTRAST, SKY_CONTRAST = 5, 7, 2.5, 8.0
-#: A star's pixels differ between frames by this share of its contrast at least; by the second
-#: figure over the FWHM squared, for half a pixel's offset; and by the third times the change
-#: in the star's area, for the seeing.
-LEAST_SHARE, OFFSET_SHARE, SEEING_SHARE = 0.5, 4.0, 1.5
-#: No change of seeing takes a pixel this many contrasts from the median.
-BEYOND_ANY_STAR = 5.0
-#: An outlier is joined by lesser ones within this many pixels, as where a trail crosses a star.
-FOLLOWING = 4
-#: A patch is a source if it has this many times the FWHM squared in pixels, and a trail if it is
-#: longer than this many FWHM and than twice the side of a square of its area.
-SOURCE_AREA, TRAIL_LENGTH = 0.7, 5.0
-#: A source is taken out to this many FWHM beyond its outlying pixels, and anything else to this
-#: many pixels.
-SOURCE_MARGIN, EDGE_MARGIN = 2.0, 2
+#: In pixels: the local contrast is the maximum over the first square minus the minimum over the
+#: second. They hold the core of a star, and some of the sky beside it.
+PEAK_SIDE, FLOOR_SIDE = 5, 7
+#: In sigma: the contrast that noise alone gives, and the most that blank sky has.
+NOISE_CONTRAST, SKY_CONTRAST = 2.5, 8.0
+#: A star's pixels may differ between frames by at least this fraction of its contrast.
+MIN_SHARE = 0.5
+#: Half a pixel's offset changes them by this fraction, divided by the FWHM squared.
+OFFSET_SHARE = 4.0
+#: The seeing changes them by this multiple of the fractional change in a star's area.
+SEEING_SHARE = 1.5
+#: No change of seeing moves a pixel from the median by this many times the contrast.
+MAX_STELLAR_CHANGE = 5.0
+#: In pixels: lesser outliers this near an outlier join it, as where a trail crosses a star.
+GROWTH_RADIUS = 4
+#: In FWHM squared: a patch of outliers as large as a star's half-maximum disc is a source.
+SOURCE_AREA = 0.7
+#: In FWHM: a longer patch is a trail, if it is also over four times as long as it is wide.
+TRAIL_LENGTH = 5.0
+#: In FWHM: a rejected source is masked this far beyond its outlying pixels, for its wings.
+SOURCE_MARGIN = 2.0
+#: In pixels: the same for a cosmic ray or a trail.
+EDGE_MARGIN = 2
 
 
 def outliers(layers: list[Layer]) -> tuple[list[Array], Array]:
-    """The pixels to leave out of each layer, and the layers' median.
+    """Return the pixels to leave out of each layer, and the layers' median.
 
     A source that changes must stay shaped like a star. So it is left out whole if one frame
     alone has it, and otherwise kept whole.
@@ -39,7 +44,7 @@ def outliers(layers: list[Layer]) -> tuple[list[Array], Array]:
     seeing = [layer.fwhm for layer in layers]
     floor = ndimage.minimum_filter(median, FLOOR_SIDE)
     contrast, noise = ndimage.maximum_filter(median, PEAK_SIDE) - floor, np.sqrt(variance)
-    share = max(LEAST_SHARE, OFFSET_SHARE / min(seeing) ** 2)
+    share = max(MIN_SHARE, OFFSET_SHARE / min(seeing) ** 2)
     share += SEEING_SHARE * ((max(seeing) / min(seeing)) ** 2 - 1)
     tolerance = share * (contrast - NOISE_CONTRAST * noise).clip(0)
     on_sky, height = contrast < SKY_CONTRAST * noise, 2 * share * (median - floor)
@@ -48,8 +53,10 @@ def outliers(layers: list[Layer]) -> tuple[list[Array], Array]:
         departure = np.abs(layer.data - median) * layer.good
         excess = departure - OUTLIER_SIGMA * np.sqrt(layer.sigma**2 + variance)
         spikes = layer.data - despiked(layer.data) > departure / 2
-        marked = (excess > tolerance) & (spikes | on_sky | (departure > BEYOND_ANY_STAR * contrast))
-        marked |= (excess > height) & grow(marked, disc(FOLLOWING))
+        marked = (excess > tolerance) & (
+            spikes | on_sky | (departure > MAX_STELLAR_CHANGE * contrast)
+        )
+        marked |= (excess > height) & grow(marked, disc(GROWTH_RADIUS))
         sources.append(_sources(marked, max(seeing)))
         marked &= ~sources[-1]
         found.append(marked | (grow(marked, disc(EDGE_MARGIN)) & on_sky))
@@ -67,7 +74,7 @@ def outliers(layers: list[Layer]) -> tuple[list[Array], Array]:
 
 
 def _median(layers: list[Layer]) -> tuple[Array, Array]:
-    """The lower median, so that of two frames the one with a cosmic ray loses; its variance."""
+    """Return the lower median, which rejects a cosmic ray even of two frames, and its variance."""
     count = np.sum([layer.good for layer in layers], axis=0, dtype=np.int16)
     values = np.stack([np.where(layer.good, layer.data, np.inf) for layer in layers], axis=-1)
     values.sort()
@@ -79,7 +86,7 @@ def _median(layers: list[Layer]) -> tuple[Array, Array]:
 
 
 def _sources(marked: Array, fwhm: float) -> Array:
-    """The marked patches that are as large as a star and not drawn out."""
+    """Return the marked patches that are as large as a star and not elongated."""
     # Stars cut a trail into pieces, which must be judged together.
     labels = ndimage.label(grow(marked, disc(SOURCE_MARGIN * fwhm)), np.ones((3, 3)))[0] * marked
     areas = np.bincount(labels[marked], minlength=1)

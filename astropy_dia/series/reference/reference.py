@@ -26,7 +26,7 @@ from .saturation import with_cores_restored
 SKY_SCALE = 10.0
 #: Sources are listed from this signal-to-noise ratio, at which a centroid is good to 0.1 FWHM.
 MIN_SNR = 7.0
-#: Fractional error of fluxes, as in a pair, if the PSF's sources may be galaxies, or if it is a guess.
+#: Fractional error of fluxes, as in a pair, if the PSF's sources may be galaxies or there are none.
 UNCONFIRMED_ERROR, GUESSED_ERROR = 0.05, 0.25
 
 
@@ -96,9 +96,10 @@ class Reference:
 
     def flux_error(self, points: Array | None = None) -> Array:
         """Return the error that the noise gives a point source's flux, here or at every pixel."""
-        sigma = (
-            self.sigma if points is None else cutouts(self.sigma, *nearest(points).T, 0, 1)[:, 0, 0]
-        )
+        sigma = self.sigma
+        if points is not None:
+            x, y = nearest(points).T
+            sigma = cutouts(sigma, x, y, 0, 1)[:, 0, 0]
         return sigma * float(np.sqrt(self.psf.area))
 
     def covers(self, points: Array) -> Array:
@@ -106,4 +107,5 @@ class Reference:
 
     def is_clean(self, points: Array) -> Array:
         """Return whether no saturated or missing pixel lies within one FWHM of each point."""
-        return ~cutouts(self._spoiled, *nearest(points).T, round(self.fwhm), True).any((1, 2))
+        x, y = nearest(points).T
+        return cutouts(self._spoiled, x, y, round(self.fwhm), True).sum((1, 2)) == 0

@@ -47,7 +47,8 @@ def with_cores_restored(frame: Frame, sky: Array, sigma: Array, psf: PSF) -> Fra
     )
     weights = ~bad / (noise**2 + (MISFIT * light) ** 2).astype(float)
     for _ in range(STEPS):
-        drawn = psf.draw(*points.T, points[:, 0] - x, points[:, 1] - y, radius, slopes=True)
+        across, down = points.T
+        drawn = psf.draw(across, down, across - x, down - y, radius, slopes=True)
         design = drawn.reshape(3, len(x), -1).swapaxes(0, 1)
         design = np.concatenate([design, np.ones_like(design[:, :1])], 1)
         weighted = design * weights[:, None]

@@ -1,4 +1,4 @@
-"""Averaging aligned, scaled frames, without outliers and with their variance (equation 25)."""
+"""The weighted mean of aligned, scaled frames, with its variance (equation 25)."""
 
 from typing import Any
 
@@ -17,35 +17,37 @@ from .layers import Layer, transparency
 from .outliers import outliers
 
 #: Below this FWHM, in pixels, moving a star by a fraction of a pixel rings above the noise.
-ALIASED = 1.75
+ALIASED_FWHM = 1.75
 #: The frames' coverage is patchy if they share less than this part of what any of them shows.
 SHARED_AREA = 0.8
 #: A smaller offset, in pixels, is left to the kernel.
-LEAST_OFFSET = 0.02
-#: The shifting filter is a sinc that reaches this many pixels, under Kaiser's window of this
-#: shape. It follows a star to 0.1% of its peak, and leaves the noise nearly white.
-REACH, KAISER = 10, 6.0
-#: The stack's saturation level lies at this quantile of the pixels that saturated in any frame,
-#: and those are held below this multiple of it, where they would pass for fill values.
-SATURATED_QUANTILE, ABOVE_SATURATION = 0.1, 1.4
+MIN_OFFSET = 0.02
+#: The shifting filter is a sinc that reaches this many pixels, under a Kaiser window with this
+#: parameter. It follows a star to 0.1% of its peak, and leaves the noise nearly white.
+SINC_RADIUS, KAISER_BETA = 10, 6.0
+#: The stack's saturation level is this quantile of the pixels that saturated in any frame.
+SATURATED_QUANTILE = 0.1
+#: Those pixels are held below this multiple of the level, or they would pass for fill values.
+ABOVE_SATURATION = 1.4
 #: The level in the header is lower by this fraction, so that rounding loses no pixel.
 ROUNDING = 1e-5
 
 
 def stack(layers: list[Layer], grid: Frame) -> CCDData:
-    """On the flux scale of the clearest layer, and with its header."""
+    """Average the layers without their outliers, with the clearest one's scale and header."""
     rejected, median = outliers(layers)
     coverage = np.sum([layer.good for layer in layers], axis=0, dtype=np.uint16)
     seeing = [layer.fwhm for layer in layers]
-    # Lest the PSF jump where a frame's coverage ends, every layer is then given one width.
+    # With patchy coverage, all layers are blurred to one FWHM so that the PSF has no steps.
     patchy = np.sum(coverage == len(layers)) < SHARED_AREA * np.count_nonzero(coverage)
-    blurred = patchy or (len(layers) > 1 and min(seeing) < ALIASED)
+    blurred = patchy or (len(layers) > 1 and min(seeing) < ALIASED_FWHM)
     # One weight for a whole frame keeps the PSF the same for bright and faint stars.
     noises = np.array([np.median(thinned(layer.sigma)) for layer in layers], float)
     weights = (noises.min() / noises) ** 2
-    # A variable keeps the stack's centre only if every layer has it. Sharp ones move together.
-    each = blurred or min(seeing) >= WELL_SAMPLED
-    common = np.average([layer.offset for layer in layers], axis=0, weights=weights) * (not each)
+    # Centring each layer keeps a variable's centroid on the star. Undersampled layers would
+    # ring, so only their mean is shifted.
+    shift_each = blurred or min(seeing) >= WELL_SAMPLED
+    common = np.average([layer.offset for layer in layers], axis=0, weights=weights)
 
     mean, variance, total = np.zeros((3, *median.shape), median.dtype)
     for layer, left_out, weight in zip(layers, rejected, weights.tolist(), strict=True):
@@ -55,16 +57,16 @@ def stack(layers: list[Layer], grid: Frame) -> CCDData:
             extra = max(WELL_SAMPLED, *seeing) ** 2 - layer.fwhm**2
             data = convolve_fixed(data, gaussian_blur(np.eye(2) * extra / FWHM_PER_SIGMA**2))
         share = good * np.float32(weight)
-        mean += share * _moved(data, layer.offset * each)
+        mean += share * (_shifted(data, layer.offset) if shift_each else data)
         variance += (share * layer.sigma / noises[0]) ** 2
         total += share
     missing = total == 0
     total[missing] = 1
     mean, error = mean / total, np.sqrt(variance) / total * float(noises[0])
-    sky = float(np.median(mean[~missing][::REACH]))
+    sky = float(np.median(mean[~missing][::10]))
     mean[missing], error[missing] = sky, np.median(thinned(error[~missing][None]))
-    if np.abs(common).max() > LEAST_OFFSET:
-        mean, missing = _moved(mean, common), grow(missing, np.ones((3, 3), bool))
+    if not shift_each and np.abs(common).max() > MIN_OFFSET:
+        mean, missing = _shifted(mean, common), grow(missing, np.ones((3, 3), bool))
 
     # The layers carry the first one's cloud; the median of all of them has less.
     clearest = max(layers, key=lambda layer: layer.scale)
@@ -82,12 +84,12 @@ def stack(layers: list[Layer], grid: Frame) -> CCDData:
     )
 
 
-def _moved(image: Array, offset: Array) -> Array:
+def _shifted(image: Array, offset: Array) -> Array:
     """Undo a sub-pixel offset by interpolation."""
     for axis, shift in zip((1, 0), offset, strict=True):
-        if abs(shift) > LEAST_OFFSET:
-            steps = np.arange(-REACH, REACH + 1) - shift
-            window = np.i0(KAISER * np.sqrt((1 - (steps / (REACH + 1)) ** 2).clip(0)))
+        if abs(shift) > MIN_OFFSET:
+            steps = np.arange(-SINC_RADIUS, SINC_RADIUS + 1) - shift
+            window = np.i0(KAISER_BETA * np.sqrt((1 - (steps / (SINC_RADIUS + 1)) ** 2).clip(0)))
             taps = np.sinc(steps) * window
             image = ndimage.correlate1d(image, taps / taps.sum(), axis, mode="mirror")
     return image

@@ -1,4 +1,4 @@
-"""Giving each filter's frames their reference: the caller's, the folder's, or a new one."""
+"""Each filter's reference: the caller's, the folder's, or a new one."""
 
 import re
 from collections.abc import Mapping
@@ -24,8 +24,8 @@ from ..inputs.exposures import Exposure, fingerprint
 from ..inputs.labels import read_labels
 from ..inputs.options import Options
 from ..inputs.selection import is_range, select
-from .building import build
-from .survey import Survey, prepared
+from .best_frames import build
+from .seeing import SeeingByFrame, prepared
 
 #: The card that says how a folder's reference was asked for.
 RECIPE_KEY = "DIARECIP"
@@ -36,7 +36,7 @@ FIELD_TRIES = 8
 def given_references(
     reference: Any, groups: dict[str, list[Exposure]], **reading: Any
 ) -> tuple[dict[str, CCDData], dict[str, str]]:
-    """The caller's reference for each filter, and the frames that are left without one."""
+    """Return the caller's reference for each filter, and the frames that are left without one."""
     if reference is None:
         return {}, {}
     if isinstance(reference, Mapping):
@@ -72,10 +72,19 @@ def references(
     given: dict[str, CCDData],
     options: Options,
     folder: Path | None,
-    survey: Survey,
+    qualities: SeeingByFrame,
 ) -> tuple[dict[str, CCDData], set[str], dict[str, str]]:
-    """Each filter's, all on the grid and in the unit of the first; the filters whose reference the
-    folder held; and the frames that are left without one."""
+    """Read or build each filter's reference, on the grid and in the unit of the first.
+
+    Returns
+    -------
+    images : dict
+        The references, by filter.
+    kept : set
+        The filters whose reference the folder already held.
+    skipped : dict
+        Why a frame has no reference, by its name.
+    """
     lights = [exposure for exposures in groups.values() for exposure in exposures]
     asked = options.reference_frames
     allowed = None if asked is None else select("reference_frames", asked, lights)
@@ -95,7 +104,7 @@ def references(
                 kept |= set() if image is None else {name}
             if image is None:
                 path = folder and reference_path(folder, name, len(groups) > 1)
-                image = _built(own, allowed, options, first, survey)
+                image = _built(own, allowed, options, first, qualities)
                 if path:
                     write_image(image, path, overwrite=True)
                 image = read_image(path or image)
@@ -113,7 +122,7 @@ def references(
 
 
 def _kept_path(folder: Path | None, name: str, several: bool) -> Path | None:
-    """A filter's reference keeps its file when other filters join the series or leave it."""
+    """Find a filter's saved reference, also if other filters have since joined or left."""
     for path in (reference_path(folder, name, s) for s in (several, not several)) if folder else ():
         with suppress(Exception), captured_warnings():  # one that is damaged is built again
             labels = read_labels(*peek(str(path), None))
@@ -129,7 +138,7 @@ def _recipe(exposures: list[Exposure], options: Options) -> str:
 
 
 def _kept(path: Path, exposures: list[Exposure], options: Options) -> CCDData | None:
-    """The folder's reference, unless it cannot serve these frames."""
+    """Return the folder's reference, unless it cannot serve these frames."""
     try:
         image, recipe = read_image(path), _recipe(exposures, options)
         # One from before the card was written is taken to be of the best frames.
@@ -168,13 +177,13 @@ def _built(
     allowed: set[str] | None,
     options: Options,
     grid: CCDData | None,
-    survey: Survey,
+    qualities: SeeingByFrame,
 ) -> CCDData:
     chosen = [exposure for exposure in exposures if allowed is None or exposure.name in allowed]
     if not chosen:
         raise InputError("reference_frames names none of its frames.")
     whole = allowed is not None and not is_range(options.reference_frames)
     grids = exposures if grid is None else [Exposure("grid", grid)]
-    image = build(chosen, survey, grids, len(chosen) if whole else None, options.fit.aligned)
+    image = build(chosen, qualities, grids, len(chosen) if whole else None, options.fit.aligned)
     image.meta[RECIPE_KEY] = _recipe(exposures, options), "digest of how it was asked for"
     return image

@@ -19,9 +19,9 @@ from ..inputs.listing import FramesLike, list_frames
 from ..inputs.masters import CalibrationLike, reduced_lights
 from ..parallel.progress import Progress
 from ..parallel.running import Runner
+from .coadd import stack
 from .layers import Layer, matched, on_grid
-from .stacking import stack
-from .survey import Sight, Survey, prepared
+from .seeing import Seeing, SeeingByFrame, prepared
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -29,21 +29,25 @@ if TYPE_CHECKING:
     from distributed import Client
 
 #: Without a count, up to this many frames are stacked: the reference then adds 4% to the noise.
-MOST_FRAMES, MOST_ASKED = 12, 1000
-#: The best of this many frames are hardly worse than the best of all.
-MOST_SURVEYED = 40
-#: Frames within the first factor of the best seeing are stacked. If they are few, those within
-#: the second make up the number.
-SHARP, FAIR, FEW = 1.2, 1.5, 5
+MAX_FRAMES = 12
+#: The largest count, beyond which the layers would not fit in memory.
+MAX_COUNT = 1000
+#: The best twelve of this many frames lie in the best third of a series of any length.
+MAX_EXAMINED = 40
+#: Frames within this factor of the best FWHM are stacked, which widens the stack by a tenth.
+SHARP_RATIO = 1.2
+#: A median rejects cosmic rays from this many frames. Those within the factor make up the number.
+MIN_FRAMES, FAIR_RATIO = 5, 1.5
 #: A frame's depth is the signal-to-noise ratio of a star that is too faint to saturate: the one
-#: this far down the list of its brightest few.
+#: at this fraction of the list of its brightest.
 DEPTH_RANK = 0.6
-#: A frame is clear if its depth is this share of the upper quartile's.
-CLEAR = 0.55
+#: A frame is clear if its depth is this fraction of the upper quartile's. It then has a third of
+#: that frame's weight.
+MIN_RELATIVE_DEPTH = 0.55
 #: So many frames are tried as the grid, and so many as the first layer on each.
 GRID_TRIES, ANCHOR_TRIES = 3, 6
-#: The grid's own frame is added if the others cover less of the grid than this.
-LEAST_COVERED = 0.95
+#: The grid's own frame is added if the others cover less than this fraction of the grid.
+MIN_COVERAGE = 0.95
 
 
 def build_reference(
@@ -99,7 +103,7 @@ def build_reference(
     >>> build_reference(series.images, count=3).meta["NCOMBINE"]
     3
     """
-    count = None if count is None else whole_number("count", count, 1, MOST_ASKED)
+    count = None if count is None else whole_number("count", count, 1, MAX_COUNT)
     groups = reduced_lights(list_frames(images), bias=bias, dark=dark, flat=flat)
     name = max(groups, key=lambda name: len(groups[name]))
     if len(groups) > 1:
@@ -110,52 +114,61 @@ def build_reference(
     lights = groups[name]
     grids = lights if grid is None else [Exposure("grid", grid)]
     with Runner(executor, workers, progress, len(lights)) as runner, use_threads(runner.threads):
-        survey = Survey(runner)
-        reference = build(lights, survey, grids, count, aligned=False)
-    for frame, reason in survey.failures.items():
+        qualities = SeeingByFrame(runner)
+        reference = build(lights, qualities, grids, count, aligned=False)
+    for frame, reason in qualities.failures.items():
         warn(f"{frame} was left out of the reference. {reason}")
     return reference
 
 
 def build(
-    frames: list[Exposure], survey: Survey, grids: list[Exposure], count: int | None, aligned: bool
+    frames: list[Exposure],
+    qualities: SeeingByFrame,
+    grids: list[Exposure],
+    count: int | None,
+    aligned: bool,
 ) -> CCDData:
-    """On the first usable one of ``grids``. The survey learns why any frame could not be used."""
-    surveys, failures = survey.of(frames, max(MOST_SURVEYED, 2 * (count or 0))), survey.failures
-    if not surveys:
+    """Stack the best frames on the first usable one of ``grids``; record any that fail."""
+    measured, failures = (
+        qualities.of(frames, max(MAX_EXAMINED, 2 * (count or 0))),
+        qualities.failures,
+    )
+    if not measured:
         name = frames[0].name
         raise FitError(f"None of the frames can be used. The first, {name}: {failures[name]}")
-    ranked, wanted = _ranked(surveys, count)
+    ranked, wanted = _ranked(measured, count)
     own, grid, anchor = _anchor([s for s in grids if s.name not in failures], ranked, aligned)
     task = partial(_layer, grid=grid, anchor=anchor, aligned=aligned)
     others, layers = [exposure for exposure in ranked if exposure.name != anchor.name], [anchor]
     while others and len(layers) < wanted:
         batch, others = others[: wanted - len(layers)], others[wanted - len(layers) :]
-        layers += survey.runner.results("stack", task, batch, failures).values()
+        layers += qualities.runner.results("stack", task, batch, failures).values()
     # Where the pointing drifts far, only the grid's own frame may cover all of the grid.
-    covered = np.any([layer.good for layer in layers], axis=0).mean() >= LEAST_COVERED
+    covered = np.any([layer.good for layer in layers], axis=0).mean() >= MIN_COVERAGE
     if not covered and any(exposure is own for exposure in others):
-        layers += survey.runner.results("stack", task, [own], failures).values()
+        layers += qualities.runner.results("stack", task, [own], failures).values()
     return stack(layers, grid)
 
 
-def _ranked(surveys: list[Sight], count: int | None) -> tuple[list[Exposure], int]:
-    """Clear frames by seeing, then the rest; and how many of them to take."""
-    seeing = np.array([sight.fwhm for sight in surveys])
-    rank = int(np.median([len(sight.snr) for sight in surveys]) * DEPTH_RANK)
-    depth = np.array([snr[min(rank, len(snr) - 1)] for *_, snr in surveys]) * seeing
-    clear = depth >= CLEAR * np.quantile(depth, 3 / 4)
+def _ranked(measured: list[Seeing], count: int | None) -> tuple[list[Exposure], int]:
+    """Return the clear frames by seeing and then the rest, and how many to stack."""
+    seeing = np.array([one.fwhm for one in measured])
+    rank = int(np.median([len(one.snr) for one in measured]) * DEPTH_RANK)
+    depth = np.array([snr[min(rank, len(snr) - 1)] for *_, snr in measured]) * seeing
+    clear = depth >= MIN_RELATIVE_DEPTH * np.quantile(depth, 3 / 4)
     order = np.lexsort((seeing, ~clear))
     best = seeing[order[0]]
-    sharp, fair = (int(np.sum(clear & (seeing <= factor * best))) for factor in (SHARP, FAIR))
-    wanted = count or min(max(sharp, min(fair, FEW)), MOST_FRAMES)
-    return [surveys[index].exposure for index in order], wanted
+    sharp, fair = (
+        int(np.sum(clear & (seeing <= factor * best))) for factor in (SHARP_RATIO, FAIR_RATIO)
+    )
+    wanted = count or min(max(sharp, min(fair, MIN_FRAMES)), MAX_FRAMES)
+    return [measured[index].exposure for index in order], wanted
 
 
 def _anchor(
     grids: list[Exposure], ranked: list[Exposure], aligned: bool
 ) -> tuple[Exposure, Frame, Layer]:
-    """The grid's exposure and frame, and the best frame that shows its field.
+    """Return the grid's exposure and frame, and the best frame that shows its field.
 
     The grid's own frame always does, so it counts only once another frame agrees.
     """
