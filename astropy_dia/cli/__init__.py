@@ -1,6 +1,7 @@
 """The ``astropy-dia`` command. Nothing heavy is imported until a command runs."""
 
 import argparse
+import atexit
 import gc
 import io
 import sys
@@ -18,6 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     # The imports make many objects that live on, and searching them for cycles takes 0.4 s.
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     from .. import DIAError, DIAWarning  # after the help, since they load Astropy
 
     for stream in sys.stdout, sys.stderr:

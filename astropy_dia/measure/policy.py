@@ -36,7 +36,6 @@ class Finding(Enum):
     LEFT_OVER = SourceFlag.STAR_RESIDUAL, FLAG, "the light around it may leave as much"
     COMMONPLACE = SourceFlag.STAR_RESIDUAL, FLAG, "the frame's own artefacts reach as high"
     NO_BASELINE = SourceFlag.NO_BASELINE, NOTE, "its flux in the reference is unknown"
-    ON_A_BLEMISH = SourceFlag.BLEMISH, FLAG, "it lay on a fault of the detector"
 
 
 class Marks(NamedTuple):

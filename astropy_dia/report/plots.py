@@ -43,7 +43,8 @@ def _figure(
 ) -> "tuple[Figure, Array]":
     import matplotlib.pyplot as plt
 
-    return plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False, **options)
+    options = {"layout": "constrained"} | options
+    return plt.subplots(rows, columns, figsize=size, squeeze=False, **options)
 
 
 def _show_sky(axes: "Axes", image: Array, sky: float, noise: float) -> None:
@@ -195,7 +196,10 @@ def plot_light_curves(
         shown = np.ravel(ids).tolist()
     if missing := [name for name in shown if name not in known]:
         raise InputError(f"There is no source {missing[0]!r}. The first ones are {known[:5]}.")
-    figure, axes = _figure(max(len(shown), 1), 1, (9, 0.6 + 1.7 * max(len(shown), 1)), sharex=True)
+    height = 0.6 + 1.7 * max(len(shown), 1)
+    figure, axes = _figure(max(len(shown), 1), 1, (9, height), sharex=True, layout="none")
+    # Fixed margins, in inches, take half the time of an automatic layout.
+    figure.subplots_adjust(1.05 / 9, 0.55 / height, 0.98, 1 - 0.3 / height, hspace=0.25)
     for panel, name in zip(axes[:, 0], shown, strict=False):
         rows = curves[np.asarray(curves["id"]) == name]
         for chosen, face in (rows["flags"] == 0, "C0"), (rows["flags"] != 0, "none"):

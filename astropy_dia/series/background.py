@@ -58,14 +58,13 @@ def stripes(image: Array, weights: Array, length: int) -> Array:
     if count < STRIPE_SEGMENTS:
         return np.zeros_like(image)
     length = image.shape[1] // count
-    values, weights = (
-        own[:, : count * length].reshape(-1, count, length)
-        for own in (image * (weights > 0), weights)
+    segments = np.s_[:, : count * length]
+    values = np.multiply(image[segments], weights[segments] > 0, order="C").reshape(
+        -1, count, length
     )
-    offsets, total = (
-        ndimage.median_filter(own, (1, STRIPE_SEGMENTS), mode="mirror")
-        for own in (np.sort(values)[..., length // 2], weights.sum(2))
-    )
+    values.sort()
+    offsets = ndimage.median_filter(values[..., length // 2], (1, STRIPE_SEGMENTS), mode="mirror")
+    total = np.sum(weights, axis=1, keepdims=True) / count + np.zeros_like(offsets)
     pulls = offsets * np.sqrt(total)
     limit = STRIPE_SIGMA * max(robust_rms(pulls[total > 0]), STRIPE_ERROR)
     offsets *= np.maximum(1 - ratio(limit**2, pulls**2, 1) ** 2, 0)

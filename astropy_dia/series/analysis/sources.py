@@ -83,6 +83,8 @@ class Scene:
         self.bands, self.sources, self._refine = bands, sources, refine
         self._listed = np.reshape([own.point for own in sources if own.row >= 0], (-1, 2))
         self._changing: list[Source] = []
+        #: The verdicts of the first fits, which hold while the position and the neighbours do.
+        self._shapes: dict[tuple[Source, int], tuple[bytes, bool]] = {}
 
     def resolve(self) -> None:
         """Locate the sources. Unlisted ones that do not change on their own are dropped."""
@@ -117,6 +119,11 @@ class Scene:
             for k, source in enumerate(self.sources):
                 fit = self._fit(source, index, raw=True)
                 source.fitted[index] = self._key(source), (fluxes := fit.fluxes())
+                if source.row < 0:
+                    self._shapes[source, index] = (
+                        self._key(source),
+                        self._judge_shape(source, index, fit),
+                    )
                 drifts[k] |= astrometry.may_move(fit, np.isfinite(fluxes.flux[:, 0]), band.time)
         return drifts
 
@@ -178,7 +185,7 @@ class Scene:
         """Fit the source's stamps: at its position or along its track, or else at ``point``.
 
         Unless ``raw``, the comparison stars' zero point is applied first. Among few stars the
-        kernel takes up a bright one's change, which would hide its shape and its position.
+        kernel takes up a bright one's change, which would hide its position.
         """
         own = self.bands[band]
         stamps, others = own.cube[source.stamp], self._neighbours(source)
@@ -196,9 +203,9 @@ class Scene:
         point = source.point if point is None else point
         return StampFit(stamps, point, np.concatenate(drawn, 1) if drawn else None, shift)
 
-    def _good(self, source: Source) -> Array:
+    def _good(self, source: Source, band: int) -> Array:
         """Return the frames in which the source's core is measured, whatever its shape."""
-        stamps = self.bands[source.band].cube[source.stamp]
+        stamps = self.bands[band].cube[source.stamp]
         core = np.abs(stamps.offsets(source.point)) <= np.maximum(stamps.fwhm / 2, 1)[:, None]
         core = core[0][:, None] & core[1][:, :, None]
         seen = np.sum(core & np.isfinite(stamps.variance), axis=(1, 2))
@@ -206,7 +213,11 @@ class Scene:
 
     def _located(self, source: Source) -> tuple[Array, float]:
         """Return the position of the change near a source, and its error."""
-        point, good, fwhm = source.point, self._good(source), self.bands[source.band].fwhm
+        point, good, fwhm = (
+            source.point,
+            self._good(source, source.band),
+            self.bands[source.band].fwhm,
+        )
         for _ in range(MAX_STEPS):
             step, error = astrometry.offset(self._fit(source, source.band, point, FREE_SHIFT), good)
             point = point + step
@@ -235,7 +246,7 @@ class Scene:
 
     def _motion(self, source: Source, point: Array) -> Motion | None:
         """Return a track if it fits the stamps much better than a change at a fixed point."""
-        band, good = self.bands[source.band], self._good(source)
+        band, good = self.bands[source.band], self._good(source, source.band)
         stamps = band.cube[source.stamp]
         if not (motion := astrometry.follow(stamps, source.point, good, band.time)):
             return None
@@ -298,11 +309,22 @@ class Scene:
             self._add_neighbour(source, source.point + np.array([dx[column], dy[row]]))
 
     def _is_point_like(self, source: Source) -> bool:
+        key, verdict = self._shapes.get((source, source.band), (b"", False))
+        if key == self._key(source):
+            return verdict
+        return self._judge_shape(source, source.band, self._fit(source, source.band, raw=True))
+
+    def _judge_shape(self, source: Source, band: int, fit: StampFit) -> bool:
         """Project the stamps on the source's curve, and compare that image with rival profiles."""
-        fit, good = self._fit(source, source.band), self._good(source)
+        good, scale = self._good(source, band), self.bands[band].scale_excess[:, None]
         stamps, variance = fit.stamps, fit.covariance[:, 0, 0]
-        signal, data = fit.amplitudes[:, :1] * good[:, None], fit.own_light
-        if good.any() and self.bands[source.band].reference.from_series:
+        # The fit is linear, so the comparison stars' zero point can be applied afterwards.
+        change = scale * np.vecdot(fit.filter, fit.light)[:, None]
+        signal, data = (
+            (fit.amplitudes[:, :1] - change) * good[:, None],
+            fit.own_light - change * fit.psf,
+        )
+        if good.any() and self.bands[band].reference.from_series:
             # What is the same in all frames, such as the reference's noise, then cancels.
             mean = np.average(signal[good, 0], weights=1 / variance[good])
             signal, data = (signal - mean) * good[:, None], data - mean * fit.psf

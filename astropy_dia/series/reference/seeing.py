@@ -49,7 +49,9 @@ def prepared(exposure: Exposure, like: Frame | None = None) -> Frame:
 
 def _measure(exposure: Exposure) -> tuple[float, Array]:
     with captured_warnings():
-        stars = prepare(exposure.read(), "frame", star_count=2 * BRIGHTEST).stars
+        stars = prepare(
+            exposure.read(), "frame", dtype="f4", find_defects=False, star_count=2 * BRIGHTEST
+        ).stars
     if not stars.clean.any():
         raise FitError("It shows no stars. Check that it is a sky exposure.")
     return stars.fwhm, np.sort(stars.snr)[::-1][:BRIGHTEST]
