@@ -14,6 +14,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..errors import FitError, warn
+from ..flags import SourceFlag
 from ..io.headers.wcs import has_sky, sky_columns
 from ..psf.crowd import find_all_stars
 from .analysis import kinds, others
@@ -133,6 +134,11 @@ def process(
             towards = directions(sky["ra"].to_value("deg"), sky["dec"].to_value("deg"))
         towards = None if towards is None else np.broadcast_to(towards, (len(points), 3))
         _warn_of(frames, skipped)
+        if any(np.any(own.measured.flags & SourceFlag.POOR_FRAME) for own in found):
+            warn(
+                "Some frames have no steady star to fix their flux scale, so their points are "
+                "flagged. Use a larger field, or give scale= or --scale."
+            )
         yield Series(
             *(found, points, len(listed), targets.names, classes, stamped, rest),
             *(sky, towards, frames, clock, skipped),

@@ -27,6 +27,8 @@ def even_sample(count: int, most: int) -> Array:
 
 def masked_median(values: Array, good: Array) -> Array:
     """Return the median of the good values along the first axis, or zero if there are none."""
+    if not len(values):
+        return np.zeros(values.shape[1:])
     return np.nan_to_num(finite_medians(np.where(good, values, np.nan).T).T.astype(float))
 
 

@@ -1,6 +1,7 @@
 """Light curves under default settings, on scenes whose truth is known."""
 
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from astropy import units as u
 from astropy.io import fits
 from astropy.table import Table
 
-from astropy_dia import InputError, light_curves, list_sources, read_light_curves
+from astropy_dia import DIAWarning, InputError, light_curves, list_sources, read_light_curves
 from astropy_dia.cli import main
 
 from ..fields import catalogue, gaussians, observe
@@ -166,6 +167,57 @@ def test_two_variables_a_width_and_a_half_apart_and_a_binary_are_found():
         rows = curves[np.hypot(curves["x"] - place[0], curves["y"] - place[1]) < 0.3]
         ratios = rows["flux"].value / own
         assert np.std((ratios - ratios.mean()) * own / rows["flux_err"].value) < 1.5
+
+
+def galaxy(offset, flux=4e5):
+    """Return an exponential disc as rows of x, y and flux, this many pixels from the target."""
+    y, x = np.mgrid[-30:31:2, -30:31:2].reshape(2, -1)
+    light = np.exp(-np.hypot(x, y / 0.7) / 6)
+    return np.c_[x + TARGET[0] + offset, y + TARGET[1], flux * light / light.sum()]
+
+
+@pytest.mark.parametrize(
+    ("days", "offset", "most_error"),
+    [
+        (np.repeat([0, 10, 20, 35, 60], 3) + np.tile([0, 0.01, 0.02], 5), 6, 1500),
+        (np.array([0, 1, 2, 20, 21, 22, 300, 301, 302]), 0.5, 500),
+        (20 + 5 * np.arange(10), 6, 3000),
+        (20 + 5 * np.arange(10), 0.5, np.inf),
+        (20 + 5 * np.arange(10), 500, 1500),
+    ],
+)
+def test_a_supernova_is_a_transient_in_any_cadence(days, offset, most_error):
+    age, stars = np.clip((days - 5) / 15, 0, None), field()
+    truth = 3e4 * age * np.exp(1 - age)
+    images = frames(with_target(np.vstack([stars, galaxy(offset)]), truth), days)
+    curve = light_curves(images, catalog=standards(stars), **QUIET)
+    assert curve["kind"].tolist() == ["transient"] * len(days)
+    scale = 10 ** (-0.4 * (curve.meta["zero_point"] - 25))
+    error = scale * np.hypot(curve["flux_err"], curve["reference_flux_err"]).value
+    assert (np.abs(scale * curve["flux"].value - truth) < 3.5 * error).all()
+    assert np.median(error) < most_error
+
+
+def test_a_source_that_shows_only_in_one_nights_sum_is_found():
+    night = np.repeat(np.arange(3), 12)
+    times = night + np.tile(np.arange(12) / 100, 3)
+    curve = light_curves(frames(with_target(field(), 350 * (night == 1)), times), **QUIET)
+    assert len(curve) == 36
+    assert np.hypot(*(TARGET - (curve["x"][0], curve["y"][0]))) < 1
+    assert np.median((curve["flux"] / curve["flux_err"])[night == 1]) < 4.5
+
+
+def test_a_galaxy_alone_is_flagged_and_one_star_is_enough():
+    truth = 3e4 * (np.arange(6) > 2)
+    with pytest.warns(DIAWarning) as said:
+        curve = light_curves(frames(with_target(galaxy(8, 2e6), truth)), [TARGET], **QUIET)
+    assert curve["flags"].all()
+    assert any("give scale=" in str(one.message) for one in said)
+    scenes = with_target(np.vstack([galaxy(8, 2e6), [20, 100, 1e5]]), truth)
+    with warnings.catch_warnings(action="ignore", category=DIAWarning):
+        curve = light_curves(frames(scenes), [TARGET], **QUIET)
+    assert not curve["flags"].any()
+    np.testing.assert_allclose(curve["flux"].value, 0.95 * truth, atol=1500)
 
 
 def test_the_command_takes_what_warnings_advise_and_enlarges_a_short_event(tmp_path):

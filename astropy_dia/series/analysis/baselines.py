@@ -127,7 +127,8 @@ def _absence(
     -------
     Baseline
     before : bool
-        Whether those epochs come first, and last long enough to show that nothing is changing.
+        Whether those epochs come first, and are seen to be steady: they last, or the curve
+        returns to them.
     outburst : bool
         Whether the curve rises above them.
     """
@@ -143,7 +144,8 @@ def _absence(
     count, before = len(flux[run]), run.start is None
     quiet = from_epochs(flux[run], error[run]) if count else None
     if before and count < len(time):
-        before = count > 1 and np.ptp(time[run]) >= (time[count] - time[count - 1]) / 2
+        lasts = np.ptp(time[run]) >= (time[count] - time[count - 1]) / 2 if count else False
+        before = count > 1 and (lasts or closing > 0)
 
     lowest = from_epochs(flux[low], error[low])
     if template and lowest.level < AGREEMENT_SIGMA * np.hypot(lowest.error, template.error):

@@ -20,6 +20,8 @@ VARIABLES = "variable", "transient"
 MIN_DISPLACEMENT = 0.25
 #: In FWHM: a source that goes this far is called moving even if it varies, as asteroids do.
 LONG_TRACK = 1.0
+#: In FWHM: nearer the edge, half of a source's core is unseen.
+EDGE_MARGIN = 0.5
 #: No star moves by its own width in this many days: Barnard's takes a month for one arcsecond.
 FAST_DAYS = 30
 #: Periods are sought for this many of the most significant variables, at some 20 ms each.
@@ -67,7 +69,7 @@ def classify(
             not varies[index] or _is_fast(own, source)
         ):
             kind[index] = "moving"
-        elif kind[index] != "constant" and (not source.point_like or own.negative[index]):
+        elif kind[index] != "constant" and _is_artefact(own, source, index):
             kind[index] = "detector"
         if kind[index] in ("constant", "event") and _crossed_a_blemish(own.measured, index):
             kind[index] = "detector"
@@ -84,6 +86,14 @@ def classify(
         flux, error = curves.good_points(index)
         periods[index] = best_period(time, flux, error, float(exposure), limits)
     return Classes(kind, significance, band, periods)
+
+
+def _is_artefact(own: Photometry, source: Source, index: int) -> bool:
+    """Return whether a change is no star's, or is what a star beyond the edge leaves."""
+    far_corner = np.array(own.band.reference.shape[::-1]) - 1
+    margin = min(source.point.min(), (far_corner - source.point).min())
+    at_edge = source.row < 0 and margin < EDGE_MARGIN * own.band.fwhm
+    return bool(at_edge or own.negative[index] or not source.point_like)
 
 
 def _is_fast(own: Photometry, source: Source) -> bool:

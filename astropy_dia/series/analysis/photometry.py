@@ -31,6 +31,8 @@ from .zero_points import zero_point
 MIN_HOST_SHARE = 0.02
 #: Away from a nucleus, a transient makes up this fraction of the light at its position, or more.
 MIN_OUTBURST = 0.3
+#: Without a host it makes up this fraction, or 1.5 magnitudes, which is more than a pulsation.
+MIN_HOSTLESS_OUTBURST = 0.75
 #: A fitted flux is off by about this share of the fraction that the PSF leaves in each pixel.
 MISFIT_SHARE = 0.5
 #: Levels and differences weigh the PSF's wings differently, and so disagree by this fraction.
@@ -83,6 +85,7 @@ def photometry(
     reference, measured = band.reference, band.calibrate(fluxes, points, options.detrend)
     curves, count = measured.curves, len(points)
     level, error = _fitted_levels(band, points, stamped)
+    error = np.hypot(error, _stacking_error(band, curves))
     noise, change = reference.flux_error(points), curves.each(Curves.median)
     negative = level + change < -AGREEMENT_SIGMA * np.hypot(error, noise)
     origin, blank = np.full(count, "star", "U9"), noise.copy()
@@ -116,7 +119,7 @@ def photometry(
                 found = baselines.from_epochs(flux[lacking], flux_error[lacking])
         level[index], error[index], origin[index], blank[index] = found
         is_new = found.origin != "star" or found.level < AGREEMENT_SIGMA * site.noise
-        transient[index] = is_new or (on_host and _is_outburst(flux, site))
+        transient[index] = is_new or (varies and _is_outburst(flux, flux_error, site, on_host))
         if varies and len(flux):
             offset = abs(change[index]) if template and np.ptp(flux) < abs(change[index]) else 0
             amplitudes[index] = max(amplitude(flux, flux_error), offset)
@@ -164,14 +167,30 @@ def _fitted_levels(band: Band, points: Array, stamped: dict[int, Source]) -> tup
     return level, error
 
 
+def _stacking_error(band: Band, curves: Curves) -> Array | float:
+    """Return the error of a level from the source's having varied among the stacked frames.
+
+    Its PSF in the stack is then not the stars'. A fitted flux changes by about the fraction that
+    the FWHM does, so the error is the covariance of the flux with the logarithm of the FWHM.
+    """
+    if not band.reference.from_series:
+        return 0.0
+    seeing = np.log(band.each("fwhm"))
+    stacked = np.argsort(seeing, kind="stable")[: band.reference.image.meta.get("NCOMBINE", 1)]
+    flux = np.where(curves.good[stacked], curves.flux[stacked], 0)
+    return np.abs((seeing[stacked] - seeing[stacked].mean()) @ flux) / len(stacked)
+
+
 def _changes_once_on_a_host(flux: Array, error: Array, site: Site, level: float) -> bool:
     highs, lows = excursions(flux, error)
     least = max(AGREEMENT_SIGMA * site.noise, MIN_HOST_SHARE * (level + flux.max(initial=0)))
     return highs <= 1 and lows <= 2 and site.host > least
 
 
-def _is_outburst(flux: Array, site: Site) -> bool:
-    """Return whether a curve's one excursion is a transient on a host, and no star's change."""
-    upwards = min(flux[0], flux[-1]) < (flux.min() + flux.max()) / 2
-    large = site.at_centre or np.ptp(flux) > MIN_OUTBURST * (site.flux + flux.max())
-    return bool(upwards and large and site.host > AGREEMENT_SIGMA * site.error)
+def _is_outburst(flux: Array, error: Array, site: Site, on_host: bool) -> bool:
+    """Return whether a curve has one excursion, upwards, which a star would hardly give."""
+    if excursions(flux, error)[0] != 1 or min(flux[0], flux[-1]) > (flux.min() + flux.max()) / 2:
+        return False
+    hosted = on_host and site.host > AGREEMENT_SIGMA * site.error
+    least = 0 if hosted and site.at_centre else MIN_OUTBURST if hosted else MIN_HOSTLESS_OUTBURST
+    return bool(np.ptp(flux) > least * (site.flux + flux.max()))

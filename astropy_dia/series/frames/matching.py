@@ -65,7 +65,9 @@ class PatchMatcher:
 
     def match(self, frame: Frame, bad: Array) -> Match:
         reference, patches, data = self.reference, self.patches, frame.data
-        seeing, sharpest = frame.stars.fwhm, reference.frame.stars.fwhm
+        # The sources' widths are too large where galaxies are among them, but their ratio serves.
+        sharpest = reference.fwhm
+        seeing = sharpest * frame.stars.fwhm / reference.frame.stars.fwhm
         shortfall = (BLURRED_RATIO * sharpest) ** 2 - seeing**2
         if shortfall > 0 and not (reference.from_series and seeing > MIN_FWHM_RATIO * sharpest):
             seeing = BLURRED_RATIO * sharpest

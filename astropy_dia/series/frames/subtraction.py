@@ -61,6 +61,8 @@ MIN_COVERED = 1 / 3
 #: The sizes that suit one FWHM serve frames up to twice as wide, so a typical frame may be this
 #: much wider than they assume. It is sought among so many frames.
 SEEING_ALLOWANCE, SEEING_TRIES = 1.3, 5
+#: The fractional error of a scale factor that may rest on no star, where no comparison star helps.
+UNANCHORED_ERROR = 0.25
 #: So many of a frame's stars align it. The kernel takes up what they leave.
 FRAME_STARS = 100
 #: The verdict is poor beyond these fractions, which are those of a pair (`CHECKS`).
@@ -174,6 +176,7 @@ class Subtracter:
         scale *= frame.step / reference.step
         good = np.isfinite(thinned(difference.variance))
         pulls = (thinned(difference.data) / np.sqrt(thinned(difference.variance)))[good]
+        is_anchored = reference.stars_confirmed or self.matcher is None
         warnings = [*match.warnings] or _warnings(match, own, self._scale_is_given)
         facts = _header_facts(image) | {
             "scale": scale,
@@ -181,7 +184,9 @@ class Subtracter:
             "robust_std": robust_rms(pulls) * float(frame.noise.kernel.sum()),
             "star_residual": match.misfit,
             "masked_fraction": float(1 - good.mean()),
-            "scale_error": match.scale_error,
+            "scale_error": match.scale_error
+            if is_anchored
+            else max(match.scale_error, UNANCHORED_ERROR),
             "warnings": warnings,
             "poor": any(text.startswith("Poor") for text in warnings),
         }
@@ -286,6 +291,9 @@ def _pixel_area(registration: Registration) -> float:
 def _pixel_misfit(data: Array, variance: Array, light: Array, stars: Array, fwhm: float) -> float:
     """Return the fraction of their profiles that the brightest 20 stars leave, as a median."""
     x, y = nearest(stars[:20]).T
+    # Resampling lowers the noise of a single pixel, and the reference's noise raises it.
+    pulls = (thinned(data) / np.sqrt(thinned(variance)))[np.isfinite(thinned(variance))]
+    noise = robust_rms(pulls) ** 2 or 1.0
     data, variance, light = (
         cutouts(image, x, y, round(fwhm), fill).astype(float)
         for image, fill in ((data, 0), (variance, np.inf), (light, 0))
@@ -294,7 +302,7 @@ def _pixel_misfit(data: Array, variance: Array, light: Array, stars: Array, fwhm
     power = np.sum(light**2, axis=(1, 2), where=good)
     # A change of flux is no misfit, so the star's own profile is fitted first.
     changed = ratio(np.sum(data * light, axis=(1, 2), where=good) ** 2, power)
-    excess = ratio(np.sum(data**2 - variance, axis=(1, 2), where=good) - changed, power)
+    excess = ratio(np.sum(data**2 - noise * variance, axis=(1, 2), where=good) - changed, power)
     excess = excess[good.mean((1, 2)) > 0.8]
     return float(np.sqrt(max(np.median(excess), 0))) if len(excess) else 0.0
 

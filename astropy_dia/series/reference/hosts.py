@@ -13,8 +13,9 @@ INNER_RING, OUTER_RING = (1.5, 2.5), (4.0, 5.0)
 SECTORS = 8
 #: An error in the PSF's wings passes for a host of this fraction of the source's flux.
 WING_ERROR = 0.01
-#: The source lies at the host's centre if the faintest sector has this share of the median's light.
-CENTRAL_SHARE = 0.4
+#: The source lies at the host's centre if opposite sectors differ by less than this fraction of
+#: their sum. On an exponential disc that is within a third of its scale length.
+MAX_ASYMMETRY = 0.25
 
 
 def host_light(reference: Reference, point: Array, flux: float) -> tuple[float, bool]:
@@ -38,5 +39,6 @@ def host_light(reference: Reference, point: Array, flux: float) -> tuple[float, 
 
     above = sectors(INNER_RING) - finite_medians(sectors(OUTER_RING))
     typical = np.nan_to_num(finite_medians(above))
-    central = ratio(np.nanmin(above, initial=float(typical)), typical) > CENTRAL_SHARE
+    one, other = above.reshape(2, -1)
+    central = finite_medians(ratio(np.abs(one - other), one + other, 1)) < MAX_ASYMMETRY
     return float(max(typical * reference.psf.area - WING_ERROR * flux, 0)), bool(central)

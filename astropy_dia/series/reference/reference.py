@@ -73,6 +73,8 @@ class Reference:
         with suppress(FitError):
             measured = measure_psf(frame.data, self.sigma, frame.bad)
         self.has_stars = measured is not None
+        #: Whether they are surely stars, and not galaxies.
+        self.stars_confirmed = measured is not None and measured.confirmed
         if given is not None:
             return checked(as_psf(given, self.shape, frame.stars.fwhm), measured)
         psf = measured or seeing_psf(frame.stars.fwhm, self.shape)
