@@ -259,6 +259,8 @@ def test_a_smear_is_removed_and_a_source_is_not():
         # A flare star, and a constant star on a galaxy.
         ([0, 0, 0, 30, 10, 0], (28e3, 200, 50, 0), False, "star", 28e3),
         ([0, 0, 0, 0, 0, 0], (200e3, 500, 50, 5e3), True, "star", 200e3),
+        # A star leaves an eclipse, and a neighbour makes its level uncertain.
+        ([-2, -2, -2, 0, 1, 1], (10e3, 3e3, 50, 0), False, "star", 10e3),
         # A pulsating star returns to its minimum, which is not zero even in a crowd.
         ([-10, -10, 15, -10, 15, -10], (25e3, 6e3, 50, 9e3), False, "star", 25e3),
     ],

@@ -25,6 +25,8 @@ from .tracks import Detections
 
 #: In FWHM: a moving object spoils the flux of a source within this distance.
 PASSING = 1.5
+#: A blemish of ten sigma changes a source of this signal-to-noise ratio by 1%.
+FAINT_SNR = 1000
 
 
 class Band:
@@ -138,7 +140,11 @@ class Band:
 
     def flagged(self, fluxes: Fluxes, points: Array) -> Fluxes:
         """Flag the points that lay on a blemish, or that a moving object passed."""
-        flags = fluxes.flags | SourceFlag.BLEMISH * self.blemishes.crossed(points)
+        # Dust dims a star as it dims the sky. Without a sky, a blemish is added light, such as the
+        # ghost of a sky frame, and only a faint source suffers.
+        faint = fluxes.light[..., 0] + fluxes.flux[..., 0] < FAINT_SNR * fluxes.blank_error
+        spoiled = self.blemishes.crossed(points) & (faint | self.each("has_sky")[:, None])
+        flags = fluxes.flags | SourceFlag.BLEMISH * spoiled
         for path in self.paths:
             passed = np.linalg.norm(path[:, None] - points, axis=2) < PASSING * self.fwhm
             # The mover itself may be among the sources.

@@ -25,6 +25,8 @@ HOLE_ERROR = 0.02
 OUTBURST_SIGMA = 5.0
 #: The rms point-like light of a host, over its smooth light: at its centre, and in its knots.
 NUCLEUS, KNOT = 1.0, 0.3
+#: Light that no host explains is put down to confusion up to this fraction of the outburst.
+MAX_LEFT = 0.2
 #: In days: a reference that is this much older than the first frame lacks a transient.
 MIN_TEMPLATE_AGE = 30.0
 
@@ -86,20 +88,18 @@ def baseline(
         variance = site.error**2 + (share * site.host) ** 2
         left = site.flux - quiet.level
         agrees = abs(left) < AGREEMENT_SIGMA * np.sqrt(variance + quiet.error**2)
-        # A faint constant star has no outburst and no host, and keeps the flux that it shows.
-        if agrees and (outburst or site.host > AGREEMENT_SIGMA * site.noise):
+        on_host = site.host > AGREEMENT_SIGMA * site.noise
+        explained = abs(left) < AGREEMENT_SIGMA * np.hypot(share * site.host, quiet.error)
+        # A large error agrees with anything, so what is left must also be the host's, or be small.
+        small = outburst and abs(left) < MAX_LEFT * (flux.max() + quiet.level)
+        if agrees and (small or (explained and (outburst or on_host))):
             weight = quiet.error**2 / (quiet.error**2 + variance)
-            combined = np.sqrt(weight * variance)
-            # After an outburst, or with none, some of what is left may be the source's.
-            unsure = (
-                0.0
-                if before and outburst
-                else min(abs(left), site.error)
-                if outburst
-                else abs(left) / 2
-            )
+            combined = float(np.sqrt(weight * variance))
+            # Unless the epochs come before an outburst, what is left may be the source's in part.
+            unsure = min(abs(left), site.error) if outburst else abs(left) / 2
+            unsure = 0.0 if before and outburst and explained else unsure
             level = quiet.level + weight * left
-            return Baseline(level, float(np.hypot(combined, unsure)), quiet.origin, float(combined))
+            return Baseline(level, float(np.hypot(combined, unsure)), quiet.origin, combined)
     return _not_negative(flux, error, site)
 
 

@@ -145,8 +145,9 @@ def _fitted_levels(band: Band, points: Array, stamped: dict[int, Source]) -> tup
     level[inside], error[inside] = deblended_flux(reference, points[inside], prior[inside])
     # An artefact of a search gets no light curve, and so needs no artificial stars.
     inside[[k for k, source in stamped.items() if source.row < 0 and not source.point_like]] = False
-    confusion = confusion_error(reference, points[inside], level[inside])
-    error[inside] = np.maximum(error[inside], confusion)
+    confusion = np.zeros(len(points))
+    confusion[inside] = confusion_error(reference, points[inside], level[inside])
+    error = np.maximum(error, confusion)
     found = {
         k: own.located for k, own in stamped.items() if own.changes and own.located and inside[k]
     }
@@ -157,7 +158,8 @@ def _fitted_levels(band: Band, points: Array, stamped: dict[int, Source]) -> tup
         if inside[index]:
             found.setdefault(index, (points[index], PRECISE_POSITION * reference.fwhm))
     places = np.reshape([place for place, _ in found.values()], (-1, 2))
-    blended = unresolved_light(reference, places, np.array([own for _, own in found.values()]))
+    errors = np.array([own for _, own in found.values()])
+    blended = unresolved_light(reference, places, errors, confusion[list(found)])
     error[list(found)] = np.hypot(error[list(found)], blended)
     error = np.hypot(error, np.hypot(MISFIT_SHARE * reference.psf.misfit, MIN_LEVEL_ERROR) * level)
     for index, source in stamped.items():

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...core.arrays import FWHM_PER_SIGMA, Array
+from ...core.arrays import FWHM_PER_SIGMA, Array, robust_rms
 from ..frames.photometry import SHIFT_PRIOR, Fluxes, StampFit
 from ..frames.shapes import is_point_source
 from ..frames.stamps import Stamps
@@ -248,7 +248,14 @@ class Scene:
         """Return a track if it fits the stamps much better than a change at a fixed point."""
         band, good = self.bands[source.band], self._good(source, source.band)
         stamps = band.cube[source.stamp]
-        if not (motion := astrometry.follow(stamps, source.point, good, band.time)):
+        # A search finds a moving star by one lobe of its dipole, which lies beside the star.
+        start, near = (
+            source.point,
+            np.hypot(*(band.reference.peaks - source.point).T) < CLOSE * band.fwhm,
+        )
+        if source.row < 0 and near.any():
+            start = band.reference.peaks[near.argmax()]
+        if not (motion := astrometry.follow(stamps, start, good, band.time)):
             return None
         moving = Source(source.point, source.stamp, motion=motion, band=source.band)
         fits = (
@@ -259,7 +266,10 @@ class Scene:
             np.sum(np.log1p(fit.chi2 / CLIP_SIGMA**2)[good], where=fit.good[good]) for fit in fits
         )
         # Putting the reference's light back also removes some of its noise from each frame.
-        return motion if CLIP_SIGMA**2 * (fixed - moved) > VARIABLE_SIGMA**2 + good.sum() else None
+        fits_better = CLIP_SIGMA**2 * (fixed - moved) > VARIABLE_SIGMA**2 + good.sum()
+        # On a bright star the tolerance hides the misfit, but motion alone conserves its flux.
+        changing, steady = (np.std(fit.amplitudes[good, 0]) for fit in fits)
+        return motion if fits_better or steady < changing / 2 else None
 
     def _move(self, source: Source, point: Array, error: float) -> bool:
         """Move the source to the change if it may; return whether the change is its own."""

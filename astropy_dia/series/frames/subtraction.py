@@ -63,6 +63,8 @@ MIN_COVERED = 1 / 3
 SEEING_ALLOWANCE, SEEING_TRIES = 1.3, 5
 #: The fractional error of a scale factor that may rest on no star, where no comparison star helps.
 UNANCHORED_ERROR = 0.25
+#: A sky below this many times its own noise has been subtracted, since it would hold few photons.
+MIN_SKY_SIGMA = 3.0
 #: So many of a frame's stars align it. The kernel takes up what they leave.
 FRAME_STARS = 100
 #: The verdict is poor beyond these fractions, which are those of a pair (`CHECKS`).
@@ -180,6 +182,7 @@ class Subtracter:
         warnings = [*match.warnings] or _warnings(match, own, self._scale_is_given)
         facts = _header_facts(image) | {
             "scale": scale,
+            "has_sky": bool(own.sky > MIN_SKY_SIGMA * np.sqrt(own.noise.typical) * own.step),
             "fwhm": own.stars.fwhm,
             "robust_std": robust_rms(pulls) * float(frame.noise.kernel.sum()),
             "star_residual": match.misfit,

@@ -38,6 +38,8 @@ BLEND_ERROR = 0.5
 #: In FWHM: a neighbour that the lattice cannot resolve lies about 0.3 away, and the lattice takes
 #: up over half of the shift that it gives. At this shift all of the light may be the neighbour's.
 UNRESOLVED = 0.12
+#: The blends that artificial stars miss reach this multiple of their rms, in simulated clusters.
+MAX_CONFUSION_FACTOR = 5.0
 #: In FWHM: the prior rms of a position that the differences have fixed, and of any other.
 PRECISE_POSITION, ROUGH_POSITION = 0.02, 0.2
 #: In FWHM: a shift beyond the first is no longer linear, and none may exceed the second.
@@ -83,10 +85,13 @@ def deblended_flux(
     return rows[:, 0], rows[:, 1]
 
 
-def unresolved_light(reference: Reference, points: Array, position_error: Array) -> Array:
+def unresolved_light(
+    reference: Reference, points: Array, position_error: Array, confusion: Array
+) -> Array:
     """Return the flux that may be a neighbour's, if the light is not centred on these positions.
 
-    The positions come from the differences, in which no steady neighbour shows.
+    The positions come from the differences, in which no steady neighbour shows. A slight offset
+    counts only as far as the field's ``confusion`` makes such a neighbour likely.
     """
     if not len(points):
         return np.empty(0)
@@ -100,7 +105,10 @@ def unresolved_light(reference: Reference, points: Array, position_error: Array)
     ).T
     # Noise moves a centroid by half the FWHM over the signal-to-noise ratio (King 1983).
     noise = np.hypot(flux * position_error, reference.flux_error(points) * fwhm / 2)
-    return np.maximum(flux * np.hypot(*shift) - 2 * noise, 0) / (UNRESOLVED * fwhm)
+    offset, unit = flux * np.hypot(*shift), UNRESOLVED * fwhm
+    possible = np.minimum((offset - 2 * noise) / unit, MAX_CONFUSION_FACTOR * confusion)
+    certain = (offset - 3 * np.hypot(noise, flux * PRECISE_POSITION * fwhm)) / unit
+    return np.maximum(np.maximum(possible, certain), 0)
 
 
 def confusion_error(reference: Reference, points: Array, flux: Array) -> Array:
