@@ -13,6 +13,7 @@ from ...core.arrays import FWHM_PER_SIGMA, Array, robust_rms
 from ..frames.photometry import SHIFT_PRIOR, Fluxes, StampFit
 from ..frames.shapes import is_point_source
 from ..frames.stamps import Stamps
+from ..frames.subtraction import STAMP_RADIUS
 from ..statistics import CLIP_SIGMA, ratio
 from . import astrometry
 from .astrometry import Motion
@@ -267,9 +268,11 @@ class Scene:
         )
         # Putting the reference's light back also removes some of its noise from each frame.
         fits_better = CLIP_SIGMA**2 * (fixed - moved) > VARIABLE_SIGMA**2 + good.sum()
-        # On a bright star the tolerance hides the misfit, but motion alone conserves its flux.
-        changing, steady = (np.std(fit.amplitudes[good, 0]) for fit in fits)
-        return motion if fits_better or steady < changing / 2 else None
+        # A change at a distance d shifts a star by d times the fraction that it adds to its flux.
+        flux, time = fits[1].amplitudes[good, 0], band.time[good] - motion.epoch
+        trend = abs(np.polyfit(time, flux, 1)[0]) * np.ptp(time)
+        keeps_flux = trend * STAMP_RADIUS * band.fwhm < motion.displacement * flux.mean()
+        return motion if fits_better or keeps_flux else None
 
     def _move(self, source: Source, point: Array, error: float) -> bool:
         """Move the source to the change if it may; return whether the change is its own."""
