@@ -30,6 +30,8 @@ MOTION_SIGMA, MIN_DISPLACEMENT = 5.0, 0.05
 TRACE_SPACING = 0.4
 #: A track settles in three to five steps.
 MAX_ITERATIONS = 8
+#: Two epochs fix a track, and a third tests it.
+MIN_EPOCHS = 3
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,8 @@ def may_move(fit: StampFit, good: Array, time: Array) -> bool:
 
 def follow(stamps: Stamps, point: Array, good: Array, time: Array) -> Motion | None:
     """Fit a moving source near this point, or return None if nothing there moves."""
+    if len(np.unique(time[good])) < MIN_EPOCHS:
+        return None
     fwhm, span = float(np.median(stamps.fwhm)), np.ptp(time[good])
     motion = Motion(point, np.zeros(2), float(time[good].mean()))
     when = (time - motion.epoch) / span
@@ -102,7 +106,7 @@ def follow(stamps: Stamps, point: Array, good: Array, time: Array) -> Motion | N
         fit = StampFit(with_source(stamps, trace), motion.at(time))
         flux = fit.amplitudes[:, 0].astype(float)
         shown = good & (flux > 3 * np.sqrt(fit.covariance[:, 0, 0]))
-        if shown.sum() < 3:
+        if shown.sum() < MIN_EPOCHS:
             return None
         steps, errors, _ = _regress(fit, shown, np.c_[flux, flux * when], np.full(2, 10 * fwhm))
         steps = steps.clip(-2 * MAX_STEP * fwhm, 2 * MAX_STEP * fwhm)

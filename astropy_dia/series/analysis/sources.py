@@ -238,11 +238,14 @@ class Scene:
                 source.point = motion.at(self.bands[source.band].time[:1])[0]
             self._accept(source)
         elif changes and not (source.row < 0 and self._is_explained(point, source)):
+            listed = source.point
             is_own = self._move(source, point, error)
             if not is_own:
                 self._add_neighbour(source, point)
             source.point_like = source.row < 0 or self._is_point_like(source)
-            if is_own and source.point_like:
+            if not source.point_like:  # such as one lobe of the dipole that a shifted star leaves
+                source.point = listed
+            elif is_own:
                 self._accept(source)
 
     def _motion(self, source: Source, point: Array) -> Motion | None:

@@ -120,8 +120,7 @@ def _forced(difference: Difference, points: Array, radius: int) -> Fluxes:
 
 def _bright_scatter(fluxes: Fluxes, difference: Difference) -> float:
     """Return the fractional scatter of the bright stars' fitted fluxes."""
-    bright = fluxes[:BRIGHT_STARS]
-    bright = bright[(bright.flags == 0) & (bright.light[:, 0] > 0)]
+    bright = fluxes[(fluxes.flags == 0) & (fluxes.light[:, 0] > 0)][:BRIGHT_STARS]
     seen = robust_rms(ratio(bright.flux[:, 0], bright.light[:, 0]))
     noise = np.median(ratio(bright.error[:, 0], bright.light[:, 0])) if len(bright) else 0
     return float(np.sqrt(max(seen**2 - noise**2, difference.flux_scatter**2)))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from ...core.arrays import FWHM_PER_SIGMA, Array, crop_kernel, pad_kernel, quantile, thinned
 from ...core.convolution import VaryingKernel, convolve, convolve_fixed, convolve_kernels
@@ -12,6 +13,7 @@ from ...fitting.hints import Hints
 from ...fitting.settings import Settings
 from ...frames.frame import Fault, Frame
 from ...frames.registration import on_one_grid
+from ...frames.stars import Stars
 from ...psf.profiles import shifted
 from ..background import smooth_background
 from ..reference.reference import SKY_SCALE, Reference
@@ -21,6 +23,7 @@ from .patches import Patches
 #: A kernel that sharpens amplifies the reference's noise, which biases the fit (regression
 #: dilution). So a frame is first blurred to this multiple of the reference's FWHM, unless the
 #: reference is a deep stack of such frames, and the frame's FWHM is over the second multiple.
+#: Both hold along every axis, since a trailed star may be the wider and yet sharp across.
 BLURRED_RATIO, MIN_FWHM_RATIO = 1.15, 0.9
 #: What a gap in the reference hides is taken to be as bright as this quantile of its pixels.
 HIDDEN_QUANTILE = 0.9
@@ -55,9 +58,11 @@ class PatchMatcher:
         self.reference, self.patches = reference, patches
         frame, margin = reference.frame, patches.kernels.shape[-1] // 2
         hidden = np.float32(quantile(np.abs(thinned(reference.light)), HIDDEN_QUANTILE))
-        error = np.where(
-            frame.having(Fault.SATURATED), frame.data, hidden * frame.having(Fault.HOLE)
-        )
+        # A gap may also hide the rest of a star at its rim.
+        rim = ndimage.maximum_filter(reference.light, 2 * round(reference.fwhm) + 1)
+        gaps = frame.having(Fault.HOLE) * np.maximum(rim, hidden)
+        error = np.where(frame.having(Fault.SATURATED), frame.data, gaps)
+        self._elongation = _elongation(frame.stars)
         self._image = np.pad(frame.data, margin, "symmetric")
         # Beyond the edge, the mirrored stars are as likely to be wrong as right.
         self._error = np.maximum(np.pad(reference.light, margin, "symmetric"), hidden)
@@ -68,10 +73,13 @@ class PatchMatcher:
         # The sources' widths are too large where galaxies are among them, but their ratio serves.
         sharpest = reference.fwhm
         seeing = sharpest * frame.stars.fwhm / reference.frame.stars.fwhm
-        shortfall = (BLURRED_RATIO * sharpest) ** 2 - seeing**2
-        if shortfall > 0 and not (reference.from_series and seeing > MIN_FWHM_RATIO * sharpest):
-            seeing = BLURRED_RATIO * sharpest
-            data = convolve_fixed(data, gaussian_blur(np.eye(2) * shortfall / FWHM_PER_SIGMA**2))
+        own, wanted = seeing**2 * _elongation(frame.stars), sharpest**2 * self._elongation
+        is_wide = np.linalg.eigvalsh(own - MIN_FWHM_RATIO**2 * wanted)[0] > 0
+        shortfall, axes = np.linalg.eigh(BLURRED_RATIO**2 * wanted - own)
+        if shortfall[1] > 0 and not (reference.from_series and is_wide):
+            added = axes * shortfall.clip(0) @ axes.T
+            seeing = float(np.linalg.det(own + added) ** 0.25)
+            data = convolve_fixed(data, gaussian_blur(added / FWHM_PER_SIGMA**2))
         values = patches.take_smoothed(data)
         floor = np.median(values, axis=1, keepdims=True) + np.zeros_like(values)
         noise = frame.noise.select(patches.take).scaled(float(frame.noise.kernel.sum()) ** 2)
@@ -139,6 +147,17 @@ def match_as_pair(frame: Frame, reference: Reference, settings: Settings, hints:
         scale_error=abs(quality["scale_error"] / quality["scale"]),
         photon=1 / frame.step / (record.choices["target_gain"] or np.inf),
         warnings=record.warnings,
+    )
+
+
+def _elongation(stars: Stars) -> Array:
+    """Return the stars' median matrix of second moments, scaled to a determinant of one."""
+    if not stars.clean.any():
+        return np.eye(2)
+    xx, xy, yy = stars.shape[stars.clean].T
+    stretch, shear = np.median([xx - yy, 2 * xy] / (xx + yy), axis=1)
+    return np.array([[1 + stretch, shear], [shear, 1 - stretch]]) / np.sqrt(
+        1 - stretch**2 - shear**2
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from astropy.nddata import CCDData
+from scipy import ndimage
 
 from ...calibration import magnitudes
 from ...core.arrays import (
@@ -122,6 +123,11 @@ class Subtracter:
         place = reference.shape, reference.image.wcs, point_radius(reference.fwhm)
         allowed = pixels_to_fit(hints.regions, hints.exclude, *place)
         self.allowed = np.ones(reference.shape, bool) if allowed is None else allowed
+        #: Where the reference shows nothing over most of a star's core.
+        self._unseen = reference.frame.having(Fault.HOLE)
+        if self._unseen.any():
+            side = int(2 * reference.fwhm) | 1
+            self._unseen = ndimage.uniform_filter(self._unseen.astype("f4"), side) > 1 / 2
         automatic = replace(options.settings, threads=None, find_defects=None) == Settings.parse()
         automatic &= hints.scale is None and hints.target_psf is None
         self.matcher = self._matcher(self.allowed) if automatic else None
@@ -168,7 +174,7 @@ class Subtracter:
         registration = register_frame(own, reference.frame, options.aligned)
         frame = aligned(own, reference.frame, registration)
         saturated = frame.having(Fault.SATURATED)
-        bad = frame.bad | grow(saturated, disc(1))
+        bad = frame.bad | grow(saturated, disc(1)) | self._unseen
         match = self._match(own, frame, bad, registration)
         difference = self._finished(match, frame, bad, saturated)
         # A few stars that move inflate the kernel's misfit, but not the median star's.

@@ -69,7 +69,7 @@ def deblended_flux(
     Returns
     -------
     flux, error : (n,) arrays
-        The error holds the noise, and part of the light that lies close to the source.
+        The error holds the noise, any misfit of the core, and part of the light close to it.
     """
     added = np.zeros(len(points)) if added is None else added
 
@@ -200,6 +200,10 @@ def _fit(reference: Reference, points: Array, position_error: Array, added: Arra
     flux, shift = amplitudes[:, len(nodes)], amplitudes[:, len(nodes) + 1 : len(nodes) + 3]
     close = np.flatnonzero(np.hypot(*nodes.T) < np.hypot(*nodes.T).min() * 1.01)
     error = np.hypot(error, BLEND_ERROR * amplitudes[:, close].clip(0).sum(1))
+    # A core that differs from the PSF by some fraction has a flux that is off by about as much.
+    chi2 = (rows[:, -1] - (amplitudes[:, None] @ rows[:, :-1])[:, 0]) ** 2
+    excess = np.vecdot(ratio(chi2 - 1, root[:, 0] ** 2), own[:, 0]).clip(0)
+    error = np.hypot(error, np.sqrt(excess / np.sum(own[:, 0] ** 3, axis=1)))
     shift = shift / np.maximum(flux, 3 * error)[:, None]
     return np.column_stack([flux, error, shift.clip(-MAX_SHIFT * fwhm, MAX_SHIFT * fwhm)])
 
