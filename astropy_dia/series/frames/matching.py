@@ -74,12 +74,14 @@ class PatchMatcher:
         sharpest = reference.fwhm
         seeing = sharpest * frame.stars.fwhm / reference.frame.stars.fwhm
         own, wanted = seeing**2 * _elongation(frame.stars), sharpest**2 * self._elongation
+        spread = None
         is_wide = np.linalg.eigvalsh(own - MIN_FWHM_RATIO**2 * wanted)[0] > 0
         shortfall, axes = np.linalg.eigh(BLURRED_RATIO**2 * wanted - own)
         if shortfall[1] > 0 and not (reference.from_series and is_wide):
             added = axes * shortfall.clip(0) @ axes.T
             seeing = float(np.linalg.det(own + added) ** 0.25)
-            data = convolve_fixed(data, gaussian_blur(added / FWHM_PER_SIGMA**2))
+            spread = gaussian_blur(added / FWHM_PER_SIGMA**2)
+            data = convolve_fixed(data, spread)
         values = patches.take_smoothed(data)
         floor = np.median(values, axis=1, keepdims=True) + np.zeros_like(values)
         noise = frame.noise.select(patches.take).scaled(float(frame.noise.kernel.sum()) ** 2)
@@ -92,19 +94,28 @@ class PatchMatcher:
         scale = kernel.space.surface(kernel.kernels.sum((1, 2)) @ kernel.weights, "f4")
         scale = np.maximum(scale, np.float32(MIN_RELATIVE_SCALE * abs(central.sum())))
 
+        light = np.maximum(model - scale * reference.sky, 0)
+        error = convolve(self._error, VaryingKernel.fixed(central, kernel.shape))
+        gaps = frame.having(Fault.SATURATED | Fault.HOLE)
+        if spread is not None and gaps.any():
+            # The blur carried the gaps' values outwards. A sharp frame has less light in its
+            # stars' wings than the model, so half of that light is the better guess.
+            data = data + convolve_fixed(gaps * (model - light / 2 - frame.data), spread)
+            error = np.hypot(error, convolve_fixed(gaps * light, spread))
+
         def psf(x: Array, y: Array, radius: int) -> Array:
             step, kernels = reference.psf.oversampling, kernel.at(x, y)
             reach = radius + round(patches.fwhm)
             kernels = crop_kernel(kernels / kernels.sum((1, 2), keepdims=True), reach)
-            spread = np.zeros((len(x), *(step * (kernels.shape[-1] - 1) + 1,) * 2), "f4")
-            spread[:, ::step, ::step] = kernels
+            sparse = np.zeros((len(x), *(step * (kernels.shape[-1] - 1) + 1,) * 2), "f4")
+            sparse[:, ::step, ::step] = kernels
             own = crop_kernel(reference.psf.at(x, y), step * reach).astype("f4")
-            return _resized(convolve_kernels(own, spread), step * radius)
+            return _resized(convolve_kernels(own, sparse), step * radius)
 
         return Match(
             residual=data - model,
-            light=np.maximum(model - scale * reference.sky, 0),
-            model_error=convolve(self._error, VaryingKernel.fixed(central, kernel.shape)),
+            light=light,
+            model_error=error,
             scale=scale,
             psf=psf,
             oversampling=reference.psf.oversampling,

@@ -2,7 +2,7 @@
 
 The stamp around a source at ``x0`` is fitted by::
 
-    F P(x - x0) + shift terms + sum_i a_i P(x - x_i) + a quadratic surface
+    F P(x - x0) + shift and width terms + sum_i a_i P(x - x_i) + a quadratic surface
 
 where the ``x_i`` form a lattice around ``x0``. Each ``a_i`` has a Gaussian prior whose variance
 is set to ``a_i**2`` at every iteration (FOCUSS; Gorodnitsky & Rao 1997, IEEE Trans. Signal
@@ -30,6 +30,9 @@ ITERATIONS = 2, 3
 NEIGHBOURS, MIN_NEIGHBOUR_DISTANCE = 6, 0.7
 #: In FWHM: the prior rms of such a neighbour's position, a third of the lattice's spacing.
 NEIGHBOUR_SHIFT = 0.15
+#: The prior rms of the source's width, as a fraction of the PSF's. A star's colour, or a corner
+#: of the field with few stars, changes it by a few per cent.
+WIDTH_PRIOR = 0.05
 #: Wide stars are sampled this many times across their FWHM, well above Nyquist's two.
 MIN_SAMPLES_PER_FWHM = 3
 #: The light on the four nearest lattice points may be the source's in part, or the source may
@@ -69,7 +72,7 @@ def deblended_flux(
     Returns
     -------
     flux, error : (n,) arrays
-        The error holds the noise, any misfit of the core, and part of the light close to it.
+        The error holds the noise, and part of the light that lies close to the source.
     """
     added = np.zeros(len(points)) if added is None else added
 
@@ -193,17 +196,16 @@ def _fit(reference: Reference, points: Array, position_error: Array, added: Arra
     profiles = drawn[:, star, y + reach + 1 - whole[:, 1], x + reach + 1 - whole[:, 0]]
     profiles = profiles.swapaxes(0, 1).reshape(len(points), -1, len(x))
     widths = (fluxes[..., None] + np.sqrt(noise)[..., None]) * [1, *[NEIGHBOUR_SHIFT * fwhm] * 2]
-    rows = np.concatenate([rows[:, :-1], whitened(profiles), rows[:, -1:]], 1)
-    prior = np.hstack([prior, widths.reshape(len(points), -1)])
+    # The PSF's derivative by the logarithm of its width, at a constant flux.
+    dx, dy = (np.array([x, y]) - (points - centre)[..., None]).astype("f4").swapaxes(0, 1)
+    widening = (dx * own[:, 1] + dy * own[:, 2] - 2 * own[:, 0])[:, None]
+    rows = np.concatenate([rows[:, :-1], whitened(profiles, widening), rows[:, -1:]], 1)
+    prior = np.hstack([prior, widths.reshape(len(points), -1), WIDTH_PRIOR * scale])
     amplitudes, error = _sparse_solution(rows, rest**2, noise, prior, ITERATIONS[1])
 
     flux, shift = amplitudes[:, len(nodes)], amplitudes[:, len(nodes) + 1 : len(nodes) + 3]
     close = np.flatnonzero(np.hypot(*nodes.T) < np.hypot(*nodes.T).min() * 1.01)
     error = np.hypot(error, BLEND_ERROR * amplitudes[:, close].clip(0).sum(1))
-    # A core that differs from the PSF by some fraction has a flux that is off by about as much.
-    chi2 = (rows[:, -1] - (amplitudes[:, None] @ rows[:, :-1])[:, 0]) ** 2
-    excess = np.vecdot(ratio(chi2 - 1, root[:, 0] ** 2), own[:, 0]).clip(0)
-    error = np.hypot(error, np.sqrt(excess / np.sum(own[:, 0] ** 3, axis=1)))
     shift = shift / np.maximum(flux, 3 * error)[:, None]
     return np.column_stack([flux, error, shift.clip(-MAX_SHIFT * fwhm, MAX_SHIFT * fwhm)])
 

@@ -47,7 +47,8 @@ class Reference:
 
     def __init__(self, image: CCDData, name: str, from_series: bool, options: FitOptions) -> None:
         self.image, self.name, self.from_series = image, name, from_series
-        finds_defects = options.settings.finds_defects
+        # A stack's frames were searched already, and its uneven depth would pass for defects.
+        finds_defects = options.settings.finds_defects and not from_series
         self.frame = frame = prepare(
             image, "reference", options.reference_noise, "f4", finds_defects
         )

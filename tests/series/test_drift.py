@@ -1,0 +1,89 @@
+"""A small telescope that drifts and trails, with stars that are undersampled or saturated."""
+
+import numpy as np
+import pytest
+
+from astropy_dia import build_reference, light_curves
+from astropy_dia.frames.frame import Fault, prepare
+from astropy_dia.series.frames.subtraction import POOR_MISFIT
+
+from ..fields import gaussians, observe
+from .test_defaults import QUIET, SHAPE, TARGET, errors_in_mag, field, frames, standards
+
+
+def dated(lights):
+    images = [observe(light, index) for index, light in enumerate(lights)]
+    for index, image in enumerate(images):
+        image.meta |= {"MJD-OBS": 60_000 + index / 100, "EXPTIME": 60.0}
+    return images
+
+
+def drawn(stars, fwhm, shift=(0, 0)):
+    return gaussians(SHAPE, *(stars[:, :2] + shift).T, stars[:, 2], fwhm)
+
+
+def test_a_blurred_stack_keeps_its_saturated_cores_marked():
+    stars, rng = field(90), np.random.default_rng(0)
+    stars[:, 2] = np.geomspace(3e3, 4e5, len(stars))
+    images = dated([drawn(stars, 1.6, rng.uniform(-3, 3, 2) * (k > 0)) for k in range(9)])
+    for image in images:
+        image.data, image.meta["SATURATE"] = image.data.clip(None, 3e4), 3e4
+    reference = build_reference(images, **QUIET)
+    saturated = prepare(reference, "reference").having(Fault.SATURATED)
+    x, y = np.rint(stars[-8:, :2]).astype(int).T
+    assert saturated[y, x].all()
+    assert not (saturated & ~reference.mask).any()
+
+
+def test_a_trailed_frame_that_is_sharp_across_is_matched():
+    stars = field(60)
+    trail = np.mean([drawn(stars, 1.7, (step, step / 2)) for step in np.linspace(-2, 2, 9)], 0)
+    images = dated([drawn(stars, 2.6)] * 8 + [trail])
+    assert light_curves(images, stars[:1, :2], **QUIET)["star_residual"].max() < POOR_MISFIT
+
+
+def test_a_star_that_the_reference_lacks_has_no_flux():
+    stars = np.vstack([field(12), [8, 64, 3e4]])
+    reference, *images = dated([drawn(stars, 3 + k / 10) for k in range(5)])
+    reference.data[:, :20] = np.nan
+    curve = light_curves(images, [(8, 64)], reference=reference, aligned=True, **QUIET)
+    assert curve["flags"].all()
+    assert np.isnan(curve["flux"]).all()
+
+
+def test_a_star_that_drifts_off_a_sharp_frame_has_no_wrong_flux():
+    stars = np.vstack([field(70, clear=[(6, 64)]), [6, 64, 5e4]])
+    shifts = np.r_[np.zeros(6), np.linspace(3, 7, 17)]
+    images = dated([drawn(stars, 2 if step else 2.6, (-step, 0)) for step in shifts])
+    curve = light_curves(images[1:], [(6, 64)], reference=images[0], **QUIET)
+    good = curve[curve["flags"] == 0]
+    assert len(good) > 10
+    assert np.abs((good["flux"].value - 5e4) / good["flux_err"].value).max() < 4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_steady_star_whose_centre_wanders_keeps_its_place_and_level(seed):
+    rng, stars = np.random.default_rng(seed), field()
+    scenes = [
+        np.vstack([stars, [TARGET[0] + rng.normal(0, 0.15), TARGET[1], 1e5 * rng.normal(1, 0.02)]])
+        for _ in range(16)
+    ]
+    curve = light_curves(frames(scenes), [TARGET], catalog=standards(stars), **QUIET)
+    assert abs(curve["x"][0] - TARGET[0]) < 0.3
+    assert abs(np.median(errors_in_mag(curve, 1e5))) < 0.03
+
+
+def test_a_star_that_is_narrower_than_the_rest_keeps_its_level():
+    stars, target = field(), np.array([[*TARGET, 1e5]])
+    images = dated([drawn(stars, 3.3) + drawn(target, 3.05)] * 5)
+    curve = light_curves(images, [TARGET], catalog=standards(stars), **QUIET)
+    assert np.abs(errors_in_mag(curve, 1e5)).max() < 0.03
+
+
+def test_a_moving_star_that_saturates_in_every_frame_is_flagged():
+    scenes = [np.vstack([field(), [TARGET[0] + k / 6, TARGET[1], 2e6]]) for k in range(10)]
+    images = frames(scenes, fwhm=(5, 5.3))
+    for image in images:
+        image.meta["SATURATE"] = 0.99 * float(image.data.max())
+    assert light_curves(images, [TARGET], **QUIET)["flags"].all()
+    assert not len(light_curves(images, **QUIET))
