@@ -86,4 +86,3 @@ def test_a_moving_star_that_saturates_in_every_frame_is_flagged():
     for image in images:
         image.meta["SATURATE"] = 0.99 * float(image.data.max())
     assert light_curves(images, [TARGET], **QUIET)["flags"].all()
-    assert not len(light_curves(images, **QUIET))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...core.arrays import FWHM_PER_SIGMA, Array, robust_rms
+from ...core.arrays import FWHM_PER_SIGMA, Array
 from ..frames.photometry import SHIFT_PRIOR, Fluxes, StampFit
 from ..frames.shapes import is_point_source
 from ..frames.stamps import Stamps

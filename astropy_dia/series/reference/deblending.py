@@ -32,7 +32,7 @@ NEIGHBOURS, MIN_NEIGHBOUR_DISTANCE = 6, 0.7
 NEIGHBOUR_SHIFT = 0.15
 #: The prior rms of the source's width, as a fraction of the PSF's. A star's colour, or a corner
 #: of the field with few stars, changes it by a few per cent.
-WIDTH_PRIOR = 0.05
+WIDTH_PRIOR = 0.1
 #: Wide stars are sampled this many times across their FWHM, well above Nyquist's two.
 MIN_SAMPLES_PER_FWHM = 3
 #: The light on the four nearest lattice points may be the source's in part, or the source may
@@ -72,7 +72,7 @@ def deblended_flux(
     Returns
     -------
     flux, error : (n,) arrays
-        The error holds the noise, and part of the light that lies close to the source.
+        The error holds the noise, what the free width changes, and part of the light close by.
     """
     added = np.zeros(len(points)) if added is None else added
 
@@ -196,16 +196,21 @@ def _fit(reference: Reference, points: Array, position_error: Array, added: Arra
     profiles = drawn[:, star, y + reach + 1 - whole[:, 1], x + reach + 1 - whole[:, 0]]
     profiles = profiles.swapaxes(0, 1).reshape(len(points), -1, len(x))
     widths = (fluxes[..., None] + np.sqrt(noise)[..., None]) * [1, *[NEIGHBOUR_SHIFT * fwhm] * 2]
-    # The PSF's derivative by the logarithm of its width, at a constant flux.
-    dx, dy = (np.array([x, y]) - (points - centre)[..., None]).astype("f4").swapaxes(0, 1)
-    widening = (dx * own[:, 1] + dy * own[:, 2] - 2 * own[:, 0])[:, None]
-    rows = np.concatenate([rows[:, :-1], whitened(profiles, widening), rows[:, -1:]], 1)
-    prior = np.hstack([prior, widths.reshape(len(points), -1), WIDTH_PRIOR * scale])
+    rows = np.concatenate([rows[:, :-1], whitened(profiles), rows[:, -1:]], 1)
+    prior = np.hstack([prior, widths.reshape(len(points), -1)])
     amplitudes, error = _sparse_solution(rows, rest**2, noise, prior, ITERATIONS[1])
 
-    flux, shift = amplitudes[:, len(nodes)], amplitudes[:, len(nodes) + 1 : len(nodes) + 3]
-    close = np.flatnonzero(np.hypot(*nodes.T) < np.hypot(*nodes.T).min() * 1.01)
-    error = np.hypot(error, BLEND_ERROR * amplitudes[:, close].clip(0).sum(1))
+    fixed, shift = amplitudes[:, len(nodes)], amplitudes[:, len(nodes) + 1 : len(nodes) + 3]
+    lit = amplitudes[:, : len(nodes)].clip(0)
+
+    # The width is freed last, or a narrower source would let the lattice take its wings.
+    dx, dy = (np.array([x, y]) - (points - centre)[..., None]).astype("f4").swapaxes(0, 1)
+    widening = (dx * own[:, 1] + dy * own[:, 2] - 2 * own[:, 0])[:, None]
+    rows = np.concatenate([rows[:, :-1], whitened(widening), rows[:, -1:]], 1)
+    flux = _sparse_solution(rows, lit**2, noise, np.c_[prior, WIDTH_PRIOR * scale], 1)[0]
+    flux = flux[:, len(nodes)]
+    close = np.hypot(*nodes.T) < np.hypot(*nodes.T).min() * 1.01
+    error = np.sqrt(error**2 + (flux - fixed) ** 2 + (BLEND_ERROR * lit[:, close].sum(1)) ** 2)
     shift = shift / np.maximum(flux, 3 * error)[:, None]
     return np.column_stack([flux, error, shift.clip(-MAX_SHIFT * fwhm, MAX_SHIFT * fwhm)])
 
