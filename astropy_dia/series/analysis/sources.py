@@ -110,7 +110,11 @@ class Scene:
         for rank, source in enumerate(self._changing):
             later = set(self._neighbours(source)).intersection(self._changing[rank:])
             if later and not source.motion and (source.row < 0 or self._refine):
-                self._move(source, *self._located(source)[:2])
+                self._move(source, *self._located(source))
+        for source in self._changing[::-1]:  # two may have settled on one change
+            if source.row < 0 and not source.motion and self._is_explained(source.point, source):
+                source.changes = False
+                self._changing.remove(source)
         self.sources = [s for s in self.sources if s.changes or s.row >= 0 or not s.point_like]
 
     def _first_fits(self) -> list[bool]:
@@ -310,7 +314,10 @@ class Scene:
             return
         if self._is_explained(other.point, other):
             return
-        if self._evidence([other], other.band)[0] >= VARIABLE_SIGMA:
+        # Speckles move the source's own light about, by as much as the typical star's misfit.
+        pair = self.calibrated([source, other], source.band, flagged=False).curves
+        speckle = np.median(self.bands[source.band].each("star_residual")) * pair.light[0]
+        if pair.scatter()[1] > speckle and self._evidence([other], other.band)[0] >= VARIABLE_SIGMA:
             self.sources.append(other)
             self._accept(other)
 
