@@ -75,7 +75,7 @@ def test_a_plan_solved_afresh_gives_the_kernel_that_it_was_chosen_on():
     target, reference = prepare_pair(*map(read_image, star_pair(SHAPE)), (None, None), settings)
     images = on_target_grid(target, reference, register(reference, target), Known(), settings)
     pair = images.oriented(ladder.orientation_for(images, settings), settings)
-    plan, pilot, _ = choose(pair, settings)
+    plan, pilot = choose(pair, settings)
     warm, cold = (solve(plan, pair, settings, start).kernel.central() for start in (pilot, None))
     assert np.abs(cold - warm).max() < 0.01 * warm.max()
     assert cold.sum() == pytest.approx(warm.sum(), rel=0.002)

@@ -95,7 +95,7 @@ class PatchMatcher:
         scale = np.maximum(scale, np.float32(MIN_RELATIVE_SCALE * abs(central.sum())))
 
         light = np.maximum(model - scale * reference.sky, 0)
-        error = convolve(self._error, VaryingKernel.fixed(central, kernel.shape))
+        error = convolve(self._error, VaryingKernel.fixed(np.abs(central), kernel.shape))
         gaps = frame.having(Fault.SATURATED | Fault.HOLE)
         if spread is not None and gaps.any():
             # The blur carried the gaps' values outwards. A sharp frame has less light in its

@@ -67,21 +67,23 @@ def deblended_flux(
     points, position_error : (n, 2) and (n,) arrays
         x and y, and the standard deviation of the prior on each, in pixels.
     added : (n,) array, optional
-        The flux of an artificial star to add at each position first.
+        The flux of an artificial star to add at each position first. Its width is known.
 
     Returns
     -------
     flux, error : (n,) arrays
         The error holds the noise, what the free width changes, and part of the light close by.
     """
-    added = np.zeros(len(points)) if added is None else added
+    is_real, added = added is None, np.zeros(len(points)) if added is None else added
 
     def fit(part: slice) -> Array:
-        found = _fit(reference, points[part], position_error[part], added[part])
+        found = _fit(reference, points[part], position_error[part], added[part], is_real)
         moved = np.flatnonzero(np.hypot(*found[:, 2:].T) > LINEAR_SHIFT * reference.fwhm)
         if len(moved):
             closer = points[part][moved] + found[moved, 2:]
-            found[moved] = _fit(reference, closer, position_error[part][moved], added[part][moved])
+            found[moved] = _fit(
+                reference, closer, position_error[part][moved], added[part][moved], is_real
+            )
         return found[:, :2]
 
     rows = np.vstack([np.empty((0, 2)), *parallel_map(fit, pieces(len(points), STAMPS_AT_ONCE))])
@@ -102,7 +104,7 @@ def unresolved_light(
     prior, added = np.full(len(points), ROUGH_POSITION * fwhm), np.zeros(len(points))
     flux, _, *shift = np.vstack(
         [
-            _fit(reference, points[k], prior[k], added[k])
+            _fit(reference, points[k], prior[k], added[k], free_width=False)
             for k in pieces(len(points), STAMPS_AT_ONCE)
         ]
     ).T
@@ -149,7 +151,9 @@ def _lattice(fwhm: float) -> Array:
     return nodes[(radius > 0) & (radius < (FIT_RADIUS + LATTICE_SPACING) * fwhm)]
 
 
-def _fit(reference: Reference, points: Array, position_error: Array, added: Array) -> Array:
+def _fit(
+    reference: Reference, points: Array, position_error: Array, added: Array, free_width: bool
+) -> Array:
     """Return rows of the flux, its error, and the shift in x and y."""
     fwhm, centre = reference.fwhm, nearest(points)
     radius, step = int(np.ceil(FIT_RADIUS * fwhm)), max(int(fwhm / MIN_SAMPLES_PER_FWHM), 1)
@@ -200,18 +204,19 @@ def _fit(reference: Reference, points: Array, position_error: Array, added: Arra
     prior = np.hstack([prior, widths.reshape(len(points), -1)])
     amplitudes, error = _sparse_solution(rows, rest**2, noise, prior, ITERATIONS[1])
 
-    fixed, shift = amplitudes[:, len(nodes)], amplitudes[:, len(nodes) + 1 : len(nodes) + 3]
+    flux, shift = amplitudes[:, len(nodes)], amplitudes[:, len(nodes) + 1 : len(nodes) + 3]
     lit = amplitudes[:, : len(nodes)].clip(0)
+    close = np.hypot(*nodes.T) < np.hypot(*nodes.T).min() * 1.01
+    error = np.hypot(error, BLEND_ERROR * lit[:, close].sum(1))
+    shift = shift / np.maximum(flux, 3 * error)[:, None]
 
     # The width is freed last, or a narrower source would let the lattice take its wings.
-    dx, dy = (np.array([x, y]) - (points - centre)[..., None]).astype("f4").swapaxes(0, 1)
-    widening = (dx * own[:, 1] + dy * own[:, 2] - 2 * own[:, 0])[:, None]
-    rows = np.concatenate([rows[:, :-1], whitened(widening), rows[:, -1:]], 1)
-    flux = _sparse_solution(rows, lit**2, noise, np.c_[prior, WIDTH_PRIOR * scale], 1)[0]
-    flux = flux[:, len(nodes)]
-    close = np.hypot(*nodes.T) < np.hypot(*nodes.T).min() * 1.01
-    error = np.sqrt(error**2 + (flux - fixed) ** 2 + (BLEND_ERROR * lit[:, close].sum(1)) ** 2)
-    shift = shift / np.maximum(flux, 3 * error)[:, None]
+    if free_width:
+        dx, dy = (np.array([x, y]) - (points - centre)[..., None]).astype("f4").swapaxes(0, 1)
+        widening = (dx * own[:, 1] + dy * own[:, 2] - 2 * own[:, 0])[:, None]
+        rows = np.concatenate([rows[:, :-1], whitened(widening), rows[:, -1:]], 1)
+        amplitudes, _ = _sparse_solution(rows, lit**2, noise, np.c_[prior, WIDTH_PRIOR * scale], 1)
+        flux, error = amplitudes[:, len(nodes)], np.hypot(error, amplitudes[:, len(nodes)] - flux)
     return np.column_stack([flux, error, shift.clip(-MAX_SHIFT * fwhm, MAX_SHIFT * fwhm)])
 
 
