@@ -58,7 +58,8 @@ def test_a_star_that_drifts_off_a_sharp_frame_has_no_wrong_flux():
     curve = light_curves(images[1:], [(6, 64)], reference=images[0], **QUIET)
     good = curve[curve["flags"] == 0]
     assert len(good) > 10
-    assert np.abs((good["flux"].value - 5e4) / good["flux_err"].value).max() < 4
+    error = np.hypot(good["flux_err"], good["reference_flux_err"]).value
+    assert (np.abs(good["flux"].value - 5e4) < 3 * error).all()
 
 
 @pytest.mark.parametrize("seed", range(3))

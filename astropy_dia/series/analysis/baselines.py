@@ -96,8 +96,7 @@ def baseline(
             weight = quiet.error**2 / (quiet.error**2 + variance)
             combined = float(np.sqrt(weight * variance))
             # Unless the epochs come before an outburst, what is left may be the source's in part.
-            unsure = min(abs(left), site.error) if outburst else abs(left) / 2
-            unsure = 0.0 if before and outburst and explained else unsure
+            unsure = 0.0 if before and outburst and explained else abs(left) / 2
             level = quiet.level + weight * left
             return Baseline(level, float(np.hypot(combined, unsure)), quiet.origin, combined)
     return _not_negative(flux, error, site)

@@ -6,7 +6,7 @@ import numpy as np
 from astropy import units as u
 from astropy.timeseries import TimeSeries
 
-from ...calibration.magnitudes import MAG_PER_FRACTION, ZeroPoint
+from ...calibration.magnitudes import DETECTION_SIGMA, MAG_PER_FRACTION, ZeroPoint
 from ...core.arrays import Array
 from ...errors import counted
 from ...io.headers.units import flux_unit, is_surface_brightness
@@ -128,7 +128,9 @@ def _magnitudes(
     total = np.hypot(error, found.band.reference.step * found.level_error[chosen])
     # A star that varies is surely there, however uncertain its level is in a crowd.
     varies = found.measured.significance[chosen] >= VARIABLE_SIGMA
-    seen = np.where(varies & ~found.transient[chosen], error, total)
+    # So is a transient that no epoch lacks, if the reference shows it clearly.
+    clear = (found.origin == "star") & (found.level > DETECTION_SIGMA * found.level_error)
+    seen = np.where(varies & (clear | ~found.transient)[chosen], error, total)
     columns = zero_point.columns(flux, seen, blank)
     colour, detected = found.colour[chosen], np.where(np.isfinite(columns["mag"]), flux, np.nan)
     term, term_error = zero_point.color_term or 0, zero_point.color_term_error or 0

@@ -32,7 +32,7 @@ NEIGHBOURS, MIN_NEIGHBOUR_DISTANCE = 6, 0.7
 NEIGHBOUR_SHIFT = 0.15
 #: The prior rms of the source's width, as a fraction of the PSF's. A star's colour, or a corner
 #: of the field with few stars, changes it by a few per cent.
-WIDTH_PRIOR = 0.1
+WIDTH_PRIOR = 0.05
 #: Wide stars are sampled this many times across their FWHM, well above Nyquist's two.
 MIN_SAMPLES_PER_FWHM = 3
 #: The light on the four nearest lattice points may be the source's in part, or the source may
