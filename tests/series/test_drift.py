@@ -87,3 +87,14 @@ def test_a_moving_star_that_saturates_in_every_frame_is_flagged():
     for image in images:
         image.meta["SATURATE"] = 0.99 * float(image.data.max())
     assert light_curves(images, [TARGET], **QUIET)["flags"].all()
+
+
+@pytest.mark.filterwarnings("ignore:.*frames gave warnings")
+def test_a_bright_ghost_that_no_kernel_matches_leaves_the_stars_right():
+    stars, rng = field(30, clear=[(20, 100)]), np.random.default_rng(0)
+    ghosts = [np.c_[rng.normal((20, 100), 2, (12, 2)), np.full(12, 2e5)] for _ in range(7)]
+    reference, *images = dated(
+        [drawn(np.vstack([stars, own]), 3 + k / 4) for k, own in enumerate(ghosts)]
+    )
+    curve = light_curves(images, stars[:1, :2], reference=reference, aligned=True, **QUIET)
+    np.testing.assert_allclose(curve["scale"], 1, atol=0.01)

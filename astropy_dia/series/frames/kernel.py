@@ -36,6 +36,9 @@ PATCHES_FOR_DEGREE = (8, 20, 50)
 FIRST_MISFIT, FIRST_FLUX_SCATTER = 0.05, 0.03
 #: Good flat fields leave this fractional scatter in the fluxes of stars.
 MIN_FLUX_SCATTER = 0.002
+#: A patch's weight is lowered until its chi-squared is this many times the median patch's. That
+#: bounds the pull of a source that no kernel can match, such as an unmarked saturated star.
+MAX_PATCH_CHI2 = 3.0
 #: Prior rms of the scale factor, and of each of its spatial terms, in units of its first guess.
 SCALE_PRIOR = 3.0
 #: The iterations fit this many of the best measured basis functions, since the first two only set
@@ -107,7 +110,11 @@ def fit_kernel(
         expected = variance + (scatter if iteration else max(scatter, FIRST_FLUX_SCATTER)) ** 2
         flux_variance = expected / student_weights(change**2 / expected) - variance
         light = _above_floor(model) * (1 + change[:, None].clip(-1, 1).astype("f4"))
-        chosen = usable & covered[:, None]
+        # A source that no kernel matches would pass its misfit on to all the stars.
+        on_star = light**2 * usable
+        chi2 = ratio(np.vecdot(residual**2 / _variance(noise, sky, light), on_star), on_star.sum(1))
+        matched = chi2 <= max(CLIP_SIGMA**2, MAX_PATCH_CHI2 * np.median(chi2[covered]))
+        chosen = usable & (covered & matched)[:, None]
         chosen[:, 1::2] = False  # neighbours share their noise
         parts = np.array([sky[chosen], light[chosen], light[chosen] ** 2], float)
         noise = variance_components(residual[chosen].astype(float) ** 2, parts, noise, lowest)
@@ -191,6 +198,10 @@ class _Marginalised:
         by_patch = self.rows.swapaxes(0, 1)
         self._response = by_patch @ (covariance @ own).astype("f4").swapaxes(1, 2)
         by_patch -= self._response @ own
+        chi2 = np.vecdot(self.rows[-1], self.rows[-1])
+        most = MAX_PATCH_CHI2 * np.median(chi2[chi2 > 0]) if chi2.any() else 0
+        for patch in np.flatnonzero(chi2 > most):
+            self.rows[:, patch] *= np.sqrt(most / chi2[patch])
         self._flux_variance, self._precision = covariance[:, 3, 3], precision
         self._patches, self._model, self._residual = patches, model, residual
 

@@ -30,6 +30,9 @@ MIN_MISFIT = 0.02
 SHIFT_PRIOR = 0.2
 #: A flux needs this share of the information on it, and is NaN below the second share.
 MIN_INFORMATION, NO_INFORMATION = 0.5, 0.1
+#: This fraction of the diagonal exceeds the rounding of single-precision sums, and so keeps the
+#: covariance positive when a source is tried on top of a neighbour.
+RIDGE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ class StampFit:
             weighted = design * weights[:, None]
             normal = (weighted @ design.swapaxes(1, 2)).astype(float)
             diagonal = np.einsum("nii->ni", normal)
-            diagonal += prior**-2 + 1e-7 * diagonal
+            diagonal += prior**-2 + RIDGE * diagonal
             self.covariance = np.linalg.inv(normal)
             self.amplitudes = (self.covariance @ (weighted @ data[..., None]))[..., 0].astype("f4")
             model = (self.amplitudes[:, None] @ design)[:, 0]
