@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ...core.arrays import FWHM_PER_SIGMA, Array, robust_rms, thinned
 from ...frames.registration import Registration
@@ -73,8 +74,6 @@ def cell_size(shape: tuple[int, ...], fwhm: float) -> int:
 
 def _filtered(image: Array, taps: Array, step: int) -> Array:
     """Correlate with a separable filter, at every ``step``-th pixel only."""
-    for _ in range(2):
-        padded = np.pad(image, [(len(taps) // 2,) * 2, (0, 0)])
-        windows = np.lib.stride_tricks.sliding_window_view(padded, len(taps), axis=0)[::step]
-        image = np.ascontiguousarray((taps @ windows.swapaxes(1, 2)).T)
-    return image
+    padded = np.pad(image, [(len(taps) // 2,) * 2, (0, 0)])
+    windows = np.lib.stride_tricks.sliding_window_view(padded, len(taps), axis=0)[::step]
+    return ndimage.correlate1d(taps @ windows.swapaxes(1, 2), taps, mode="constant")[:, ::step]
