@@ -78,13 +78,14 @@ class Backend:
 class OwnProcesses(Backend):
     """A pool on this machine. Unlike the standard one, loky's needs no main guard in a script."""
 
-    def __init__(self, workers: int) -> None:
+    def __init__(self, workers: int, may_fork: bool = False) -> None:
         from loky import ProcessPoolExecutor
 
         limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
         start: dict[str, Any] = {"timeout": IDLE_SECONDS, "env": limits}
         # A forked worker is spared a second of imports. That is safe on Linux, with one thread.
-        if sys.platform == "linux" and threading.active_count() == 1:
+        # A replacement never forks, since the broken pool's threads may still be ending.
+        if may_fork and sys.platform == "linux" and threading.active_count() == 1:
             start = {"context": multiprocessing.get_context("fork")}
         watch = {"initializer": worker.end_with_parent, "initargs": (os.getpid(),)}
         super().__init__(ProcessPoolExecutor(workers, **watch, **start))

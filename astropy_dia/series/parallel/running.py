@@ -49,7 +49,7 @@ class Runner:
 
     def __enter__(self) -> "Runner":
         if self.backend is None and self.workers > 1:
-            self.backend = OwnProcesses(self.workers)
+            self.backend = OwnProcesses(self.workers, may_fork=True)
         return self
 
     def __exit__(self, *_: object) -> None:
