@@ -164,8 +164,10 @@ def _fitted_levels(band: Band, points: Array, stamped: dict[int, Source]) -> tup
     error = np.hypot(error, np.hypot(MISFIT_SHARE * reference.psf.misfit, MIN_LEVEL_ERROR) * level)
     for index, source in stamped.items():
         if source.motion:
-            level[index] = moving_level(source, band)
-            error[index] = max(reference.flux_error(points[[index]])[0], TRACE_ERROR * level[index])
+            fixed, level[index] = level[index], moving_level(source, band)
+            # Smearing can only lower a fit at a fixed point, so any excess is the trace's error.
+            least = np.fmax(TRACE_ERROR * level[index], fixed - level[index])
+            error[index] = max(reference.flux_error(points[[index]])[0], least)
     return level, error
 
 
