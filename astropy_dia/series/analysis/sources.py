@@ -111,7 +111,7 @@ class Scene:
             later = set(self._neighbours(source)).intersection(self._changing[rank:])
             if later and not source.motion and (source.row < 0 or self._refine):
                 self._move(source, *self._located(source))
-        for source in self._changing[::-1]:  # two may have settled on one change
+        for source in self._changing[::-1]:  # drop sources that converged to the same position
             if source.row < 0 and not source.motion and self._is_explained(source.point, source):
                 source.changes = False
                 self._changing.remove(source)
@@ -314,7 +314,7 @@ class Scene:
             return
         if self._is_explained(other.point, other):
             return
-        # Speckles move the source's own light about, by as much as the typical star's misfit.
+        # Require the neighbour's rms to exceed the source's own PSF residuals, such as speckles.
         pair = self.calibrated([source, other], source.band, flagged=False).curves
         speckle = np.median(self.bands[source.band].each("star_residual")) * pair.light[0]
         if pair.scatter()[1] > speckle and self._evidence([other], other.band)[0] >= VARIABLE_SIGMA:

@@ -110,7 +110,7 @@ def fit_kernel(
         expected = variance + (scatter if iteration else max(scatter, FIRST_FLUX_SCATTER)) ** 2
         flux_variance = expected / student_weights(change**2 / expected) - variance
         light = _above_floor(model) * (1 + change[:, None].clip(-1, 1).astype("f4"))
-        # A source that no kernel matches would pass its misfit on to all the stars.
+        # Exclude outlying patches from the variance fit, or they would inflate it for all stars.
         on_star = light**2 * usable
         chi2 = ratio(np.vecdot(residual**2 / _variance(noise, sky, light), on_star), on_star.sum(1))
         matched = chi2 <= max(CLIP_SIGMA**2, MAX_PATCH_CHI2 * np.median(chi2[covered]))

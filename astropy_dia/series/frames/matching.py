@@ -23,7 +23,7 @@ from .patches import Patches
 #: A kernel that sharpens amplifies the reference's noise, which biases the fit (regression
 #: dilution). So a frame is first blurred to this multiple of the reference's FWHM, unless the
 #: reference is a deep stack of such frames, and the frame's FWHM is over the second multiple.
-#: Both hold along every axis, since a trailed star may be the wider and yet sharp across.
+#: Both hold along every axis, since a trailed PSF can be the sharper along its minor axis.
 BLURRED_RATIO, MIN_FWHM_RATIO = 1.15, 0.9
 #: What a gap in the reference hides is taken to be as bright as this quantile of its pixels.
 HIDDEN_QUANTILE = 0.9
@@ -58,9 +58,10 @@ class PatchMatcher:
         self.reference, self.patches = reference, patches
         frame, margin = reference.frame, patches.kernels.shape[-1] // 2
         hidden = np.float32(quantile(np.abs(thinned(reference.light)), HIDDEN_QUANTILE))
-        # A gap may also hide the rest of a star at its rim.
-        rim = ndimage.maximum_filter(reference.light, 2 * round(reference.fwhm) + 1)
-        gaps = frame.having(Fault.HOLE) * np.maximum(rim, hidden)
+        gaps = frame.having(Fault.HOLE).astype("f4")
+        if gaps.any():  # a gap may hide part of a star, so use the brightest pixel within one FWHM
+            nearby = ndimage.maximum_filter(reference.light, 2 * round(reference.fwhm) + 1)
+            gaps = gaps * np.maximum(nearby, hidden)
         error = np.where(frame.having(Fault.SATURATED), frame.data, gaps)
         self._elongation = _elongation(frame.stars)
         self._image = np.pad(frame.data, margin, "symmetric")
@@ -98,8 +99,8 @@ class PatchMatcher:
         error = convolve(self._error, VaryingKernel.fixed(np.abs(central), kernel.shape))
         gaps = frame.having(Fault.SATURATED | Fault.HOLE)
         if spread is not None and gaps.any():
-            # The blur carried the gaps' values outwards. A sharp frame has less light in its
-            # stars' wings than the model, so half of that light is the better guess.
+            # The blur spread the masked pixels' values. Replace them with the model, at half its
+            # starlight, because the unblurred PSF has fainter wings than the model's.
             data = data + convolve_fixed(gaps * (model - light / 2 - frame.data), spread)
             error = np.hypot(error, convolve_fixed(gaps * light, spread))
 

@@ -9,8 +9,8 @@ from ..statistics import ratio
 BROAD = 2.0
 #: A rival that lowers chi-squared by less than this is noise. Chance gives that once in a hundred.
 MIN_RIVAL_CHI2 = 16.0
-#: Offsets by row count only beyond this many standard deviations of what chance gives them.
-STRIPE_SIGMA = 3.0
+#: The chi-squared of row offsets must exceed its expectation by this many standard deviations.
+ROW_CHI2_SIGMA = 3.0
 #: The directions along which a line is tried. One of 8 lies within 11 degrees of any trail.
 LINE_ANGLES = np.arange(8) * np.pi / 8
 
@@ -66,7 +66,7 @@ def is_point_source(
     )
     weighted, weights = (own.reshape(image.shape) for own in (data * weights, weights))
     # Chance gives each row a chi-squared of one, with a variance of two.
-    chance = image.shape[-1] + STRIPE_SIGMA * np.sqrt(2 * image.shape[-1])
+    chance = image.shape[-1] + ROW_CHI2_SIGMA * np.sqrt(2 * image.shape[-1])
     stripes = [ratio(weighted.sum(axis) ** 2, weights.sum(axis)).sum(1) - chance for axis in (1, 2)]
     rival = np.max([explained[:, 1:].max(1), spike, *stripes], axis=0)
     return rival < np.maximum(explained[:, 0], MIN_RIVAL_CHI2)

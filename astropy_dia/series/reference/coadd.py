@@ -75,7 +75,7 @@ def stack(layers: list[Layer], grid: Frame) -> CCDData:
     meta = _header(clearest, layers, blurred or any(layer.correlated for layer in layers))
     saturated = np.any([layer.saturated for layer in layers], axis=0) & ~missing
     if saturated.any():  # the core of a star that saturates in any frame is spoiled
-        # No sound pixel may reach the level, or a reader would doubt it and fill the cores in.
+        # Keep SATURATE above every unsaturated pixel, or `saturation_level` ignores the card.
         highest = np.max(mean, where=~saturated, initial=sky)
         level = max(np.quantile(mean[saturated], SATURATED_QUANTILE), highest * (1 + 2 * ROUNDING))
         mean[saturated] = mean[saturated].clip(level, ABOVE_SATURATION * level)

@@ -210,7 +210,7 @@ def _fit(
     error = np.hypot(error, BLEND_ERROR * lit[:, close].sum(1))
     shift = shift / np.maximum(flux, 3 * error)[:, None]
 
-    # The width is freed last, or a narrower source would let the lattice take its wings.
+    # Fit the PSF's width last, because it is degenerate with the nearest lattice points.
     if free_width:
         dx, dy = (np.array([x, y]) - (points - centre)[..., None]).astype("f4").swapaxes(0, 1)
         widening = (dx * own[:, 1] + dy * own[:, 2] - 2 * own[:, 0])[:, None]

@@ -47,7 +47,7 @@ class Reference:
 
     def __init__(self, image: CCDData, name: str, from_series: bool, options: FitOptions) -> None:
         self.image, self.name, self.from_series = image, name, from_series
-        # A stack's frames were searched already, and its uneven depth would pass for defects.
+        # A stack's frames had their defects removed, and its uneven noise would trigger false ones.
         finds_defects = options.settings.finds_defects and not from_series
         self.frame = frame = prepare(
             image, "reference", options.reference_noise, "f4", finds_defects
